@@ -1,0 +1,53 @@
+"""Choosing a device."""
+
+import sys
+from functools import cache
+from typing import Any
+
+from gpufc.backend.interface import Array, Backend, Denoiser, Sparse, ZeroPhase
+from gpufc.errors import DeviceError, check_choice
+
+__all__ = [
+    "DEVICES",
+    "Array",
+    "Backend",
+    "Denoiser",
+    "Sparse",
+    "ZeroPhase",
+    "choose_device",
+    "device_of",
+    "get_backend",
+]
+
+DEVICES = ("auto", "cpu", "cuda")
+
+
+@cache
+def get_backend(device: str, threads: int | None = None) -> Backend:
+    """Return the backend of "cpu" (on `threads` threads; default: every core) or "cuda"."""
+    if device == "cpu":
+        from gpufc.backend.cpu import CpuBackend
+
+        return CpuBackend(threads)
+    from gpufc.backend.cuda import open_cuda
+
+    return open_cuda()
+
+
+def choose_device(device: str) -> tuple[str, str]:
+    """Resolve "auto", and check "cuda". Return the device and a sentence that says why."""
+    check_choice("device", device, DEVICES)
+    if device == "cpu":
+        return "cpu", "Using the CPU."
+    try:
+        return "cuda", f"Using CUDA: {get_backend('cuda').description}."
+    except DeviceError as error:
+        if device == "cuda":
+            raise
+        return "cpu", f"Using the CPU, since {error.args[0].split('. ')[0].rstrip('.')}."
+
+
+def device_of(x: Any) -> str:
+    """Return the device that holds an array."""
+    cupy = sys.modules.get("cupy")
+    return "cuda" if cupy is not None and isinstance(x, cupy.ndarray) else "cpu"

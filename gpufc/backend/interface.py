@@ -1,0 +1,163 @@
+"""What a device must provide. Everything above this floor is written once, against it.
+
+Arrays are frames x series and C-contiguous. `Array` lives on the backend's device; an
+`np.ndarray` lives on the host. No method changes an argument unless it says so. Empty input
+(no series, no parcels) gives empty output.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Array: TypeAlias = Any
+
+# Correlations are clipped here before arctanh, so that Fisher z stays finite (8.4 at most).
+MAX_R = 1 - 1e-7
+
+# Lanczos stops when |X'Xv - s^2 v| <= LANCZOS_TOLERANCE s^2. The error in v is that residual
+# over the gap to the next value, so a gap of 0.01 % still gives five digits.
+LANCZOS_TOLERANCE = 1e-9
+LANCZOS_STEPS = 128  # vectors kept; then it restarts from the best one so far
+LANCZOS_RESTARTS = 50
+
+
+def lanczos_start(n: int) -> np.ndarray:
+    """Return a start vector: near the mean, yet not orthogonal to any pattern in real data."""
+    return 1 + 0.5 * np.random.default_rng(0).standard_normal(n)
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A matrix in compressed rows, on the device."""
+
+    starts: Array  # int64, rows + 1
+    columns: Array  # int32
+    values: Array  # float64
+
+    @classmethod
+    def upload(cls, backend: Backend, matrix: csr_array) -> Sparse:
+        return cls(
+            backend.upload(matrix.indptr.astype(np.int64, copy=False)),
+            backend.upload(matrix.indices.astype(np.int32, copy=False)),
+            backend.upload(matrix.data.astype(np.float64, copy=False)),
+        )
+
+
+@dataclass(frozen=True)
+class ZeroPhase:
+    """A forward and a backward pass through S second-order sections, with no padding stored.
+
+    Padding only decides the state in which each pass meets the data, and that state is linear
+    in the m frames at either end. The state vector is SciPy's ``zi`` flattened, (z0, z1) for
+    each section of a transposed direct form II::
+
+        forward from   head @ x[:m]
+        backward from  carry @ (state after the forward pass) + tail @ x[-m:]
+
+    where x is the series before the forward pass. All arrays are float64; S = 0 means no filter.
+    """
+
+    sections: np.ndarray  # S x 6: b0, b1, b2, 1, a1, a2
+    head: np.ndarray  # 2S x m
+    carry: np.ndarray  # 2S x 2S
+    tail: np.ndarray  # 2S x m
+
+
+MAX_SECTIONS = 10
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """One strategy for one run, as a linear map from its K kept frames to K denoised frames.
+
+    For each series x, with w a working series of T frames::
+
+        w[kept] = x[rows] - x[rows[0]]     no other row of x is ever read
+        w[gaps] = fill @ w[kept]
+        w -= before_basis @ (before_dual.T @ w)
+        w = filter(w)
+        y = w[kept]
+        y -= after_basis @ (after_basis.T @ y)
+
+    Host arrays, C-contiguous: indices are int32 and ascending, the rest float64. Any of G, P, Q
+    and the filter's S may be 0.
+    """
+
+    rows: np.ndarray  # K
+    kept: np.ndarray  # K
+    gaps: np.ndarray  # G = T - K
+    fill: csr_array  # G x K
+    before_basis: np.ndarray  # T x P
+    before_dual: np.ndarray  # T x P
+    filter: ZeroPhase
+    after_basis: np.ndarray  # K x Q, orthonormal
+
+
+class Backend(Protocol):
+    """A device. One instance may be used from several threads at once."""
+
+    name: str  # "cpu" or "cuda"
+    description: str  # for people: the device's model and size
+    xp: Any  # the array namespace, for glue that NumPy and CuPy spell alike
+
+    def upload(self, x: np.ndarray | Array) -> Array:
+        """Return x on the device, C-contiguous, with its dtype. It may share memory with x."""
+
+    def download(self, x: Array) -> np.ndarray:
+        """Return x on the host. It may share memory with x."""
+
+    def stream(self, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
+        """Upload blocks in turn, each while the caller works on the one before.
+
+        A yielded array stays valid for as long as the caller holds it.
+        """
+
+    def free_bytes(self) -> int:
+        """Return the memory that new arrays can take on the device."""
+
+    def widen_range(self, x: Array, rows: np.ndarray, low: Array, high: Array) -> None:
+        """Widen each series' range [low, high] in place to hold x[rows]; all are float32.
+
+        A value that is not finite widens the range to (-inf, inf).
+        """
+
+    def weighted_sums(self, x: Array, weights: Sparse, dtype: type) -> Array:
+        """Return ``x @ weights.T`` as float32 or float64, summed in float64.
+
+        x is float32 or float64. Series with no stored weight are never read. Rows of weights
+        may be long (parcels) or short (smoothing kernels); an empty row gives 0.
+        """
+
+    def denoise(self, x: Array, denoisers: Sequence[Denoiser]) -> list[Array]:
+        """Apply each denoiser to every series of x (float32 or float64); return float32.
+
+        A constant series gives exact zeros. A NaN stays within its own series.
+        """
+
+    def eigenvariates(self, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
+        """Return each parcel's eigenvariate (frames x parcels) and explained share, float64.
+
+        Parcel p is the finite float32 columns ``starts[p]:starts[p + 1]`` of x (int64 offsets).
+        With X its n columns and v the leading right singular vector, summing to a positive
+        number, the results are X v / sqrt(n) and |X v|^2 / |X|^2. They are NaN for a parcel
+        that is empty, all zero, or has not converged. Every parcel starts from the first n
+        values of `lanczos_start`.
+        """
+
+    def connectomes(self, series: Sequence[Array], kind: str) -> list[Array]:
+        """Return a symmetric float64 matrix for each float32 or float64 frames x series array.
+
+        kind is "covariance" (ddof 1), "correlation" (unit diagonal) or "fisherz" (zero
+        diagonal). The row and column of a series that is not finite are NaN, diagonal
+        included; so are those of a constant series, except that its covariance is 0.
+        """
+
+    def invert(self, matrix: Array) -> Array:
+        """Return the inverse of a float64 matrix, or raise ``np.linalg.LinAlgError``."""

@@ -1,0 +1,42 @@
+"""The errors that users see. Each message names the file, the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class GpufcError(Exception):
+    """A problem that the user can fix; the commands print it without a traceback."""
+
+
+class InputError(GpufcError, ValueError):
+    """A file, an array or an option is not what the job needs."""
+
+
+class DeviceError(GpufcError, RuntimeError):
+    """The device that was asked for cannot be used."""
+
+
+class Excluded(InputError):
+    """A run breaks a quality rule. Commands record the reason and go on."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that offers the choice nearest to a mistyped word, or lists them."""
+    spelled = {choice.lower(): choice for choice in choices}
+    if nearest := get_close_matches(word.lower(), spelled, n=1):
+        return f"Did you mean '{spelled[nearest[0]]}'?"
+    return f"Choose from: {some(spelled.values(), 30)}."
+
+
+def some(names: Iterable[object], most: int = 5) -> str:
+    """Join the first few names, and count the rest."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def check_choice(option: str, value: str, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"Unknown {option} '{value}'. {suggest(str(value), choices)}")

@@ -1,0 +1,1 @@
+"""Files: datasets, images, tables, atlases and Zarr stores."""

@@ -1,0 +1,29 @@
+"""A run once it is opened: the same whether it comes from images or from a scan store."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufc.scan.confounds import Confounds
+from gpufc.scan.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Everything about a run but its values, which `read` streams."""
+
+    geometry: Geometry
+    frames: int
+    tr: float | None  # seconds; None where nothing states it
+    mask: np.ndarray | None  # ascending int64 elements; None where there is no mask
+    confounds: Confounds | None  # checked to have `frames` rows
+    sources: tuple[str, ...]  # the original files
+    notes: tuple[str, ...]  # what the user should know, such as a header's TR being overruled
+    dtype: np.dtype  # as stored, in native byte order; a value is stored * slope + intercept
+    slope: float
+    intercept: float
+    # Given ascending elements within the mask, yield their stored values as C-contiguous
+    # frames x elements blocks of a few megabytes, in order of time. A block may be overwritten
+    # by the next. A damaged file raises InputError, at the latest when the iterator ends.
+    read: Callable[[np.ndarray], Iterator[np.ndarray]]

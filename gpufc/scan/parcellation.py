@@ -1,0 +1,27 @@
+"""An atlas as the methods see it: named parcels, placed on one scan's geometry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True)
+class Parcels:
+    """The columns of a regional series, in ascending order of label."""
+
+    labels: tuple[int, ...]
+    names: tuple[str, ...]  # unique, on one line, with no tabs
+    networks: tuple[str, ...]  # "" where unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Parcellation:
+    """Parcels on a geometry."""
+
+    parcels: Parcels
+    weights: csr_array  # parcels x elements, sorted, no stored zeros; 1 for a label atlas
+    # Each parcel's whole weight, with the part that the geometry lacks (beyond the field of
+    # view, or in the medial wall). Coverage is the usable weight over this.
+    sizes: np.ndarray
+    centroids_mm: np.ndarray  # parcels x 3; NaN where the atlas has no coordinates
