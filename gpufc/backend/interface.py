@@ -122,6 +122,9 @@ class Backend(Protocol):
     def free_bytes(self) -> int:
         """Return the memory that new arrays can take on the device."""
 
+    def gather(self, x: Array, index: Array, out: Array) -> None:
+        """Write ``x[:, index]`` into out, of x's dtype. The int64 index is within bounds."""
+
     def widen_range(self, x: Array, rows: np.ndarray, low: Array, high: Array) -> None:
         """Widen each series' range [low, high] in place to hold x[rows]; all are float32.
 

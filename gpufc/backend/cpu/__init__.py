@@ -1,0 +1,117 @@
+"""The CPU backend: Numba kernels and BLAS, on a few threads."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from gpufc.backend import interface, machine
+from gpufc.backend.cpu import columns, denoise, eigenvariates
+from gpufc.backend.cpu.threads import spread
+from gpufc.backend.interface import Denoiser, Sparse
+
+_FRAMES_A_PIECE = 16
+
+
+class CpuBackend:
+    """Implements `Backend`, where each method is documented."""
+
+    name = "cpu"
+    xp = np
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or machine.cores()
+        self.description = f"{self.threads} threads"
+
+    def upload(self, x: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(x)
+
+    def download(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def stream(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        return map(self.upload, blocks)
+
+    def free_bytes(self) -> int:
+        return machine.memory_bytes()
+
+    def gather(self, x: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
+        def work(start: int, stop: int) -> None:
+            columns.gather(x[start:stop], index, out[start:stop])
+
+        spread(work, len(x), _FRAMES_A_PIECE, self.threads)
+
+    def widen_range(
+        self, x: np.ndarray, rows: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        work = partial(columns.widen_range, x, rows.astype(np.int64), low, high)
+        spread(work, x.shape[1], 16_384, self.threads)
+
+    def weighted_sums(self, x: np.ndarray, weights: Sparse, dtype: type) -> np.ndarray:
+        out: np.ndarray = np.empty((len(x), len(weights.starts) - 1), dtype)
+
+        def work(start: int, stop: int) -> None:
+            columns.weighted_sums(
+                x[start:stop], weights.starts, weights.columns, weights.values, out[start:stop]
+            )
+
+        spread(work, len(x), _FRAMES_A_PIECE, self.threads)
+        return out
+
+    def denoise(self, x: np.ndarray, denoisers: Sequence[Denoiser]) -> list[np.ndarray]:
+        return [self._denoise(x, denoiser) for denoiser in denoisers]
+
+    def _denoise(self, x: np.ndarray, d: Denoiser) -> np.ndarray:
+        out = np.empty((len(d.kept), x.shape[1]), np.float32)
+        design = (
+            (d.rows, d.kept, d.gaps),
+            (d.fill.indptr.astype(np.int64), d.fill.indices.astype(np.int64), d.fill.data),
+            (d.before_basis, d.before_dual, d.after_basis),
+            (d.filter.sections, d.filter.head, d.filter.carry, d.filter.tail),
+        )
+
+        def work(start: int, stop: int) -> None:
+            denoise.denoise(x, out, start, stop, *design)
+
+        spread(work, x.shape[1], 32 * denoise.LANES, self.threads)
+        return out
+
+    def eigenvariates(self, x: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.diff(starts)
+        series, explained = np.empty((len(sizes), len(x))), np.empty(len(sizes))
+        start = interface.lanczos_start(sizes.max(initial=0))
+        limits = interface.LANCZOS_TOLERANCE, interface.LANCZOS_STEPS, interface.LANCZOS_RESTARTS
+
+        def work(p: int, _: int) -> None:
+            v = start[: sizes[p]].copy()
+            explained[p] = eigenvariates.eigenvariate(x, starts[p], v, series[p], *limits)
+
+        spread(work, len(sizes), 1, self.threads)
+        return np.ascontiguousarray(series.T), explained
+
+    def connectomes(self, series: Sequence[np.ndarray], kind: str) -> list[np.ndarray]:
+        return [_connectome(x, kind) for x in series]
+
+    def invert(self, matrix: np.ndarray) -> np.ndarray:
+        return np.linalg.inv(matrix)
+
+
+def _connectome(x: np.ndarray, kind: str) -> np.ndarray:
+    undefined = ~np.isfinite(x).all(axis=0)
+    centred = np.where(undefined, 0, x).astype(np.float64)
+    centred -= centred[0]  # leaves a constant series exactly 0, which its mean would not
+    centred -= centred.mean(axis=0)
+    if kind == "covariance":
+        matrix = centred.T @ centred / (len(x) - 1)
+    else:
+        norms = np.linalg.norm(centred, axis=0)
+        undefined |= norms == 0
+        centred /= np.where(undefined, 1, norms)
+        matrix = centred.T @ centred
+        limit = interface.MAX_R if kind == "fisherz" else 1
+        np.clip(matrix, -limit, limit, out=matrix)
+        if kind == "fisherz":
+            np.arctanh(matrix, out=matrix)
+        np.fill_diagonal(matrix, 0 if kind == "fisherz" else 1)
+    matrix[undefined] = matrix[:, undefined] = np.nan
+    return matrix

@@ -1,0 +1,114 @@
+"""Leading singular vectors by Lanczos iteration on X'X, one parcel at a time so it stays in cache."""
+
+import numpy as np
+
+from gpufc.backend.cpu.jit import kernel
+
+
+@kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += np.float64(a[j]) * b[j]
+    return total
+
+
+@kernel
+def _gram_product(x: np.ndarray, left: int, v: np.ndarray, w: np.ndarray) -> None:
+    """w = X'(X v) in one pass over X: four rows are used twice while they are in cache."""
+    n, last = len(v), len(x) - 1
+    w[:] = 0.0
+    for t in range(0, len(x), 4):
+        x0, x1 = x[t, left : left + n], x[min(t + 1, last), left : left + n]
+        x2, x3 = x[min(t + 2, last), left : left + n], x[min(t + 3, last), left : left + n]
+        u0 = u1 = u2 = u3 = 0.0
+        for j in range(n):
+            u0 += x0[j] * v[j]
+            u1 += x1[j] * v[j]
+            u2 += x2[j] * v[j]
+            u3 += x3[j] * v[j]
+        u1, u2, u3 = u1 * (t + 1 <= last), u2 * (t + 2 <= last), u3 * (t + 3 <= last)
+        for j in range(n):
+            w[j] += u0 * x0[j] + u1 * x1[j] + u2 * x2[j] + u3 * x3[j]
+
+
+@kernel
+def _below(shift: float, alpha: np.ndarray, beta: np.ndarray, pivots: np.ndarray) -> bool:
+    """Factor shift I - T as L D L'. Every eigenvalue is below the shift if D is positive."""
+    for i in range(len(alpha)):
+        pivots[i] = shift - alpha[i] - (beta[i - 1] ** 2 / pivots[i - 1] if i else 0.0)
+        if not pivots[i] > 0:
+            return False
+    return True
+
+
+@kernel
+def _top_pair(alpha: np.ndarray, beta: np.ndarray) -> tuple[float, np.ndarray]:
+    """The leading eigenpair of a tridiagonal T, by bisection and then inverse iteration."""
+    m = len(alpha)
+    pivots, vector = np.empty(m), np.ones(m)
+    low = alpha.max()
+    high = (low + 2 * beta.max()) * 1.01
+    while high - low > 1e-14 * high:
+        middle = (low + high) / 2
+        low, high = (low, middle) if _below(middle, alpha, beta, pivots) else (middle, high)
+    _below(high * (1 + 1e-13), alpha, beta, pivots)
+    for _ in range(3):
+        for i in range(1, m):
+            vector[i] += beta[i - 1] / pivots[i - 1] * vector[i - 1]
+        for i in range(m - 1, -1, -1):
+            vector[i] = (vector[i] + (beta[i] * vector[i + 1] if i < m - 1 else 0.0)) / pivots[i]
+        vector /= np.sqrt(_dot(vector, vector))
+    return high, vector
+
+
+@kernel
+def _leading_vector(
+    x: np.ndarray, left: int, v: np.ndarray, tolerance: float, steps: int, restarts: int
+) -> bool:
+    """Turn v into the leading right singular vector; return whether it converged."""
+    basis, w = np.empty((steps, len(v))), np.empty(len(v))
+    alpha, beta = np.empty(steps), np.empty(steps)
+    for _ in range(restarts):
+        basis[0] = v / np.sqrt(_dot(v, v))
+        for m in range(steps):
+            _gram_product(x, left, basis[m], w)
+            alpha[m] = _dot(basis[m], w)
+            if not alpha[0] > 0:
+                return False
+            for _ in range(2):  # twice is enough to keep the basis orthogonal
+                w -= np.dot(np.dot(basis[: m + 1], w), basis[: m + 1])
+            beta[m] = np.sqrt(_dot(w, w))
+            value, vector = _top_pair(alpha[: m + 1], beta[: m + 1])
+            converged = beta[m] * abs(vector[m]) <= tolerance * value
+            if converged or m == steps - 1:
+                v[:] = np.dot(vector, basis[: m + 1])
+                if converged:
+                    return True
+            else:
+                basis[m + 1] = w / beta[m]
+    return False
+
+
+@kernel
+def eigenvariate(
+    x: np.ndarray,
+    left: int,
+    v: np.ndarray,
+    out: np.ndarray,
+    tolerance: float,
+    steps: int,
+    restarts: int,
+) -> float:
+    """Fill `out` from the columns of x at `left`, starting from v; return the explained share."""
+    n = len(v)
+    if n == 0 or not _leading_vector(x, left, v, tolerance, steps, restarts):
+        out[:] = np.nan
+        return np.nan
+    scale = (1.0 if v.sum() >= 0 else -1.0) / np.sqrt(n * _dot(v, v))
+    total = 0.0
+    for t in range(len(x)):
+        frame = x[t, left : left + n]
+        out[t] = scale * _dot(frame, v)
+        total += _dot(frame, frame)
+    return n * _dot(out, out) / total
