@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from gpufc.errors import DeviceError, GpufcError, InputError
 
 if TYPE_CHECKING:
-    from gpufc.arrays import clean, connectome, parcellate
+    from gpufc.arrays.series import clean, connectome, parcellate
     from gpufc.io.results import open_results
     from gpufc.workflows.ingest import ingest
     from gpufc.workflows.run import run
@@ -30,9 +30,9 @@ __all__ = [
 
 # Imported at first use, so that `gpufc --help` does not wait for NumPy, Numba or Dask.
 _HOMES = {
-    "clean": "arrays",
-    "connectome": "arrays",
-    "parcellate": "arrays",
+    "clean": "arrays.series",
+    "connectome": "arrays.series",
+    "parcellate": "arrays.series",
     "open_results": "io.results",
     "ingest": "workflows.ingest",
     "run": "workflows.run",

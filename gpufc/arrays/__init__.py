@@ -1,0 +1,1 @@
+"""The methods as functions of arrays: check the input, choose the device, call `scan`."""
