@@ -16,6 +16,10 @@ class DeviceError(GpufcError, RuntimeError):
     """The device that was asked for cannot be used."""
 
 
+class StorageError(GpufcError, RuntimeError):
+    """Results cannot be written, as when a disk is full."""
+
+
 class Excluded(InputError):
     """A run breaks a quality rule. Commands record the reason and go on."""
 

@@ -15,6 +15,7 @@ __all__ = [
     "Sparse",
     "ZeroPhase",
     "choose_device",
+    "count_gpus",
     "device_of",
     "get_backend",
 ]
@@ -45,6 +46,11 @@ def choose_device(device: str) -> tuple[str, str]:
         if device == "cuda":
             raise
         return "cpu", f"Using the CPU, since {error.args[0].split('. ')[0].rstrip('.')}."
+
+
+def count_gpus(device: str) -> int:
+    """Return how many GPUs a job on this device can use."""
+    return get_backend(device).xp.cuda.runtime.getDeviceCount() if device == "cuda" else 0
 
 
 def device_of(x: Any) -> str:

@@ -3,17 +3,24 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PARTIAL = ".partial-"
 
 
+def _prefix(name: str) -> str:
+    return f"{PARTIAL}{zlib.crc32(os.fsencode(name)):08x}"
+
+
 def _sibling(path: Path) -> Path:
     # The name keeps its ending, which tells nibabel and Matplotlib the format.
     path.parent.mkdir(parents=True, exist_ok=True)
-    return path.with_name(f"{PARTIAL}{secrets.token_hex(6)}{''.join(path.suffixes[-2:])}")
+    ending = "".join(path.suffixes[-2:])
+    return path.with_name(f"{_prefix(path.name)}-{secrets.token_hex(6)}{ending}")
 
 
 @contextmanager
@@ -23,8 +30,9 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
     try:
         yield partial
         os.replace(partial, path)
-    finally:
+    except BaseException:
         partial.unlink(missing_ok=True)
+        raise
 
 
 def write_bytes(path: str | Path, data: bytes) -> None:
@@ -40,11 +48,39 @@ def atomic_folder(path: str | Path) -> Iterator[Path]:
     partial.mkdir()
     try:
         yield partial
-        if path.exists():
-            old = path.rename(_sibling(path))
-            partial.rename(path)
+        old = _hide(path)
+        partial.rename(path)
+        if old:
             shutil.rmtree(old)
-        else:
-            partial.rename(path)
-    finally:
+    except BaseException:
         shutil.rmtree(partial, ignore_errors=True)
+        raise
+
+
+def _hide(path: Path) -> Path | None:
+    try:
+        return path.rename(_sibling(path)) if path.exists() else None
+    except FileNotFoundError:  # another job has just removed it
+        return None
+
+
+def remove(path: str | Path) -> None:
+    """Remove a file, or a folder all at once, if it is there."""
+    path = Path(path)
+    if not path.is_dir():
+        path.unlink(missing_ok=True)
+    elif hidden := _hide(path):
+        shutil.rmtree(hidden, ignore_errors=True)
+
+
+def sweep(paths: Iterable[str | Path]) -> None:
+    """Remove what killed jobs left of their attempts to write these paths."""
+    prefixes = defaultdict(set)
+    for path in paths:
+        folder, name = os.path.split(path)
+        prefixes[folder].add(_prefix(name))
+    for folder, wanted in prefixes.items():
+        with suppress(FileNotFoundError):
+            for name in os.listdir(folder):
+                if name[: len(PARTIAL) + 8] in wanted:
+                    remove(Path(folder, name))

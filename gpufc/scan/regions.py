@@ -31,6 +31,7 @@ class Wanted:
 class Regional:
     """Denoised regional series, on the device, with the quality of each region on the host."""
 
+    parcellation: Parcellation
     series: Array  # kept frames x parcels, float32
     raw: np.ndarray  # all frames x parcels: the means before denoising
     coverage: np.ndarray
@@ -93,7 +94,7 @@ def _with_one_mask(voxels: Voxels, wanted: list[Wanted]) -> Iterator[tuple[Wante
             series, explained = eigen.get(one) or (denoised[one.recipe][:, start:stop], None)
             series = series * one.recipe.scale + blank
             snr = tsnr(raw[one.recipe.selection.keep])
-            yield one, Regional(series, raw, coverage, snr, explained)
+            yield one, Regional(atlas, series, raw, coverage, snr, explained)
 
 
 def tsnr(x: np.ndarray) -> np.ndarray:

@@ -90,6 +90,11 @@ def expand(name: str, signal: Callable[[str], np.ndarray]) -> np.ndarray:
 
 def table_column(confounds: Confounds, name: str) -> np.ndarray:
     """Return a complete column. Only its first value may be missing, and counts as 0."""
+    if not confounds.source:
+        raise InputError(
+            f"The run has no confounds, and the strategy needs '{name}'. Give them with "
+            "--confounds or in a manifest, or choose a strategy such as baseline."
+        )
     spelled = {column.lower(): column for column in confounds.columns}
     column = name if name in confounds.columns else spelled.get(name.lower())
     if column is None:

@@ -1,13 +1,18 @@
 """A scan's series after their one read, and the passes that methods make over them."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol
+from functools import cached_property
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from gpufc.backend import Array, Backend, Sparse
 from gpufc.scan.geometry import Geometry
+
+T = TypeVar("T")
+_BLOCK_BYTES = 2**25
+_SMALLEST_TILE_BYTES = 2**14
 
 
 class Frames(Protocol):
@@ -18,7 +23,7 @@ class Frames(Protocol):
 
     def append(self, block: np.ndarray) -> None: ...
 
-    def blocks(self) -> Iterator[np.ndarray]: ...
+    def blocks(self, block_bytes: int) -> Iterator[np.ndarray]: ...
 
 
 class Voxels:
@@ -39,16 +44,40 @@ class Voxels:
         self.backend, self.geometry, self.elements = backend, geometry, elements
         self.allocate = allocate
         self.frames = frames.shape[0]
-        self.tile_bytes = min(tile_bytes, backend.free_bytes() // 4)
+        self._tile_bytes = tile_bytes
         self._host = frames
-        self._resident: list[Array] | None = None
+        self._resident: list[Array] = []
         self._usable: dict[bytes, np.ndarray] = {}
+
+    @cached_property
+    def _may_stay(self) -> bool:
+        size = 4 * self.frames * len(self.elements)
+        return self._host.in_memory and size < self.backend.free_bytes() // 3
+
+    def release(self) -> None:
+        """Free the device, and upload the series for each pass from now on."""
+        self._resident, self._may_stay = [], False
+
+    def shrinking(self, work: Callable[[], T]) -> T:
+        """Return ``work()``, trying again with smaller tiles each time that memory runs out."""
+        while True:
+            try:
+                return work()
+            except MemoryError:
+                if self._tile_bytes < _SMALLEST_TILE_BYTES:
+                    raise
+            self.release()
+            self._tile_bytes = self.tile_bytes // 2
+
+    @property
+    def tile_bytes(self) -> int:
+        return min(self._tile_bytes, self.backend.free_bytes() // 3)
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Yield each block of frames, on the device, with its place in the scan."""
-        fits = self._host.in_memory and 4 * np.prod(self._host.shape) < self.backend.free_bytes() / 4
-        seen, start = [], 0
-        for block in self._resident or self.backend.stream(self._host.blocks()):
+        fits, seen, start = self._may_stay, [], 0
+        uploads = self._host.blocks(min(self.tile_bytes // 4, _BLOCK_BYTES))
+        for block in self._resident or self.backend.stream(uploads):
             yield slice(start, start + len(block)), block
             start += len(block)
             if fits:

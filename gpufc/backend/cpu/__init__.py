@@ -20,7 +20,7 @@ class CpuBackend:
     xp = np
 
     def __init__(self, threads: int | None = None) -> None:
-        self.threads = threads or machine.cores()
+        self.threads = threads or machine.threads_each(1)
         self.description = f"{self.threads} threads"
 
     def upload(self, x: np.ndarray) -> np.ndarray:

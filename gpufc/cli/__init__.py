@@ -1,0 +1,65 @@
+"""The command line. Each command parses, calls one workflow, and prints."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from gpufc import __version__
+from gpufc.cli import printing, scans, tools
+from gpufc.errors import GpufcError, StorageError
+
+app = typer.Typer(
+    help="Functional connectomes for whole cohorts, on CPUs and GPUs.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (tools.demo, scans.run, scans.ingest, tools.strategies, tools.doctor):
+    app.command()(_command)
+
+_LIST_FLAGS = ("--participant-label", "--participant_label")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpufc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Print the version."
+    ),
+) -> None:
+    printing.show_log()
+
+
+def _spread_labels(words: list[str]) -> list[str]:
+    """Repeat the flag in `--participant_label 01 02`, as BIDS Apps write it after OUT."""
+    spread: list[str] = []
+    after_out = not any(word.startswith("-") for word in words[:3])
+    for word in words:
+        listing = len(spread) > 4 and spread[-2] in _LIST_FLAGS and not word.startswith("-")
+        if listing and after_out and word not in ("participant", "group"):
+            spread.append(_LIST_FLAGS[0])
+        spread.append(word)
+    return spread
+
+
+def main() -> None:
+    """Run the command in `sys.argv`, and exit with its code."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # as SLURM ends a job
+    try:
+        app(_spread_labels(sys.argv[1:]), prog_name="gpufc")
+    except GpufcError as error:
+        printing.error(str(error))
+        sys.exit(1 if isinstance(error, StorageError) else 2)
+    except SystemExit as stop:
+        if stop.code == 130:
+            printing.error("Interrupted. Finished work is kept: run the same command to go on.")
+            os._exit(130)  # without waiting for threads that are in the middle of a scan
+        raise

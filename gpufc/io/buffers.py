@@ -1,0 +1,56 @@
+"""Where a scan's masked values wait between passes: in memory, or in a scratch file."""
+
+import tempfile
+import weakref
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpufc.scan.voxels import Frames
+
+
+def allocate(frames: int, series: int, *, memory_bytes: int) -> Frames:
+    """Return room for float32 frames x series, on disk if they need more than `memory_bytes`."""
+    kind = _InMemory if 4 * frames * series <= memory_bytes else _OnDisk
+    return kind(frames, series)
+
+
+def _spans(frames: int, series: int, block_bytes: int) -> Iterator[tuple[int, int]]:
+    step = max(block_bytes // (4 * max(series, 1)), 1)
+    return ((start, min(start + step, frames)) for start in range(0, frames, step))
+
+
+class _InMemory:
+    in_memory = True
+
+    def __init__(self, frames: int, series: int) -> None:
+        self.shape = frames, series
+        self._values, self._filled = np.empty(self.shape, np.float32), 0
+
+    def append(self, block: np.ndarray) -> None:
+        self._values[self._filled : self._filled + len(block)] = block
+        self._filled += len(block)
+
+    def blocks(self, block_bytes: int) -> Iterator[np.ndarray]:
+        return (self._values[start:stop] for start, stop in _spans(*self.shape, block_bytes))
+
+
+class _OnDisk:
+    """Plain reads, since pages of a memory map would count against the job's memory."""
+
+    in_memory = False
+
+    def __init__(self, frames: int, series: int) -> None:
+        self.shape = frames, series
+        self._file = tempfile.TemporaryFile(prefix="gpufc-")  # noqa: SIM115  (closed with self)
+        weakref.finalize(self, self._file.close)
+
+    def append(self, block: np.ndarray) -> None:
+        self._file.write(np.ascontiguousarray(block, np.float32).data)
+
+    def blocks(self, block_bytes: int) -> Iterator[np.ndarray]:
+        for start, stop in _spans(*self.shape, block_bytes):
+            block = np.empty((stop - start, self.shape[1]), np.float32)
+            self._file.seek(4 * start * self.shape[1])
+            self._file.readinto(block.data)
+            yield block

@@ -1,0 +1,89 @@
+"""The plain files in OUT: their names, and tables and sidecars in XCP-D's manner."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from gpufc import __version__
+from gpufc.errors import InputError
+from gpufc.io.atomic import write_bytes
+from gpufc.io.text import read_json
+
+MISSING = "n/a"
+
+
+def result_stem(entities: Sequence[tuple[str, str]]) -> str:
+    """Return sub-01/[ses-1/]func/<entities>, to which a file's own ending is added."""
+    folders = [f"{key}-{value}" for key, value in entities if key in ("sub", "ses")]
+    return "/".join([*folders, "func", "_".join(f"{key}-{value}" for key, value in entities)])
+
+
+def json_bytes(value: Any) -> bytes:
+    options = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
+    return orjson.dumps(value, option=options)
+
+
+def write_sidecar(info: Mapping[str, Any], path: Path) -> None:
+    path.write_bytes(json_bytes(info))
+
+
+def table_bytes(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    """Return a TSV table of text and numbers."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue().encode(errors="replace")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return MISSING if math.isnan(value) else f"{value:.7g}"
+    return MISSING if value is None else " ".join(str(value).split()) or MISSING
+
+
+def matrix_bytes(values: np.ndarray, columns: Sequence[str], nodes: Sequence[str] = ()) -> bytes:
+    """Return a TSV table of float32 numbers, each with the digits that give it back exactly."""
+    # orjson prints an array some ten times faster than Python's formatting does.
+    text = orjson.dumps(np.ascontiguousarray(values, np.float32), option=orjson.OPT_SERIALIZE_NUMPY)
+    lines = text[2:-2].replace(b"null", MISSING.encode()).replace(b",", b"\t").split(b"]\t[")
+    if nodes:
+        names = table_bytes(["Node"], zip(nodes)).split(b"\n")[1:-1]
+        lines = [name + b"\t" + line for name, line in zip(names, lines, strict=True)]
+    return table_bytes(["Node", *columns] if nodes else columns, []) + b"\n".join(lines) + b"\n"
+
+
+def check_out(out: Path) -> None:
+    """Refuse a folder in which results would overwrite someone else's files."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give a folder for the results.")
+    description = out / "dataset_description.json"
+    if description.exists():
+        makers = read_json(description).get("GeneratedBy")
+        if not (isinstance(makers, list) and makers and _is_ours(makers[0])):
+            raise InputError(
+                f"{out} holds another dataset ({description.name} does not name gpufc). Give a "
+                "new folder for the results."
+            )
+
+
+def _is_ours(maker: object) -> bool:
+    return isinstance(maker, Mapping) and maker.get("Name") == "gpufc"
+
+
+def describe_dataset(out: Path) -> None:
+    path = out / "dataset_description.json"
+    if not path.exists():
+        description = {
+            "Name": "gpufc: functional connectomes",
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "gpufc", "Version": __version__}],
+        }
+        write_bytes(path, json_bytes(description))

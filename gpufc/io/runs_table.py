@@ -1,0 +1,49 @@
+"""runs.tsv: a row for each run and variant, rebuilt from the store."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from gpufc.io.atomic import write_bytes
+from gpufc.io.derivatives import table_bytes
+from gpufc.io.result_store import ResultStore, Row
+
+_ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
+_MEASURES = ("frames", "frames_kept", "mean_fd", "dof")
+COLUMNS = (
+    *_ENTITIES,
+    *("variant", "status", "reason"),
+    *_MEASURES,
+    *("seconds", "command", "scan", "result", "notes"),
+)
+_SEVERITY = {"ok": 0, "excluded": 1, "failed": 2}
+
+
+def worst(rows: Iterable[Row]) -> Row:
+    return max(rows, key=lambda row: _SEVERITY[row.status])
+
+
+def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
+    """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
+    for name in store.names():
+        by_atlas: dict[tuple[str, str, str], dict[str, Row]] = defaultdict(dict)
+        for key, entry in store.entries(name).items():
+            for row in entry.rows:
+                by_atlas[row.run, key.command, key.variant][key.atlas] = row
+        for (run, command, variant), rows in sorted(by_atlas.items()):
+            shown = worst(rows.values())
+            atlas = next(atlas for atlas, row in rows.items() if row is shown)
+            alike = all(row.status == shown.status for row in rows.values())
+            notes = dict.fromkeys(note for row in rows.values() for note in row.notes)
+            yield (
+                *(shown.entities.get(entity) for entity in _ENTITIES.values()),
+                *(variant, shown.status),
+                (shown.reason or None) if alike else f"Atlas {atlas}: {shown.reason}",
+                *(getattr(shown, measure) for measure in _MEASURES),
+                round(sum(row.seconds for row in rows.values()), 4),
+                *(command, run, name, " ".join(notes) or None),
+            )
+
+
+def write_runs_table(store: ResultStore) -> None:
+    write_bytes(store.out / "runs.tsv", table_bytes(COLUMNS, run_rows(store)))

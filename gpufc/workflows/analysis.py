@@ -1,0 +1,102 @@
+"""What a command must say about itself to be planned, resumed, scheduled and stored."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpufc.backend import Backend
+from gpufc.io.result_store import Entry, Key, digest
+from gpufc.io.run import Run
+from gpufc.io.scan import Scan
+from gpufc.scan.parcellation import Parcels
+from gpufc.scan.recipe import Recipe
+from gpufc.scan.strategy import Strategy
+from gpufc.scan.voxels import Voxels
+
+_JOINED_OVER = ("run", "dir")
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """One thing to compute for every run."""
+
+    key: Key
+    strategy: Strategy
+    settings: str  # see `settings_digest`
+    options: Any = None  # the command's own
+    batch: Hashable = None  # variants of one batch go to `Analysis.extract` together
+
+
+def settings_digest(strategy: Strategy, *others: object) -> str:
+    """Digest all that decides a result. Defaults are left out, so new keys redo nothing."""
+    defaults = Strategy().settings()
+    return digest([{k: v for k, v in strategy.settings().items() if v != defaults[k]}, others])
+
+
+def joined_entities(run: Run) -> tuple[tuple[str, str], ...]:
+    """Return the entities that runs share if they may be joined."""
+    return tuple(pair for pair in run.entities if pair[0] not in _JOINED_OVER)
+
+
+class Target(NamedTuple):
+    """One entry to make: a variant of one run, or of the runs that its strategy joins."""
+
+    variant: Variant
+    runs: tuple[Run, ...]
+
+    @property
+    def entities(self) -> tuple[tuple[str, str], ...]:
+        first = self.runs[0]
+        return joined_entities(first) if self.variant.strategy.join_runs else first.entities
+
+    @property
+    def name(self) -> str:
+        return "_".join(f"{key}-{value}" for key, value in self.entities)
+
+
+class Part(NamedTuple):
+    """What was extracted from one of a target's runs."""
+
+    run: Run
+    scan: Scan
+    recipe: Recipe
+    value: Any
+
+
+class Gathered(NamedTuple):
+    """A target whose runs have all been read, with the entry that it is about to replace."""
+
+    target: Target
+    parts: list[Part]
+    previous: Entry | None
+
+
+@dataclass
+class Product:
+    """What to store for one target."""
+
+    arrays: dict[str, np.ndarray]
+    info: dict[str, Any] = field(default_factory=dict)  # for the sidecars, beside the usual
+    parcels: Parcels | None = None
+    # Paths relative to OUT, each with a function of the sidecar's content and a path to write to.
+    files: dict[str, Callable[[dict[str, Any], Path], object]] = field(default_factory=dict)
+
+
+class Analysis(Protocol):
+    """A command. It is sent to the workers, so it holds only settings and paths."""
+
+    def missing(self, target: Target, entry: Entry) -> bool:
+        """Tell whether an entry that is up to date lacks an array or file that is asked for."""
+
+    def place(self, variant: Variant, run: Run, scan: Scan) -> tuple[Any, np.ndarray | None]:
+        """Before the scan is read, return what `extract` will need, and a flag for each element
+        that it will read (None for all). An error fails this variant alone."""
+
+    def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]) -> list[Any]:
+        """Return a value for each variant of one batch, given what `place` returned for it."""
+
+    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
+        """Return a product for each target of one batch."""

@@ -1,0 +1,39 @@
+"""`gpufc doctor`: what is installed, and whether each kernel gives the right numbers here."""
+
+import platform
+from dataclasses import dataclass
+from importlib import metadata
+
+from gpufc import __version__
+from gpufc.backend import choose_device, get_backend, machine
+from gpufc.backend.selftest import Check, self_test
+
+_PACKAGES = ("numpy", "scipy", "numba", "nibabel", "isal", "zarr", "distributed")
+_GPU_PACKAGES = ("cupy", "cuml", "dask-cuda")
+
+
+@dataclass(frozen=True)
+class Examination:
+    facts: list[tuple[str, str]]
+    checks: dict[str, list[Check]]  # by device
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for checks in self.checks.values() for check in checks)
+
+
+def examine(device: str) -> Examination:
+    """Test the CPU, and the GPU too if `device` leads to one."""
+    chosen, why = choose_device(device)
+    installed = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name}
+    facts = [
+        ("gpufc", __version__),
+        ("Python", f"{platform.python_version()} on {platform.platform()}"),
+        ("CPU", f"{machine.cores()} cores, {machine.memory_bytes() / 1e9:.1f} GB free"),
+        ("Device", why),
+        *((name, installed.get(name, "not installed")) for name in _PACKAGES),
+    ]
+    for name in _GPU_PACKAGES:  # their distributions carry the CUDA version, as in cupy-cuda12x
+        builds = [f"{v} ({n})" for n, v in installed.items() if n == name or n.startswith(f"{name}-cu")]
+        facts.append((name, ", ".join(builds) or "not installed"))
+    return Examination(facts, {d: self_test(get_backend(d)) for d in dict.fromkeys(["cpu", chosen])})

@@ -1,0 +1,37 @@
+"""Which errors belong to one run, and which stop the whole job."""
+
+import errno
+import logging
+
+from gpufc.errors import DeviceError, Excluded, GpufcError, StorageError
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+log = logging.getLogger("gpufc")
+
+
+def storage_error(error: OSError, folder: object) -> StorageError:
+    remedy = "Free some space" if error.errno in _FULL else "Make it writable, or choose another"
+    return StorageError(
+        f"Cannot write to {folder}: {error.strerror or error}. {remedy}, then run the same command "
+        "again; finished work is kept."
+    )
+
+
+def verdict(error: Exception, path: str) -> tuple[str, str]:
+    """Return the status and reason of a run that met an error; raise one that no run can escape."""
+    if isinstance(error, StorageError | DeviceError):
+        raise error
+    if isinstance(error, OSError) and error.errno in _FULL:
+        raise storage_error(error, "the scratch folder (TMPDIR) or the output") from None
+    if isinstance(error, Excluded):
+        return "excluded", str(error)
+    if isinstance(error, GpufcError):
+        reason = str(error)
+    elif isinstance(error, MemoryError):
+        reason = "Memory ran out. Lower --memory to what is really free, or use fewer --workers."
+    elif isinstance(error, OSError):
+        reason = f"{error}. Check the file, then run the same command again."
+    else:
+        log.debug("Unexpected error in %s", path, exc_info=error)
+        reason = f"Unexpected {type(error).__name__}: {error}. Please report this as a bug."
+    return "failed", reason if path in reason else f"{path}: {reason}"
