@@ -1,0 +1,132 @@
+"""The `Backend` of a GPU. Work is queued on the caller's current stream."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from gpufc.backend.cuda import memory, transfer
+from gpufc.backend.cuda.denoise import denoise
+from gpufc.backend.cuda.eigenvariates import eigenvariates
+from gpufc.backend.cuda.launcher import WARP, Launcher, pieces, threads_for
+from gpufc.backend.interface import MAX_R, Array, Denoiser, Sparse
+
+_SUM_THREADS, _SUM_RUN = 256, 8  # as in weighted_sums.cu
+_WEIGHTS_A_THREAD = 8  # at least this many, to outweigh adding up the team's sums
+_CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
+_KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _on_gpu_0(method: _Method) -> _Method:
+    """The current device belongs to the calling thread, which may have chosen another."""
+
+    @wraps(method)
+    def wrapped(self: "CudaBackend", *args: Any, **kwargs: Any) -> Any:
+        with self.xp.cuda.Device(0):
+            return method(self, *args, **kwargs)
+
+    return cast(_Method, wrapped)
+
+
+class CudaBackend:
+    """Implements `Backend`, where each method is documented."""
+
+    name = "cuda"
+
+    def __init__(self, cupy: Any) -> None:
+        self.xp = cupy
+        self._gpu = Launcher(cupy)
+        properties = cupy.cuda.runtime.getDeviceProperties(0)
+        size = properties["totalGlobalMem"] / 2**30
+        self.description = f"{properties['name'].decode()}, {size:.3g} GiB"
+
+    @_on_gpu_0
+    def upload(self, x: np.ndarray | Array) -> Array:
+        return transfer.upload(self.xp, x)
+
+    def download(self, x: Array) -> np.ndarray:
+        return self.xp.asnumpy(x)
+
+    def stream(self, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
+        return transfer.stream(self.xp, blocks)
+
+    @_on_gpu_0
+    def free_bytes(self) -> int:
+        return memory.free_bytes(self.xp)
+
+    @_on_gpu_0
+    def gather(self, x: Array, index: Array, out: Array) -> None:
+        if out.size:
+            self.xp.take(x, index, axis=1, out=out)
+
+    @_on_gpu_0
+    def widen_range(self, x: Array, rows: np.ndarray, low: Array, high: Array) -> None:
+        series = x.shape[1]
+        threads = threads_for(series)
+        self._gpu.launch(
+            "widen_range",
+            grid=pieces(series, threads) if len(rows) else 0,
+            block=threads,
+            x=x,
+            series=series,
+            rows=self.upload(rows.astype(np.int64)),
+            n_rows=len(rows),
+            low=low,
+            high=high,
+        )
+
+    @_on_gpu_0
+    def weighted_sums(self, x: Array, weights: Sparse, dtype: type) -> Array:
+        frames, rows = len(x), len(weights.starts) - 1
+        useful_threads = len(weights.columns) // max(rows * _WEIGHTS_A_THREAD, 1)
+        team = min(1 << max(useful_threads.bit_length() - 1, 0), _SUM_THREADS)
+        out = self.xp.empty((frames, rows), dtype)
+        self._gpu.launch(
+            "weighted_sums",
+            grid=pieces(rows, _SUM_THREADS // team) * pieces(frames, _SUM_RUN),
+            block=_SUM_THREADS,
+            x=x,
+            frames=frames,
+            series=x.shape[1],
+            starts=weights.starts,
+            columns=weights.columns,
+            values=weights.values,
+            rows=rows,
+            team=team,
+            out=out,
+        )
+        return out
+
+    @_on_gpu_0
+    def denoise(self, x: Array, denoisers: Sequence[Denoiser]) -> list[Array]:
+        return denoise(self._gpu, x, denoisers)
+
+    @_on_gpu_0
+    def eigenvariates(self, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
+        return eigenvariates(self._gpu, x, starts)
+
+    @_on_gpu_0
+    def connectomes(self, series: Sequence[Array], kind: str) -> list[Array]:
+        return [self._connectome(x, _KINDS.index(kind)) for x in series]
+
+    def _connectome(self, x: Array, kind: int) -> Array:
+        frames, series = x.shape
+        z, undefined = self.xp.empty(x.shape, np.float64), self.xp.empty(series, np.int32)
+        tiles = pieces(series, WARP)
+        both = {"block": _CONNECTOME_BLOCK, "series": series, "kind": kind, "undefined": undefined}
+        self._gpu.launch("standardise", grid=tiles, x=x, frames=frames, z=z, **both)
+        matrix = z.T @ z
+        self._gpu.launch(
+            "finish_connectome", grid=(tiles, tiles), matrix=matrix, max_r=MAX_R, **both
+        )
+        return matrix
+
+    @_on_gpu_0
+    def invert(self, matrix: Array) -> Array:
+        import cupyx
+
+        with cupyx.errstate(linalg="raise"):  # cuSOLVER's failures are otherwise ignored
+            return self.xp.linalg.inv(matrix)

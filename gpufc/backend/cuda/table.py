@@ -1,0 +1,116 @@
+"""Every kernel: its file, its arguments in order, and the instantiations that are compiled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+
+from gpufc.backend.interface import LANCZOS_STEPS, MAX_SECTIONS
+
+OPTIONS = ("--std=c++17",)
+FILTER_CAPACITIES = (2, 5, MAX_SECTIONS)  # sections; a smaller capacity takes fewer registers
+
+_FLOATS = ("float", "double")
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A ``__global__`` function. Each combination of its template's values is compiled."""
+
+    name: str
+    file: str
+    signature: str  # as in the source, less const and __restrict__
+    template: Mapping[str, tuple[str | int, ...]] = field(default_factory=dict)
+
+    @property
+    def arguments(self) -> dict[str, str]:
+        """Each argument's C type, by name."""
+        return {name: ctype for ctype, name in map(str.split, self.signature.split(","))}
+
+    @property
+    def instantiations(self) -> list[str]:
+        return [self.instantiation(*values) for values in product(*self.template.values())]
+
+    def instantiation(self, *values: str | int) -> str:
+        return f"{self.name}<{', '.join(map(str, values))}>" if values else self.name
+
+
+_ALL = (
+    Kernel(
+        "widen_range",
+        "range.cu",
+        "float* x, i64 series, i64* rows, i64 n_rows, float* low, float* high",
+    ),
+    Kernel(
+        "weighted_sums",
+        "weighted_sums.cu",
+        "T* x, i64 frames, i64 series, i64* starts, int* columns, double* values, i64 rows, "
+        "int team, Out* out",
+        {"T": _FLOATS, "Out": _FLOATS},
+    ),
+    Kernel(
+        "fill_gaps",
+        "fill_gaps.cu",
+        "T* x, i64 series, i64 left, i64* plans, i64* indices, double* reals, double* work, "
+        "i64 width",
+        {"T": _FLOATS},
+    ),
+    Kernel(
+        "fit_betas",
+        "regress.cu",
+        "double* work, i64 width, i64* plans, double* reals, int after, double* betas",
+    ),
+    Kernel(
+        "remove_fit",
+        "regress.cu",
+        "double* work, i64 width, i64* plans, double* reals, double* betas",
+    ),
+    Kernel(
+        "store_residuals",
+        "regress.cu",
+        "double* work, i64 width, i64* plans, i64* indices, double* reals, double* betas, "
+        "float* out, i64 series, i64 left",
+    ),
+    Kernel(
+        "zero_phase",
+        "filter.cu",
+        "double* work, i64 width, i64* plans, double* reals",
+        {"MOST": FILTER_CAPACITIES},
+    ),
+    Kernel(
+        "eigenvariates",
+        "eigenvariates.cu",
+        "float* x, float* transposed, i64 frames, i64 series, i64* starts, double* start_vector, "
+        "double tolerance, int steps, int restarts, double* bases, double* out, double* explained",
+        {"MOST_STEPS": (LANCZOS_STEPS,)},
+    ),
+    Kernel(
+        "standardise",
+        "connectome.cu",
+        "T* x, i64 frames, i64 series, int kind, double* z, int* undefined",
+        {"T": _FLOATS},
+    ),
+    Kernel(
+        "finish_connectome",
+        "connectome.cu",
+        "double* matrix, i64 series, int* undefined, int kind, double max_r",
+    ),
+)
+KERNELS = {kernel.name: kernel for kernel in _ALL}
+
+
+def instantiations(file: str) -> list[str]:
+    """Return the name expression of everything that is compiled from a file."""
+    return [name for kernel in _ALL if kernel.file == file for name in kernel.instantiations]
+
+
+def folder() -> Path:
+    """Return where the sources are: beside this module in a wheel, and else in the checkout."""
+    here = Path(__file__).resolve().parent
+    return here / "kernels" if (here / "kernels").is_dir() else here.parents[2] / "kernels"
+
+
+def source(file: str) -> str:
+    """Return the whole text that is compiled for a file, with its own line numbers."""
+    common, own = ((folder() / name).read_text("utf-8") for name in ("common.cuh", file))
+    return f'{common}\n#line 1 "{file}"\n{own}'

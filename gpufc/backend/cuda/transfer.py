@@ -1,0 +1,85 @@
+"""Copies from the host to the device."""
+
+from collections.abc import Iterable, Iterator
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from gpufc.backend.interface import Array
+
+# `asarray` stages a copy of the whole array in pinned memory, and its pool never gives that back.
+_LARGEST_STAGED_BYTES = 2**26
+
+
+def upload(cupy: Any, x: np.ndarray | Array) -> Array:
+    """Return x on the current device, C-contiguous."""
+    if not isinstance(x, np.ndarray) or x.nbytes <= _LARGEST_STAGED_BYTES:
+        return cupy.asarray(x, order="C")
+    out = cupy.empty(x.shape, x.dtype.newbyteorder("="))
+    out.set(np.ascontiguousarray(x, out.dtype))
+    cupy.cuda.get_current_stream().synchronize()
+    return out
+
+
+class _Stage:
+    """A pinned buffer, and the last copy that was queued from it."""
+
+    def __init__(self, cupy: Any, copies: Any) -> None:
+        self._cupy, self._copies = cupy, copies
+        self._buffer: np.ndarray = np.empty(0, np.uint8)
+        self._array: Array = None
+        self._copied: Any = None
+
+    def send(self, block: np.ndarray) -> None:
+        """Start copying a block; the caller may then overwrite it."""
+        cupy, dtype = self._cupy, block.dtype.newbyteorder("=")
+        with cupy.cuda.Device(0):
+            if self._copied is not None:
+                self._copied.synchronize()
+            if len(self._buffer) < block.nbytes:
+                self._buffer = _pinned(cupy, block.nbytes)
+            staged = self._buffer[: block.nbytes].view(dtype).reshape(block.shape)
+            staged[...] = block
+            # The pool reuses memory at once within the stream that allocated it. So the array
+            # belongs to the stream that will read it, and the copy waits for the kernels queued
+            # there, which may still be using the same memory under an earlier name.
+            self._array = cupy.empty(block.shape, dtype)
+            self._copies.wait_event(cupy.cuda.get_current_stream().record())
+            if block.size:
+                self._array.set(staged, stream=self._copies)
+            self._copied = self._copies.record()
+
+    def receive(self) -> Array:
+        """Hand over the array, and make later work on the current stream wait for its copy."""
+        with self._cupy.cuda.Device(0):
+            self._cupy.cuda.get_current_stream().wait_event(self._copied)
+        array, self._array = self._array, None
+        return array
+
+
+def stream(cupy: Any, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
+    """Yield each block on the device, with the copy of the next already under way."""
+    with cupy.cuda.Device(0):
+        copies = cupy.cuda.Stream(non_blocking=True)
+    stages = _Stage(cupy, copies), _Stage(cupy, copies)
+    previous = None
+    try:
+        for stage, block in zip(cycle(stages), blocks):
+            stage.send(block)
+            if previous is not None:
+                yield previous.receive()
+            previous = stage
+        if previous is not None:
+            yield previous.receive()
+    finally:
+        # Neither end of a copy may go back to its pool while the copy runs.
+        copies.synchronize()
+
+
+def _pinned(cupy: Any, size: int) -> np.ndarray:
+    try:
+        return np.frombuffer(cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
+    except cupy.cuda.runtime.CUDARuntimeError:
+        # A host may refuse to lock pages. Copies from ordinary memory only lose the overlap.
+        return np.empty(size, np.uint8)
