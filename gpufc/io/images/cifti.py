@@ -1,0 +1,122 @@
+"""The XML of a dense CIFTI-2 file."""
+
+import re
+import threading
+from functools import lru_cache
+from typing import Any
+from xml.parsers.expat import ExpatError
+
+import numpy as np
+
+from gpufc.errors import InputError
+from gpufc.io import limits
+from gpufc.io.images.stream import damaged
+from gpufc.scan.geometry import Grayordinates, Grid, Structure
+
+_VERSION_1 = re.compile(rb"<CIFTI\b[^>]*\bVersion\s*=\s*[\"']1")
+_BRAIN_MODELS = re.compile(rb"<MatrixIndicesMap\b[^>]*CIFTI_INDEX_TYPE_BRAIN_MODELS")
+_END = b"</MatrixIndicesMap>"
+_lock = threading.Lock()
+
+
+def parse_cifti(
+    path: str, xml: bytes, frames: int, size: int
+) -> tuple[Grayordinates, str, float | None, tuple[dict[int, str], ...]]:
+    """Return the geometry, the kind of the maps, the TR in seconds, and the label tables."""
+    from nibabel.cifti2 import Cifti2HeaderError
+
+    if _VERSION_1.search(xml, 0, 4096):
+        raise InputError(
+            f"{path} is CIFTI-1. Convert it with "
+            "`wb_command -file-convert -cifti-version-convert OLD 2 NEW`."
+        )
+    found = _BRAIN_MODELS.search(xml)
+    if not found:
+        raise InputError(
+            f"{path} is a CIFTI file of parcels, not of vertices and voxels. "
+            "Give a dense one: a .dtseries.nii or a .dlabel.nii."
+        )
+    try:
+        # The brain models are nearly all of the XML and the same in every run of a study,
+        # while the rest, with its provenance, differs. So the two are parsed apart.
+        start, stop = found.start(), xml.index(_END, found.end()) + len(_END)
+        with _lock:
+            geometry, axes = _geometry(xml[start:stop])
+        if axes != [1]:
+            raise InputError(
+                f"{path} does not have one row per grayordinate and one column per frame or map. "
+                "Give a .dtseries.nii or a .dlabel.nii; `wb_command -cifti-transpose` may help."
+            )
+        maps = _matrix(xml[:start] + xml[stop:]).get_index_map(0)
+        kind = maps.indices_map_to_data_type.removeprefix("CIFTI_INDEX_TYPE_").lower()
+        tr, tables, count = None, [], frames
+        if kind == "series":
+            count = maps.number_of_series_points
+            if maps.series_unit.upper() == "SECOND" and maps.series_step > 0:
+                tr = float(str(np.float32(maps.series_step * 10.0**maps.series_exponent)))
+        elif kind == "labels":
+            for one in maps.named_maps:
+                tables.append({key: label.label for key, label in one.label_table.items()})
+            count = len(tables)
+    except InputError:
+        raise
+    except (
+        Cifti2HeaderError,
+        ExpatError,
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise damaged(path, f"its CIFTI header cannot be read ({error})") from None
+    if (count, geometry.size) != (frames, size):
+        raise damaged(
+            path,
+            f"its CIFTI header describes {count} x {geometry.size} values, "
+            f"and its NIfTI header {frames} x {size}",
+        )
+    return geometry, kind, tr, tuple(tables)
+
+
+def _matrix(xml: bytes) -> Any:
+    from nibabel.cifti2.parse_cifti2 import Cifti2Parser
+
+    parser: Any = Cifti2Parser()
+    parser.parse(string=xml)
+    return parser.header.matrix
+
+
+@lru_cache(8)
+def _geometry(element: bytes) -> tuple[Grayordinates, list[int]]:
+    [models] = _matrix(b'<CIFTI Version="2"><Matrix>' + element + b"</Matrix></CIFTI>")
+    grid = None if models.volume is None else _grid(models.volume)
+    structures, offset = [], 0
+    for model in sorted(models.brain_models, key=lambda model: model.index_offset):
+        name, mesh_size = model.brain_structure.removeprefix("CIFTI_STRUCTURE_"), None
+        if model.model_type == "CIFTI_MODEL_TYPE_SURFACE":
+            mesh_size = model.surface_number_of_vertices
+            members = np.array(list(model.vertex_indices), np.int64)
+            if not 0 <= members.min() <= members.max() < mesh_size <= limits.ELEMENTS:
+                raise ValueError(f"the vertices of {name} do not fit a mesh of {mesh_size}")
+        elif grid is None:
+            raise ValueError(f"{name} has voxels but no volume")
+        else:
+            voxels = np.array(list(model.voxel_indices_ijk), np.int64)
+            members = np.ravel_multi_index(tuple(voxels.T), grid.shape, order="F").astype(np.int64)
+        if (model.index_offset, model.index_count) != (offset, len(members)):
+            raise ValueError(f"the offset or the count of {name} is wrong")
+        members.flags.writeable = False
+        structures.append(Structure(name, members, mesh_size))
+        offset += len(members)
+    return Grayordinates(tuple(structures), grid), list(models.applies_to_matrix_dimension)
+
+
+def _grid(volume: Any) -> Grid:
+    transform = volume.transformation_matrix_voxel_indices_ijk_to_xyz
+    affine = np.array(transform.matrix, np.float64).reshape(4, 4)
+    affine[:3] *= 10.0 ** (transform.meter_exponent + 3)
+    x, y, z = map(int, volume.volume_dimensions)
+    if x * y * z > limits.ELEMENTS or np.linalg.matrix_rank(affine) < 4:
+        raise ValueError(f"its volume of {x} x {y} x {z} voxels is too large, or has no affine")
+    return Grid((x, y, z), affine)

@@ -1,0 +1,117 @@
+"""An image's values, streamed in order of time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpufc.io import limits
+from gpufc.io.images.header import Image
+from gpufc.io.images.stream import Stream, open_stream
+
+BLOCK_BYTES = 2**22  # of a block that is yielded
+SLAB_BYTES = 2**20  # read at once, so that it is still in the cache when it is gathered
+PASS_BYTES = 2**28  # of a CIFTI file's frames that are transposed in one pass over it
+_TILE = 256  # rows transposed at once: one cache line of each fits the first-level cache
+_SEEK_BYTES = 2**15  # skipping less than this costs more than reading it
+
+
+def read_frames(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the stored values of ascending elements, as frames x elements in native byte order.
+
+    A block may be overwritten by the next. The file is only known to be sound at the end.
+    """
+    elements = np.asarray(elements, np.intp)
+    if len(elements) and not 0 <= elements[0] <= elements[-1] < image.geometry.size:
+        raise IndexError(f"{image.path} has only {image.geometry.size} elements")
+    return (_volumes if image.kind == "volume" else _grayordinates)(image, elements)
+
+
+def read_values(image: Image) -> np.ndarray:
+    """Return all of a small image, scaled, as frames x elements."""
+    size = image.geometry.size
+    limits.check_limit(image.path, image.frames * size, limits.WHOLE_VALUES, "values")
+    values = np.empty(image.frames * size, image.dtype)
+    with open_stream(image.path) as stream:
+        stream.seek(image.offset)
+        stream.fill(values)
+        stream.finish()
+    values = values.astype(image.dtype.newbyteorder("="), copy=False)
+    if (image.slope, image.intercept) != (1, 0):
+        values = values * np.float64(image.slope) + image.intercept
+    return values.reshape(image.frames, size, order="C" if image.kind == "volume" else "F")
+
+
+def _rows(budget: int, row_bytes: int, most: int) -> int:
+    return min(max(budget // max(row_bytes, 1), 1), most)
+
+
+def _volumes(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
+    size, dtype = image.geometry.size, image.dtype.newbyteorder("=")
+    step = _rows(BLOCK_BYTES, len(elements) * dtype.itemsize, image.frames)
+    blocks = np.empty((step, len(elements)), dtype)
+    slab = np.empty((_rows(SLAB_BYTES, size * dtype.itemsize, step), size), dtype)
+    with open_stream(image.path) as stream:
+        stream.seek(image.offset)
+        for start in range(0, image.frames, step):
+            block = blocks[: image.frames - start]
+            if len(elements) == size:
+                stream.fill(block)
+            else:
+                for first in range(0, len(block), len(slab)):
+                    part = block[first : first + len(slab)]
+                    stream.fill(slab[: len(part)])
+                    # In its default mode, take writes to a temporary array and then copies.
+                    np.take(slab[: len(part)], elements, axis=1, out=part, mode="clip")
+            yield block if image.dtype.isnative else block.byteswap(inplace=True)
+        stream.finish()
+
+
+def _grayordinates(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
+    """Time runs fastest on disk, so every frame needs a piece of every part of the file."""
+    frame_bytes = len(elements) * image.dtype.itemsize
+    passes = -(-image.frames // _rows(PASS_BYTES, frame_bytes, image.frames))
+    span, step = -(-image.frames // passes), _rows(BLOCK_BYTES, frame_bytes, image.frames)
+    held = np.empty((span, len(elements)), image.dtype.newbyteorder("="))
+    for start in range(0, image.frames, span):
+        frames, column = held[: image.frames - start], 0
+        with open_stream(image.path) as stream:
+            for tile in _tiles(stream, image, elements, start, start + len(frames)):
+                frames[:, column : column + len(tile)] = tile.T
+                column += len(tile)
+            stream.finish()
+        for first in range(0, len(frames), step):
+            yield frames[first : first + step]
+
+
+def _tiles(
+    stream: Stream, image: Image, elements: np.ndarray, start: int, stop: int
+) -> Iterator[np.ndarray]:
+    """Yield a span of frames for a few elements at a time, as elements x frames."""
+    itemsize = image.dtype.itemsize
+    row_bytes = image.frames * itemsize
+    if (image.frames - (stop - start)) * itemsize >= _SEEK_BYTES:
+        # Reading only the span keeps the time linear in the frames, however many passes it takes.
+        tile = np.empty(
+            (_rows(8 * SLAB_BYTES, (stop - start) * itemsize, _TILE), stop - start), image.dtype
+        )
+        for first in range(0, len(elements), len(tile)):
+            some = elements[first : first + len(tile)].tolist()
+            for row, element in zip(tile, some, strict=False):
+                stream.seek(image.offset + element * row_bytes + start * itemsize)
+                stream.fill(row)
+            yield tile[: len(some)]
+        return
+    slab = np.empty(
+        (_rows(2 * SLAB_BYTES, row_bytes, len(elements) + _TILE), image.frames), image.dtype
+    )
+    first = 0
+    while first < len(elements):
+        lowest = int(elements[first])
+        rows = elements[first : np.searchsorted(elements, lowest + len(slab))] - lowest
+        stream.seek(image.offset + lowest * row_bytes)
+        stream.fill(slab[: rows[-1] + 1])
+        for at in range(0, len(rows), _TILE):
+            some = rows[at : at + _TILE]
+            unbroken = some[-1] - some[0] == len(some) - 1
+            yield slab[slice(some[0], some[-1] + 1) if unbroken else some, start:stop]
+        first += len(rows)
