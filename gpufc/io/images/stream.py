@@ -36,7 +36,7 @@ def file_status(path: str) -> os.stat_result:
     except OSError as error:
         raise _unreadable(path, error) from None
     if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{path} is not a file. Give the path of an image.")
+        raise InputError(f"{path} is not a file. Give the path of the file itself.")
     return status
 
 

@@ -1,0 +1,179 @@
+"""One run of a store: writing it, and opening it as the Scan that it was."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from functools import partial
+from os import PathLike
+
+import numpy as np
+
+from gpufc.errors import InputError
+from gpufc.io import limits
+from gpufc.io.run import Run
+from gpufc.io.scan import Scan
+from gpufc.io.scan_store import schema
+from gpufc.io.scan_store.location import Location
+from gpufc.io.scan_store.root import RUN_NAME, open_root
+from gpufc.io.scan_store.schema import AXES, BOLD, CONFOUNDS, FORMS, MASK, MEMBERS, Record
+from gpufc.io.scan_store.shards import StoredArray, shard_of, write_array
+from gpufc.scan.confounds import Confounds
+from gpufc.scan.geometry import Grayordinates
+
+_DAMAGE = (
+    FileNotFoundError,
+    NotADirectoryError,
+    ValueError,
+    LookupError,
+    TypeError,
+    ArithmeticError,
+)
+
+
+def write_scan(store: str | PathLike[str], run: Run, scan: Scan, signature: str) -> None:
+    """Store a run whole or not at all, in place of any other of its name."""
+    if not RUN_NAME.fullmatch(run.name):
+        raise InputError(f"{run.bold} cannot be stored as '{run.name}'. Give it a BIDS name.")
+    root, geometry = open_root(store), scan.geometry
+    form = "surface" if isinstance(geometry, Grayordinates) else "volume"
+    small, confounds = {}, None
+    if scan.mask is not None:
+        small[MASK] = scan.mask
+    if isinstance(geometry, Grayordinates):
+        small[MEMBERS] = np.concatenate([one.members for one in geometry.structures])
+    if scan.confounds is not None:
+        confounds = {
+            "source": scan.confounds.source,
+            "columns": list(scan.confounds.columns),
+            "components": dict(scan.confounds.components),
+        }
+        if scan.confounds.columns:
+            small[CONFOUNDS] = np.array(list(scan.confounds.columns.values()), np.float64)
+    elements = np.arange(geometry.size) if scan.mask is None else scan.mask
+    with (root / form / run.name).replacing() as group:
+        sizes = {
+            name: write_array(group / name, a.shape, a.dtype, [a]) for name, a in small.items()
+        }
+        shape = scan.frames, len(elements)
+        sizes[BOLD] = write_array(group / BOLD, shape, scan.dtype, scan.read(elements))
+        record = Record(
+            signature=signature,
+            tr=None if scan.tr is None else float(scan.tr),
+            slope=float(scan.slope),
+            intercept=float(scan.intercept),
+            grid=schema.pack_grid(geometry),
+            structures=schema.pack_structures(geometry),
+            confounds=confounds,
+            sources=list(scan.sources),
+            notes=list(scan.notes),
+            shard_bytes=sizes,
+        )
+        group.write_metadata("group", attributes=asdict(record))
+    for other in set(FORMS) - {form}:
+        (root / other / run.name).remove()
+
+
+def stored_signature(store: str | PathLike[str], name: str) -> str | None:
+    """Return the signature that a run was stored with, or None unless all of it is there."""
+    root = Location.of(store)
+    for form in FORMS:
+        with suppress(OSError, *_DAMAGE):
+            return _record(root / form / name).signature
+    return None
+
+
+def _record(group: Location) -> Record:
+    record = Record(**group.metadata()["attributes"])
+    for name, expected in record.shard_bytes.items():
+        (group / name).metadata()
+        shard = shard_of(group / name, AXES[name])
+        if (size := shard.size()) != expected:
+            raise ValueError(f"{shard.path} has {size:,} bytes of {expected:,}")
+    return record
+
+
+@contextmanager
+def _reading(group: Location) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        cause = f"{error.filename} is missing" if isinstance(error, OSError) else error
+        raise InputError(
+            f"The stored run {group.path} is damaged: {cause}. "
+            "Remove that folder, and run `gpufc ingest` again."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{group.path} cannot be read: {error.strerror}. Check its permissions and its disk."
+        ) from None
+
+
+def open_stored(run: Run) -> Scan:
+    """Open a run of a store. A TR that is given wins over the stored one."""
+    group = open_root(run.bold) / run.form / run.name
+    with _reading(group):
+        record = _record(group)
+        small = {
+            name: StoredArray(group / name).whole() for name in record.shard_bytes if name != BOLD
+        }
+        geometry, mask = schema.unpack_geometry(record, small.get(MEMBERS)), small.get(MASK)
+        bold = StoredArray(group / BOLD)
+        frames, width = bold.shape
+        limits.check_limit(group.path, frames, limits.FRAMES, "frames")
+        limits.check_limit(group.path, geometry.size, limits.ELEMENTS, "voxels or grayordinates")
+        if width != (geometry.size if mask is None else len(mask)):
+            raise ValueError("its values do not fit its mask")
+        confounds = None
+        if stored := record.confounds:
+            columns = dict(zip(stored["columns"], small.get(CONFOUNDS, ()), strict=True))
+            if any(len(column) != frames for column in columns.values()):
+                raise ValueError("its confounds do not fit its frames")
+            components = {key: tuple(names) for key, names in stored["components"].items()}
+            confounds = Confounds(stored["source"], columns, components)
+    notes = tuple(record.notes)
+    if run.tr and record.tr and not math.isclose(run.tr, record.tr, rel_tol=1e-4):
+        notes += (f"The TR is {run.tr:g} s, as given, although the store says {record.tr:g} s.",)
+    return Scan(
+        geometry=geometry,
+        frames=frames,
+        tr=record.tr if run.tr is None else float(run.tr),
+        mask=mask,
+        confounds=confounds,
+        sources=tuple(record.sources),
+        notes=notes,
+        dtype=bold.dtype,
+        slope=record.slope,
+        intercept=record.intercept,
+        read=partial(_read, group, record.signature, bold, mask),
+    )
+
+
+def _read(
+    group: Location,
+    signature: str,
+    bold: StoredArray,
+    mask: np.ndarray | None,
+    elements: np.ndarray,
+) -> Iterator[np.ndarray]:
+    columns, width = np.asarray(elements, np.intp), bold.shape[1]
+    if mask is not None and np.array_equal(mask, columns):
+        columns = np.arange(width)
+    elif mask is not None:
+        columns = np.searchsorted(mask, columns)
+        if not np.array_equal(mask.take(columns, mode="clip"), elements):
+            raise IndexError(f"{group.path} holds only the elements within its mask")
+    elif len(columns) and not 0 <= columns[0] <= columns[-1] < width:
+        raise IndexError(f"{group.path} has only {width} elements")
+    room = None
+    with _reading(group):
+        for chunk in bold.chunks():
+            if len(columns) == width:
+                yield chunk
+                continue
+            room = np.empty((len(chunk), len(columns)), bold.dtype) if room is None else room
+            yield np.take(chunk, columns, axis=1, out=room[: len(chunk)], mode="clip")
+        if _record(group).signature != signature:
+            raise InputError(f"{group.path} was ingested again while it was read. Try again.")
