@@ -1,0 +1,127 @@
+"""What file names say: BIDS entities and templates. And labels that are safe in a name."""
+
+import hashlib
+import os
+import re
+import unicodedata
+from collections.abc import Collection
+
+from gpufc.errors import InputError, some, suggest
+
+# In the order that BIDS gives them.
+ENTITIES = (
+    *("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part"),
+    *("space", "cohort", "res", "den"),
+)
+
+_LABEL_LENGTH = 64  # several labels must fit in a file name of 255 bytes
+_SAFE = re.compile(rf"[A-Za-z0-9+]{{1,{_LABEL_LENGTH}}}")
+_EXTENSION = re.compile(r"(\.[dp]tseries)?\.(nii(\.gz)?|json|tsv)$", re.IGNORECASE)
+_EMBEDDED = (
+    *(f"MNI152NLin{v}{s}" for v in ("6", "2009a", "2009b", "2009c") for s in ("Asym", "Sym")),
+    *("MNI152Lin", "MNI305", "MNIColin27", "MNIInfant", "MNIPediatricAsym", "OASIS30ANTs"),
+)
+_TEMPLATES = {name.lower(): name for name in _EMBEDDED} | {"fslmni152": "MNI152NLin6Asym"}
+_VAGUE = ("mni", "mni152", "standard", "template")
+_NATIVE = (
+    *("t1w", "t2w", "anat", "fsnative", "individual"),
+    *("native", "orig", "scanner", "func", "bold", "boldref", "sbref", "run", "session"),
+)
+
+
+def split_extension(name: str) -> tuple[str, str]:
+    """Return a file's stem, and its extension in lower case, such as ".dtseries.nii"."""
+    match = _EXTENSION.search(name)
+    return (name[: match.start()], match[0].lower()) if match else (name, "")
+
+
+def entities_of(name: str) -> dict[str, str]:
+    """Return the key-value pairs of a file's name, in order, with safe values.
+
+    >>> entities_of("sub-01_task-rest_desc-preproc_bold.nii.gz")
+    {'sub': '01', 'task': 'rest', 'desc': 'preproc'}
+    """
+    entities = {}
+    for word in split_extension(name)[0].split("_"):
+        key, _, value = word.partition("-")
+        if value and key.isascii() and key.isalpha():
+            entities[key] = safe_label(value)
+    return entities
+
+
+def safe_label(text: str) -> str:
+    """Return text as ASCII letters, digits and "+"; never empty, and never long.
+
+    >>> safe_label("../Zoë_07")
+    'Zoe07'
+    """
+    if _SAFE.fullmatch(text):
+        return text
+    kept = [c for c in unicodedata.normalize("NFKD", text) if c.isalnum() or c == "+"]
+    # Other alphabets are spelled by number, so that different names stay different.
+    label = "".join(c if c.isascii() else f"u{ord(c):x}" for c in kept)
+    if 0 < len(label) <= _LABEL_LENGTH:
+        return label
+    digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+    return label[: _LABEL_LENGTH - 8] + digest[:8]
+
+
+def unpadded(label: str) -> str:
+    """Return a number without its leading zeros, and any other label as it is."""
+    return label.lstrip("0") or "0" if label.isdecimal() else label
+
+
+def match_label(asked: object, labels: Collection[str], key: str, what: str, where: str) -> str:
+    """Return the label that a user means by "sub-01", "01" or, if only one fits, "1"."""
+    label = safe_label(str(asked).strip().removeprefix(f"{key}-"))
+    if label in labels:
+        return label
+    fits = sorted(one for one in labels if unpadded(one).lower() == unpadded(label).lower())
+    if len(fits) > 1:
+        raise InputError(f"In {where}, the {what} '{asked}' may be {some(fits)}. Write it in full.")
+    if not fits:
+        listed = f"It has: {some(sorted(labels), 20)}." if labels else f"Its runs name no {what}."
+        hint = suggest(label, labels)
+        hint = f" {hint}" if hint.endswith("?") else ""
+        raise InputError(f"{where} has no {what} '{asked}'. {listed}{hint}")
+    return fits[0]
+
+
+def template_of(name: str) -> str | None:
+    """Return the template that a file's name states, with any cohort after a "+".
+
+    >>> template_of("Schaefer2018_100Parcels_7Networks_order_FSLMNI152_2mm.nii.gz")
+    'MNI152NLin6Asym'
+    """
+    name = os.path.basename(name)
+    entities = entities_of(name)
+    stated = entities.get("space") or entities.get("tpl")
+    if stated is None or stated.lower() in _VAGUE:
+        letters = re.sub(r"[^a-z0-9]", "", name.lower())
+        found = {template for word, template in _TEMPLATES.items() if word in letters}
+        # A name with two, such as that of a warped atlas, does not say which it is in.
+        if len(found) != 1:
+            return None
+        stated = found.pop()
+    stated = _TEMPLATES.get(stated.lower(), stated)
+    return f"{stated}+{entities['cohort']}" if "cohort" in entities else stated
+
+
+def is_native(space: str | None) -> bool:
+    """Tell whether a space is one person's own. BIDS leaves the scanner's space unnamed."""
+    return space is None or space.lower() in _NATIVE
+
+
+def same_template(a: str | None, b: str | None) -> bool:
+    """Tell whether two spaces can be one. A plain "MNI", or no cohort, contradicts none."""
+    if a is None or b is None:
+        return a is b
+    (one, cohort), (other, other_cohort) = _template(a), _template(b)
+    if one in _VAGUE or other in _VAGUE:
+        return all(name in _VAGUE or name.startswith("mni") for name in (one, other))
+    return one == other and (cohort == other_cohort or not cohort or not other_cohort)
+
+
+def _template(space: str) -> tuple[str, str]:
+    name, _, cohort = space.lower().partition("+")
+    return "t1w" if name == "anat" else _TEMPLATES.get(name, name).lower(), unpadded(cohort)
