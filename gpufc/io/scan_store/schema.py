@@ -47,7 +47,9 @@ class Record:
 
 def pack_grid(geometry: Geometry) -> dict[str, Any] | None:
     grid = geometry if isinstance(geometry, Grid) else geometry.grid
-    return grid and {"shape": list(map(int, grid.shape)), "affine": grid.affine.tolist()}
+    if grid is None:
+        return None
+    return {"shape": list(map(int, grid.shape)), "affine": grid.affine.tolist()}
 
 
 def pack_structures(geometry: Geometry) -> list[dict[str, Any]] | None:
