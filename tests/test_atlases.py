@@ -156,9 +156,7 @@ def test_refusals(tmp_path):
         {"aMNI.txt": "A\nB\n\nC c\n"},
         {"aMNI_labels.txt": "Background\nA\nB\nC c"},
         {"aMNI_label.txt": "A\n2 1 2 3 255\nB\n5 1 2 3 255\nC c\n9 1 2 3 255\n"},
-        {
-            "aMNI_LUT.txt": "# No. Name\n0 Unknown 0 0 0 0\n2  A  1 2 3 0\n5 B 1 2 3 0\n9 C c 1 2 3 0"
-        },
+        {"aMNI_LUT.txt": "# No.\n0 Unknown 0 0 0 0\n2  A  1 2 3 0\n5 B 1 2 3 0\n9 C c 1 2 3 0"},
         {"aMNI_LabelKey.txt": "INDEX\tKEYVALUE\tLABEL\n1\t2\tA\n2\t5\tB\n3\t9\tC c\n"},
         {"aNodeNames.txt": "C c\nA\nB\n", "aNodeIndex.1D": "9\n2\n5\n"},
     ],
