@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -72,11 +73,17 @@ def _known_name(column: str) -> str | None:
 
 
 def _other_column(table: Table, column: str) -> np.ndarray:
-    """Return a user's own column. If it holds text, it fails only a strategy that uses it."""
+    """Return a user's own column. Text makes the rest NaN, so it fails only where it is used."""
     try:
         return table.numbers(column)
     except InputError:
-        return np.full(len(table), np.nan)
+        values: list[float] = []
+    with suppress(ValueError):
+        for cell in table.text(column):
+            values.append(float(cell or "nan"))
+    # Where no cell is text, the decimal mark is unclear, and no value can be trusted.
+    values = values if len(values) < len(table) else []
+    return np.pad(np.array(values), (0, len(table) - len(values)), constant_values=np.nan)
 
 
 def _components(path: str, names: list[str]) -> dict[str, tuple[str, ...]]:

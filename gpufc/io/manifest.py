@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from dataclasses import dataclass
 from difflib import get_close_matches
 
@@ -20,7 +21,10 @@ _UNSUPPORTED = (
 _SYNONYMS = {
     **dict.fromkeys(("sub", "subj", "participant", "id"), "subject"),
     **dict.fromkeys(("func", "fmri", "scan", "image", "file", "path"), "bold"),
-    **{"ses": "session", "repetitiontime": "tr", "regressors": "confounds", "brainmask": "mask"},
+    "ses": "session",
+    "repetitiontime": "tr",
+    "regressors": "confounds",
+    "brainmask": "mask",
 }
 _FILLERS = ("id", "file", "filename", "path", "name", "label", "number", "s", "sec", "seconds")
 
@@ -43,7 +47,7 @@ def read_manifest(path: str) -> list[Row]:
     _check_columns(table)
     if not len(table):
         raise InputError(f"{path} has a header but no rows. Add a row for each run.")
-    cells = {
+    cells: dict[str, list[str | None]] = {
         name: table.text(name) if table.find(name) else [None] * len(table) for name in COLUMNS
     }
     for name in ("bold", "subject"):
@@ -98,6 +102,7 @@ def _labels(table: Table, column: str, cells: list[str | None]) -> list[str | No
             labels.append(None)
             continue
         text = re.sub(rf"(?i)^{_ENTITY_COLUMNS[column]}-", "", cell.removeprefix("'"))
+        text = unicodedata.normalize("NFKC", text)
         # pandas writes whole numbers as 1.0 in a column that has gaps.
         text = re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", text)
         where = f"{table.path}, line {line}: the {column} '{cell}'"
@@ -119,6 +124,11 @@ def _labels(table: Table, column: str, cells: list[str | None]) -> list[str | No
 def _path(folder: str, cell: str | None) -> str | None:
     if cell is None:
         return None
+    try:
+        os.fsencode(cell)
+    except UnicodeEncodeError:
+        # Batch jobs may have an ASCII locale, while the names on disk are UTF-8.
+        cell = os.fsdecode(cell.encode())
     path = os.path.join(folder, os.path.expanduser(cell.replace("\\", "/")))
     if ".." in path.split("/"):
         # Going up from a linked folder leads to the parent of its target.

@@ -16,7 +16,7 @@ ENTITIES = (
 
 _LABEL_LENGTH = 64  # several labels must fit in a file name of 255 bytes
 _SAFE = re.compile(rf"[A-Za-z0-9+]{{1,{_LABEL_LENGTH}}}")
-_EXTENSION = re.compile(r"(\.[dp]tseries)?\.(nii(\.gz)?|json|tsv)$", re.IGNORECASE)
+_EXTENSION = re.compile(r"(\.([dp]tseries|dlabel|dscalar))?\.(nii(\.gz)?|json|tsv)$", re.IGNORECASE)
 _EMBEDDED = (
     *(f"MNI152NLin{v}{s}" for v in ("6", "2009a", "2009b", "2009c") for s in ("Asym", "Sym")),
     *("MNI152Lin", "MNI305", "MNIColin27", "MNIInfant", "MNIPediatricAsym", "OASIS30ANTs"),

@@ -179,17 +179,21 @@ def _marked_header(
     sample: list[str], delimiters: list[str], expect: Collection[str]
 ) -> tuple[int, str] | None:
     """Return the line with the most expected names, and the delimiter that reveals them."""
-    wanted, found = set(map(fold, expect)), []
+    wanted = set(map(fold, expect))
+    found: list[tuple[int, bool, bool, bool, int, int]] = []
     for index, line in enumerate(sample if wanted else ()):
         # A header starts with a name, and long rows of numbers are slow to search.
         if found and _NUMBER.match(line.lstrip()):
             break
         for rank, delimiter in enumerate(delimiters):
+            if delimiter == " " and re.search("[\t;,]", line.strip()):
+                continue
             cells = _split(line, delimiter)
             if hits := len(wanted.intersection(map(fold, cells))):
-                # A title may hold such a name too, but is not as wide as the rows.
+                # A title may hold such a name too, but has no delimiter, or not the rows' width.
                 fits = len(cells) == len(_split(sample[-1], delimiter))
-                found.append((-hits, not fits, len(cells) > 1 and rank, index, rank))
+                prose = delimiter == " " or len(cells) == 1
+                found.append((-hits, prose, not fits, len(cells) == 1, index, rank))
     if not found:
         return None
     *_, index, rank = min(found)
@@ -260,9 +264,7 @@ def _rows(path: str, lines: list[str], start: int, delimiter: str) -> list[_Row]
 def _starts_with_names(rows: list[_Row]) -> bool:
     first, second = ([cell.strip() for cell in row[1]] for row in (rows[0], rows[:2][-1]))
     numbers = [cell for cell in first if _is_number(cell)]
-    words = {i for i, cell in enumerate(first) if cell.lower() not in _MISSING} - {
-        i for i, cell in enumerate(first) if _is_number(cell)
-    }
+    words = {i for i, c in enumerate(first) if c.lower() not in _MISSING and not _is_number(c)}
     if not numbers:
         return bool(words)
     if not all(cell.isdecimal() for cell in numbers):

@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 from typing import Any
 
 from gpufc.errors import InputError
@@ -20,6 +21,7 @@ _MARKS = (
 )
 # Without a mark, the zero bytes of the first characters tell the encoding.
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+_UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xce-\xd1][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
 _FETCH = "Fetch it with `datalad get`, `git annex get` or `git lfs pull`."
 _NOT_TEXT = {
     b"PK\x03\x04": "is a workbook or a zip archive. Save the table as CSV or TSV.",
@@ -38,7 +40,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     for start, fault in _NOT_TEXT.items():
         if content.startswith(start):
             raise InputError(f"{path} {fault}")
-    text = _decode(content)
+    text = _decode(path, content)
     if text is None or "\0" in text:
         raise InputError(
             f"{path} is not text in UTF-8, UTF-16, UTF-32 or Windows-1252. Check that it is the "
@@ -81,12 +83,17 @@ def _read_bytes(path: str) -> bytes:
         ) from None
 
 
-def _decode(content: bytes) -> str | None:
+def _decode(path: str, content: bytes) -> str | None:
     zeros = "".join("x" if byte else "0" for byte in content[:4])
     stated = next((name for mark, name in _MARKS if content.startswith(mark)), _ZEROS.get(zeros))
     for encoding in [stated] if stated else ["utf-8", "cp1252"]:
         try:
             return content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
+        except UnicodeDecodeError as error:
+            if encoding == "utf-8" and b"\0" not in content and _UTF8_LETTER.search(content):
+                line = content.count(b"\n", 0, error.start) + 1
+                raise InputError(
+                    f"{path}, line {line}, is not UTF-8, although other parts of the file are. "
+                    "Check its accents, and save it as UTF-8."
+                ) from None
     return None
