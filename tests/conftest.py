@@ -42,3 +42,11 @@ def device(request):
 @pytest.fixture
 def backend(device):
     return get_backend(device)
+
+
+@pytest.fixture
+def study(tmp_path):
+    """A simulated fMRIPrep folder of one run, to which a test can add more."""
+    from tests.studies import Study
+
+    return Study(tmp_path)

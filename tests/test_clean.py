@@ -38,7 +38,9 @@ def keeping(censored):
 @pytest.mark.parametrize("pattern", CENSORED)
 def test_each_order_equals_scipy_under_censoring(device, order, pattern):
     x, confounds = simulate()
-    options = dict(tr=2.0, confounds=confounds, keep=keeping(CENSORED[pattern]), order=order, **BAND)
+    options = dict(
+        tr=2.0, confounds=confounds, keep=keeping(CENSORED[pattern]), order=order, **BAND
+    )
     expected = oracles.clean(x, **options)
     x[CENSORED[pattern]] = np.nan
     oracles.assert_within_sd(gpufc.clean(x, device=device, **options), expected)
@@ -106,7 +108,9 @@ def test_constant_and_collinear_regressors_change_nothing():
 
 def test_float64_keeps_small_signals_on_a_large_mean(device):
     x = 1e7 + np.random.default_rng(0).standard_normal((FRAMES, 3))
-    oracles.assert_within_sd(gpufc.clean(x, tr=2, device=device, **BAND), oracles.clean(x, 2, **BAND))
+    oracles.assert_within_sd(
+        gpufc.clean(x, tr=2, device=device, **BAND), oracles.clean(x, 2, **BAND)
+    )
 
 
 def test_inputs_are_unchanged_in_any_layout():

@@ -9,7 +9,9 @@ from tests import oracles
 def simulate(mean=0.0, frames=60, series=200):
     rng = np.random.default_rng(1)
     x = rng.standard_normal((frames, 3)) @ rng.normal(0.5, 1, (3, series))
-    return (mean + x + rng.standard_normal(x.shape)).astype(np.float32), rng.choice([0, 3, 9, 2001], series)
+    return (mean + x + rng.standard_normal(x.shape)).astype(np.float32), rng.choice(
+        [0, 3, 9, 2001], series
+    )
 
 
 @pytest.mark.parametrize("mean", [0, 10_000])

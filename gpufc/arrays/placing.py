@@ -29,12 +29,12 @@ class Placing:
         """Return frames x series on the device, as float32 or float64."""
         if device_of(x) != "cuda" or self.backend.name != "cuda":
             if isinstance(x, np.ma.MaskedArray):
-                x = x.astype(np.float64).filled(np.nan)
+                x = np.ma.filled(x.astype(np.float64), np.nan)
             x = on_host(x)
         if x.ndim != 2 or x.dtype.kind not in "fiub" or len(x) < min_frames:
             raise InputError(
                 f"{name} must be real numbers, as frames x series with at least {min_frames} "
-                f"frame(s); it is {x.dtype} of shape {x.shape}. For one series, pass {name}[:, None]."
+                f"frame(s); it is {x.dtype} of shape {x.shape}. One series is {name}[:, None]."
             )
         exact = np.float32 if np.can_cast(x.dtype, np.float32) else np.float64
         return self.backend.upload(x.astype(exact, copy=False))

@@ -7,7 +7,9 @@ import typer
 
 
 def option(help: str, *names: str, metavar: str | None = None, panel: str | None = None) -> Any:
-    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+    return typer.Option(
+        *names, help=help, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
 
 
 _CHOOSING, _ONE_SCAN, _COMPUTING = "Choosing runs", "With one scan", "Computing"
@@ -51,7 +53,8 @@ Tr = Annotated[
 ]
 
 Device = Annotated[
-    str, option("Default: auto, which says what it chose.", metavar="auto|cpu|cuda", panel=_COMPUTING)
+    str,
+    option("Default: auto, which says what it chose.", metavar="auto|cpu|cuda", panel=_COMPUTING),
 ]
 Workers = Annotated[
     int | None,

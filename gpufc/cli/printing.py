@@ -56,9 +56,14 @@ def conclude(summary: Summary, dry_run: bool = False) -> None:
     if dry_run:
         _list_plan(summary)
         return
-    _some([f"Warning ({n} run{'s' * (n > 1)}): {note}" for note, n in summary.notes.most_common()], None)
+    _some(
+        [f"Warning ({n} run{'s' * (n > 1)}): {note}" for note, n in summary.notes.most_common()],
+        None,
+    )
     for status, colour in (("excluded", "yellow"), ("failed", "red")):
-        problems = [f"{s.capitalize()}: {run}: {why}" for s, run, why in summary.problems if s == status]
+        problems = [
+            f"{s.capitalize()}: {run}: {why}" for s, run, why in summary.problems if s == status
+        ]
         _some(problems, colour)
     before = f" ({summary.skipped} done before, and skipped)" if summary.skipped else ""
     print(f"{summary.ok} ok, {summary.excluded} excluded, {summary.failed} failed{before}.")

@@ -29,7 +29,9 @@ def run(
     ] = None,
     kind: Annotated[
         list[str] | None,
-        o.option("fisherz (default), correlation, partial or covariance; repeatable.", metavar="NAME"),
+        o.option(
+            "fisherz (default), correlation, partial or covariance; repeatable.", metavar="NAME"
+        ),
     ] = None,
     no_tables: o.NoTables = False,
     participant_label: o.ParticipantLabel = None,

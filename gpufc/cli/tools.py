@@ -24,7 +24,9 @@ def strategies(
     from gpufc.io.strategies import describe_presets, load_strategies, to_toml
 
     if name is None:
-        printing.table(("Name", "Regressors", "Settings that differ from baseline"), describe_presets())
+        printing.table(
+            ("Name", "Regressors", "Settings that differ from baseline"), describe_presets()
+        )
     else:
         print("\n".join(map(to_toml, load_strategies([name]))), end="")
 
@@ -36,7 +38,13 @@ def doctor(device: o.Device = "auto") -> None:
     report = examine(device)
     printing.table(("Component", "Found"), report.facts)
     rows = [
-        (name, c.operation, f"{c.error:.1e}", f"{c.tolerance:.0e}", "ok" if c.passed else f"FAILED {c.detail}")
+        (
+            name,
+            c.operation,
+            f"{c.error:.1e}",
+            f"{c.tolerance:.0e}",
+            "ok" if c.passed else f"FAILED {c.detail}",
+        )
         for name, checks in report.checks.items()
         for c in checks
     ]

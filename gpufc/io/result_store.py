@@ -93,7 +93,7 @@ def unpack_matrix(packed: np.ndarray) -> np.ndarray:
 class ResultStore:
     """The results.zarr of one OUT. It holds only a path, so workers can be sent it."""
 
-    def __init__(self, out: str | Path) -> None:
+    def __init__(self, out: str | os.PathLike[str]) -> None:
         self.out = Path(out).absolute()
         self.path = self.out / "results.zarr"
 
@@ -145,7 +145,9 @@ class ResultStore:
                 return self._history(name)  # another job has just replaced it
             for stored in attributes["entries"]:
                 stored |= {"key": Key(*stored["key"]), "rows": [Row(**r) for r in stored["rows"]]}
-                history.append(Entry(**stored, name=name, entities=attributes["entities"], pack=pack))
+                history.append(
+                    Entry(**stored, name=name, entities=attributes["entities"], pack=pack)
+                )
         return history
 
     def commit(
@@ -156,6 +158,7 @@ class ResultStore:
     ) -> None:
         """Add entries with their arrays, all or none, and remove the packs that they replace."""
         import zarr
+        from zarr.codecs import Crc32cCodec
 
         offsets: dict[int, int] = {}  # an array that entries share is stored once
         pieces, size = [np.empty(0, np.float32)], 0
@@ -179,7 +182,7 @@ class ResultStore:
                 dtype=np.float32,
                 chunks=(chunk,),
                 shards=(chunk * max(-(-size // chunk), 1),),
-                compressors=zarr.codecs.Crc32cCodec(),  # such floats hardly compress
+                compressors=Crc32cCodec(),  # such floats hardly compress
                 fill_value=np.nan,
                 chunk_key_encoding={"name": "default", "separator": "."},
                 attributes={"entities": dict(entities), "entries": stored},

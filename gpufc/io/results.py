@@ -12,7 +12,7 @@ import numpy as np
 
 from gpufc.errors import InputError, check_choice, some, suggest
 from gpufc.io import runs_table
-from gpufc.io.result_store import Entry, Key, ResultStore, unpack_matrix
+from gpufc.io.result_store import Entry, ResultStore, unpack_matrix
 from gpufc.scan.connectomes import KINDS
 
 if TYPE_CHECKING:
@@ -46,8 +46,8 @@ def shared_parcels(store: ResultStore, entries: list[Entry]) -> str:
     first = entries[0]
     if others := [entry.name for entry in entries if entry.parcels != first.parcels]:
         raise InputError(
-            f"In {store.out}, atlas '{first.key.atlas}' has other parcels in {some(others, 3)} than "
-            f"in {first.name}. Run everyone again with one atlas and one table of labels."
+            f"In {store.out}, atlas '{first.key.atlas}' has other parcels in {some(others, 3)} "
+            f"than in {first.name}. Run everyone again with one atlas and one table of labels."
         )
     assert first.parcels is not None
     return first.parcels
@@ -154,8 +154,8 @@ class Results:
         self, name: str, *, atlas: str | None = None, variant: str | None = None
     ) -> dict[str, Any]:
         """Return what the JSON sidecar holds: sources, TR, strategy, regressors, kept frames."""
-        key: Key = self._entry(name, atlas, variant).key
-        return self._store.entries(name)[key].info
+        entry = self._entry(name, atlas, variant)
+        return self._store.entries(entry.name)[entry.key].info
 
     def _set(self, atlas: str | None, variant: str | None) -> dict[str, Entry]:
         if not self._sets:

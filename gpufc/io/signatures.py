@@ -21,4 +21,6 @@ def run_signature(run: Run) -> str:
         from gpufc.io.scan_store import stored_signature
 
         return digest([stored_signature(run.bold, run.name), run.tr])
-    return digest([[file_signature(path) for path in run.files()], run.tr])
+    described = run.confounds and os.path.splitext(run.confounds)[0] + ".json"
+    paths = (run.bold, run.mask, run.confounds, described, *run.sidecars)
+    return digest([[path and file_signature(path) for path in paths], run.tr])

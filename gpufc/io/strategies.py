@@ -52,7 +52,7 @@ def _read_file(path: str) -> list[Strategy]:
         ) from None
     if not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise InputError(
-            f"{path} must hold a table for each strategy. Put a line such as [strict] above its keys."
+            f"{path} must hold a table for each strategy. Put a name, such as [strict], first."
         )
     known = dict(PRESETS)
     for name, table in tables.items():
@@ -72,7 +72,7 @@ def _build(name: str, table: dict[str, Any], known: dict[str, Strategy]) -> Stra
     base = table.pop("base", "baseline")
     if not isinstance(base, str) or (base not in known and base.lower() not in PRESETS):
         raise InputError(
-            f"base '{base}' is neither a preset nor a strategy above it. {suggest(str(base), known)}"
+            f"base '{base}' is not a preset or a strategy above it. {suggest(str(base), known)}"
         )
     for key in table:
         if key not in KEYS:

@@ -104,7 +104,14 @@ def _with_filter(
         filtered = filters.apply_filter(zero_phase, filled - before @ (before.T @ filled))
         after = _orthonormal(np.hstack([trends[kept, :1], filtered[kept]]))
     return Denoiser(
-        _int32(first + kept), _int32(kept), _int32(gaps), fill, before, dual, zero_phase, after.copy()
+        _int32(first + kept),
+        _int32(kept),
+        _int32(gaps),
+        fill,
+        before,
+        dual,
+        zero_phase,
+        after.copy(),
     )
 
 

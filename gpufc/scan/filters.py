@@ -22,7 +22,9 @@ class Band:
         return self.low is not None or self.high is not None
 
 
-def usable_band(high_pass: float | None, low_pass: float | None, tr: float) -> tuple[Band, list[str]]:
+def usable_band(
+    high_pass: float | None, low_pass: float | None, tr: float
+) -> tuple[Band, list[str]]:
     """Return the band without any cutoff that this TR cannot carry, and a note on each such."""
     sides, notes = [], []
     for name, cutoff in (("high_pass", high_pass), ("low_pass", low_pass)):

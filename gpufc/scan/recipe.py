@@ -78,7 +78,9 @@ class Fitter:
         if self.strategy.scale_to:
             scale = self.strategy.scale_to / _global_mean(self.voxels, selection.keep)
         used = tuple(name for name, varies in zip(names, design.used, strict=True) if varies)
-        return Recipe(self.strategy, selection, design, used, usable, scale, (*notes, *design.notes))
+        return Recipe(
+            self.strategy, selection, design, used, usable, scale, (*notes, *design.notes)
+        )
 
     def _column(self, name: str) -> np.ndarray:
         return regressors.table_column(self.confounds, name)
@@ -98,12 +100,16 @@ class Fitter:
     def _fd(self) -> np.ndarray:
         strategy, columns = self.strategy, self.confounds.columns
         as_tabled = (
-            strategy.head_radius_mm == 50 and not strategy.detrend_motion and not strategy.motion_filter
+            strategy.head_radius_mm == 50
+            and not strategy.detrend_motion
+            and not strategy.motion_filter
         )
         try:
             if as_tabled and "framewise_displacement" in columns and MOTION[0] not in columns:
                 return self._column("framewise_displacement")
-            return motion.displacement(self._motion, strategy.head_radius_mm, strategy.detrend_motion)
+            return motion.displacement(
+                self._motion, strategy.head_radius_mm, strategy.detrend_motion
+            )
         except InputError:
             if strategy.fd_threshold or strategy.max_mean_fd or strategy.best_seconds:
                 raise

@@ -1,4 +1,4 @@
-"""Regional series: means and eigenvariates, before or after denoising, for many variants at once."""
+"""Regional series: means and eigenvariates, before or after denoising, for many variants."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

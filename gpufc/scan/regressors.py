@@ -101,7 +101,7 @@ def table_column(confounds: Confounds, name: str) -> np.ndarray:
         hint = suggest(name, confounds.columns) if confounds.columns else ""
         raise InputError(
             f"{confounds.source} has no column '{name}', which the strategy needs. Give a "
-            f"confounds table that has it, or choose another strategy with --denoise. {hint}".strip()
+            f"confounds table that has it, or another strategy with --denoise. {hint}".strip()
         )
     values = confounds.columns[column].copy()
     if np.isnan(values[0]):

@@ -113,7 +113,11 @@ def _count(key: str, value: Any, what: str) -> int:
     least, most = int(key == "filter_order"), _MOST.get(key, 1_000_000)
     if key == "detrend" and (value is None or isinstance(value, bool)):
         return int(bool(value))  # nilearn's spelling
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise InputError(f"{key} must be {what} (from {least} to {most:,}), not {value!r}.")
     return int(value)
 

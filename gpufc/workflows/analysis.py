@@ -57,6 +57,12 @@ class Target(NamedTuple):
         return "_".join(f"{key}-{value}" for key, value in self.entities)
 
 
+class Placed(NamedTuple):
+    value: Any  # for `Analysis.extract`
+    needed: np.ndarray | None = None  # the elements that it will read; None for all
+    notes: tuple[str, ...] = ()
+
+
 class Part(NamedTuple):
     """What was extracted from one of a target's runs."""
 
@@ -91,9 +97,11 @@ class Analysis(Protocol):
     def missing(self, target: Target, entry: Entry) -> bool:
         """Tell whether an entry that is up to date lacks an array or file that is asked for."""
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> tuple[Any, np.ndarray | None]:
-        """Before the scan is read, return what `extract` will need, and a flag for each element
-        that it will read (None for all). An error fails this variant alone."""
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+        """Prepare before the scan is read, once for all variants of an atlas.
+
+        An error fails those variants alone.
+        """
 
     def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]) -> list[Any]:
         """Return a value for each variant of one batch, given what `place` returned for it."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _LOOPBACK = "127.0.0.1"
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_SETTINGS = {
+_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # `scheduling` retries, and finds the culprit
     "distributed.scheduler.worker-ttl": None,  # a dead local worker closes its connection
     "distributed.scheduler.http.routes": [],

@@ -20,7 +20,7 @@ from gpufc.scan.parcellation import Parcellation, Parcels
 from gpufc.scan.recipe import Recipe
 from gpufc.scan.regions import Regional, Wanted, regional_series
 from gpufc.scan.voxels import Voxels
-from gpufc.workflows.analysis import Gathered, Product, Target, Variant
+from gpufc.workflows.analysis import Gathered, Placed, Product, Target, Variant
 
 _STATS = {kind: kind for kind in KINDS} | {"correlation": "pearsoncorrelation"}
 
@@ -41,14 +41,12 @@ class Connectivity:
     def missing(self, target: Target, entry: Entry) -> bool:
         if not all(kind in entry.arrays for kind in self.kinds):
             return True
-        return self.tables and not all(_matrix_stem(target, k) + ".tsv" in entry.files for k in self.kinds)
+        return self.tables and not all(
+            _matrix_stem(target, k) + ".tsv" in entry.files for k in self.kinds
+        )
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> tuple[Parcellation, np.ndarray]:
-        atlas = load_atlas(variant.options.atlas)
-        placed = atlas.on(scan.geometry, space=run.entity("space"), mask=scan.mask, scan=run.bold)
-        flags = np.zeros(scan.geometry.size, bool)
-        flags[placed.weights.indices] = True
-        return placed, flags
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+        return place_atlas(variant.options.atlas, run, scan)
 
     def extract(
         self, voxels: Voxels, work: Sequence[tuple[Variant, Parcellation, Recipe]]
@@ -95,6 +93,13 @@ class Connectivity:
             files = _tables(one.target, parcels, arrays) if self.tables else {}
             products.append(Product(arrays, info, parcels, files))
         return products
+
+
+def place_atlas(spec: str, run: Run, scan: Scan) -> Placed:
+    atlas, space, cohort = load_atlas(spec), run.entity("space"), run.entity("cohort")
+    space = f"{space}+{cohort}" if space and cohort else space
+    placed = atlas.on(scan.geometry, space=space, mask=scan.mask, scan=run.bold)
+    return Placed(placed, placed.weights.indices, atlas.notes_on(placed, scan.mask))
 
 
 def _stem(target: Target, stat: str, suffix: str) -> str:

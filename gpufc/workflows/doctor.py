@@ -25,7 +25,9 @@ class Examination:
 def examine(device: str) -> Examination:
     """Test the CPU, and the GPU too if `device` leads to one."""
     chosen, why = choose_device(device)
-    installed = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name}
+    installed = {
+        d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name
+    }
     facts = [
         ("gpufc", __version__),
         ("Python", f"{platform.python_version()} on {platform.platform()}"),
@@ -34,6 +36,10 @@ def examine(device: str) -> Examination:
         *((name, installed.get(name, "not installed")) for name in _PACKAGES),
     ]
     for name in _GPU_PACKAGES:  # their distributions carry the CUDA version, as in cupy-cuda12x
-        builds = [f"{v} ({n})" for n, v in installed.items() if n == name or n.startswith(f"{name}-cu")]
+        builds = [
+            f"{v} ({n})" for n, v in installed.items() if n == name or n.startswith(f"{name}-cu")
+        ]
         facts.append((name, ", ".join(builds) or "not installed"))
-    return Examination(facts, {d: self_test(get_backend(d)) for d in dict.fromkeys(["cpu", chosen])})
+    return Examination(
+        facts, {d: self_test(get_backend(d)) for d in dict.fromkeys(["cpu", chosen])}
+    )

@@ -2,6 +2,8 @@
 
 import errno
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from gpufc.errors import DeviceError, Excluded, GpufcError, StorageError
 
@@ -9,7 +11,7 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 log = logging.getLogger("gpufc")
 
 
-def storage_error(error: OSError, folder: object) -> StorageError:
+def _storage_error(error: OSError, folder: object) -> StorageError:
     remedy = "Free some space" if error.errno in _FULL else "Make it writable, or choose another"
     return StorageError(
         f"Cannot write to {folder}: {error.strerror or error}. {remedy}, then run the same command "
@@ -17,12 +19,21 @@ def storage_error(error: OSError, folder: object) -> StorageError:
     )
 
 
+@contextmanager
+def writing_to(folder: object) -> Iterator[None]:
+    """Turn a failure to write into an error that stops the job."""
+    try:
+        yield
+    except OSError as error:
+        raise _storage_error(error, folder) from None
+
+
 def verdict(error: Exception, path: str) -> tuple[str, str]:
     """Return the status and reason of a run that met an error; raise one that no run can escape."""
     if isinstance(error, StorageError | DeviceError):
         raise error
     if isinstance(error, OSError) and error.errno in _FULL:
-        raise storage_error(error, "the scratch folder (TMPDIR) or the output") from None
+        raise _storage_error(error, "the scratch folder (TMPDIR) or the output") from None
     if isinstance(error, Excluded):
         return "excluded", str(error)
     if isinstance(error, GpufcError):

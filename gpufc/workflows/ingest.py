@@ -1,6 +1,5 @@
 """`gpufc ingest`: masked scans into a Zarr store."""
 
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from gpufc.io.opening import open_scan
 from gpufc.io.result_store import Row
 from gpufc.io.run import Run
 from gpufc.io.signatures import run_signature
-from gpufc.workflows.faults import storage_error
+from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Compute, Several, Where, listed
 from gpufc.workflows.reading import charged
 from gpufc.workflows.resources import Share
@@ -60,11 +59,9 @@ def ingest(
             todo.append(run)
     if not todo:
         return summary
-    try:
+    with execute(partial(_store_run, where), todo, compute) as results, writing_to(where):
         scan_store.create_scan_store(where)
-    except OSError as error:
-        raise storage_error(error, where) from None
-    with closing(execute(partial(_store_run, where), todo, compute, "Runs")) as results:
+        scan_store.sweep_scans(where, todo)
         for run, row in results:
             if isinstance(row, Lost):
                 row = Row(run.name, {}, "failed", f"{run.bold}: {row.reason}")

@@ -4,7 +4,6 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
 
 from gpufc.errors import InputError
 from gpufc.io import derivatives
@@ -13,9 +12,9 @@ from gpufc.io.run import Run
 from gpufc.io.runs_table import write_runs_table
 from gpufc.io.signatures import run_signature
 from gpufc.workflows.analysis import Analysis, Target, Variant, joined_entities
-from gpufc.workflows.faults import storage_error
+from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Compute, Where
-from gpufc.workflows.scheduling import Lost, check_compute, execute
+from gpufc.workflows.scheduling import Lost, execute
 from gpufc.workflows.summary import Summary
 from gpufc.workflows.worker import Task, Worker, inputs_digest, runs_of
 
@@ -27,10 +26,11 @@ def run_job(analysis: Analysis, plan: Plan, out: Where, compute: Compute, dry_ru
     store = ResultStore(out)
     derivatives.check_out(store.out)
     store.exists()  # refuses a store of another kind or version
-    check_compute(compute)
     _check_confounds(plan)
     summary = Summary(store.out)
-    tasks = [task for whole in _tasks(plan) if (task := _unfinished(analysis, store, whole, summary))]
+    tasks = [
+        task for whole in _tasks(plan) if (task := _unfinished(analysis, store, whole, summary))
+    ]
     if dry_run:
         for task in tasks:
             for run in runs_of(task):
@@ -38,19 +38,16 @@ def run_job(analysis: Analysis, plan: Plan, out: Where, compute: Compute, dry_ru
         return summary
 
     worker = Worker(analysis, store, time.time())
-    try:
+    with execute(worker, tasks, compute) as results, writing_to(store.out):
         store.create()
         derivatives.describe_dataset(store.out)
         try:
-            with closing(execute(worker, tasks, compute, "Runs")) as results:
-                for task, rows in results:
-                    if isinstance(rows, Lost):
-                        rows = worker.record_failure(task, rows.reason)
-                    summary.add(rows)
+            for task, rows in results:
+                if isinstance(rows, Lost):
+                    rows = worker.record_failure(task, rows.reason)
+                summary.add(rows)
         finally:
             write_runs_table(store)
-    except OSError as error:
-        raise storage_error(error, store.out) from None
     return summary
 
 

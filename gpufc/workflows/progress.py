@@ -1,37 +1,36 @@
 """The progress bar: live on a terminal, and a line at each tenth in a log."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
+from typing import TypeVar
 
+T = TypeVar("T")
 log = logging.getLogger("gpufc")
 
 
 @contextmanager
-def bar(label: str, total: int) -> Iterator[Callable[[], None]]:
-    """Yield a function to call each time that one of `total` tasks ends."""
+def tracked(items: Iterator[T], total: int) -> Iterator[Iterator[T]]:
+    """Give the same items, and show how many have passed."""
     from rich import progress
     from rich.console import Console
 
     console = Console(stderr=True)
     if not console.is_terminal:
-        counter = count(1)
-
-        def report() -> None:
-            done = next(counter)
-            if done * 10 // total > (done - 1) * 10 // total:
-                log.info("%s: %d of %d", label, done, total)
-
-        yield report
+        yield _logged(items, total)
         return
     columns = (
-        progress.TextColumn(label),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
     )
     with progress.Progress(*columns, console=console, refresh_per_second=4) as display:
-        task = display.add_task(label, total=total)
-        yield lambda: display.advance(task)
+        yield iter(display.track(items, total))
+
+
+def _logged(items: Iterator[T], total: int) -> Iterator[T]:
+    for done, item in enumerate(items, 1):
+        yield item
+        if done * 10 // total > (done - 1) * 10 // total:
+            log.info("%d of %d done", done, total)

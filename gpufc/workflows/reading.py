@@ -66,11 +66,18 @@ class Reading:
     def _place(self, scan: Scan) -> np.ndarray:
         """Return a flag for each element that some variant reads."""
         needed = np.zeros(scan.geometry.size, bool)
-        for variant, row in self.rows.items():
+        for row in self.rows.values():
             row.frames, row.notes = scan.frames, list(scan.notes)
-            with self._step([variant]):
-                self._placed[variant], flags = self.analysis.place(variant, self.run, scan)
-                needed |= True if flags is None or needs_whole_brain(variant.strategy) else flags
+        for variants in grouped(self._alive(), lambda variant: variant.key.atlas):
+            with self._step(variants):
+                placed = self.analysis.place(variants[0], self.run, scan)
+                whole = placed.needed is None or any(
+                    needs_whole_brain(v.strategy) for v in variants
+                )
+                needed[slice(None) if whole else placed.needed] = True
+                for variant in variants:
+                    self._placed[variant] = placed.value
+                    self.rows[variant].notes += placed.notes
         return needed
 
     def _fit(self, scan: Scan, voxels: Voxels) -> dict[Strategy, Recipe]:

@@ -1,11 +1,11 @@
 """Dividing a machine among tasks."""
 
+import logging
 import threading
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from gpufc.backend import Backend, get_backend, machine
-from gpufc.errors import InputError
 from gpufc.workflows.options import Compute
 
 PROCESS_BYTES = 330_000_000  # Python with NumPy, SciPy, Numba, Zarr and Dask loaded
@@ -18,6 +18,7 @@ SMALL_JOB = 64
 # One core inflates about 0.3 GB/s, and a GPU takes in far more, so several feed each device.
 _READERS_A_GPU = 8
 
+log = logging.getLogger("gpufc")
 _device_lock = threading.RLock()
 
 
@@ -69,23 +70,21 @@ def plan_layout(compute: Compute, device: str, gpus: int, tasks: int) -> Layout:
     inside = tasks <= SMALL_JOB and (workers == 1 or not (compute.workers or on_gpu))
     readers = min(max(cores // workers, 2), _READERS_A_GPU, -(-tasks // workers)) if on_gpu else 1
 
-    def spare(workers: int, readers: int) -> int:
+    def spare() -> int:
         fixed = PROCESS_BYTES if inside else COORDINATOR_BYTES + workers * PROCESS_BYTES
         return (memory - fixed) // (workers * readers)
 
-    while readers > 1 and spare(workers, readers) < _AMPLE_TASK_BYTES:
+    while readers > 1 and spare() < _AMPLE_TASK_BYTES:
         readers -= 1
-    while not compute.workers and workers > 1 and spare(workers, readers) < 2 * _LEAST_TASK_BYTES:
+    while workers > 1 and spare() < _LEAST_TASK_BYTES:
         workers -= 1
-    inside = inside or (workers == 1 and spare(1, readers) < _LEAST_TASK_BYTES)
-    each = spare(workers, readers)
-    if each < _LEAST_TASK_BYTES:
-        needed = memory + (_LEAST_TASK_BYTES - each) * workers * readers
-        raise InputError(
-            f"{memory / 1e6:,.0f} MB of memory is too little for {workers} worker(s), which need "
-            f"{needed / 1e6 + 1:,.0f} MB. Raise --memory" + (", or lower --workers." if workers > 1 else ".")
-        )
-    share = Share(device, machine.threads_each(workers * readers), each)
+    if compute.workers and workers < min(compute.workers, tasks):
+        log.warning("%.0f MB of memory holds only %d worker(s).", memory / 1e6, workers)
+    inside = inside or spare() < _LEAST_TASK_BYTES
+    if spare() < _LEAST_TASK_BYTES:
+        least = (PROCESS_BYTES + _LEAST_TASK_BYTES) / 1e6
+        log.warning("%.0f MB of memory is too little: expect up to %.0f MB.", memory / 1e6, least)
+    share = Share(device, machine.threads_each(workers * readers), max(spare(), _LEAST_TASK_BYTES))
     return Layout(0, workers * readers, share) if inside else Layout(workers, readers, share)
 
 

@@ -90,7 +90,9 @@ def run(
                     batch=(how, where) if how == "eigen" else how,
                 )
             )
-        plan.append((variants, choose_spaces(runs, form=one.form, template=one.template, what=one.path)))
+        plan.append(
+            (variants, choose_spaces(runs, form=one.form, template=one.template, what=one.path))
+        )
     return run_job(analysis, plan, out, compute, dry_run)
 
 

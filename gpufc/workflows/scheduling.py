@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import secrets
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -37,28 +37,21 @@ class Lost:
     )
 
 
-def check_compute(compute: Compute) -> None:
-    """Refuse a device that is not there, before anything is written."""
-    if compute.device == "cuda" and not compute.scheduler:
-        choose_device("cuda")
-
-
+@contextmanager
 def execute(
-    work: Callable[[T, Share], R], tasks: Sequence[T], compute: Compute, label: str
-) -> Generator[tuple[T, R | Lost], None, None]:
-    """Yield each task with ``work(task, share)``, as they finish.
+    work: Callable[[T, Share], R], tasks: Sequence[T], compute: Compute
+) -> Iterator[Iterator[tuple[T, R | Lost]]]:
+    """Start workers, and give an iterator over each task with ``work(task, share)``.
 
-    `work` must read and write storage itself, return something small, and be safe to repeat. An
-    exception from it stops the whole job. Close the iterator to stop early.
+    No task starts before the iterator does. `work` must read and write storage itself, return
+    something small, and be safe to repeat. An exception from it stops the whole job.
     """
     if not tasks:
+        yield iter(())
         return
     with ExitStack() as stack:
         results = _start(stack, work, tasks, compute)
-        advance = stack.enter_context(progress.bar(label, len(tasks)))
-        for pair in results:
-            advance()
-            yield pair
+        yield stack.enter_context(progress.tracked(results, len(tasks)))
 
 
 def _start(
@@ -133,7 +126,8 @@ def _bounded(
     """Run tasks with no more than `limit` of them in flight."""
     from distributed import KilledWorker, as_completed
 
-    waiting, flying = iter(tasks), {}
+    waiting = iter(tasks)
+    flying: dict[object, T] = {}
     finished = as_completed(loop=client.loop)
     while True:
         for _, task in zip(range(limit() - len(flying)), waiting, strict=False):

@@ -42,11 +42,11 @@ class Summary:
 
     def add(self, rows: Iterable[tuple[str, Row]], skipped: bool = False) -> None:
         merged: dict[tuple[str, str], Row] = {}
-        notes = {}
+        notes: dict[tuple[str, str], None] = {}
         for variant, row in rows:
             merged[row.run, variant] = worst([merged.get((row.run, variant), row), row])
             notes |= dict.fromkeys((row.run, note) for note in row.notes)
-        problems = {}
+        problems: dict[tuple[str, str, str], None] = {}
         for row in merged.values():
             setattr(self, row.status, getattr(self, row.status) + 1)
             if row.status != "ok" and getattr(self, row.status) <= _MOST_MESSAGES:

@@ -12,7 +12,7 @@ from gpufc.io.result_store import Entry, ResultStore, Row, digest
 from gpufc.io.run import Run
 from gpufc.io.signatures import run_signature
 from gpufc.workflows.analysis import Analysis, Gathered, Part, Product, Target
-from gpufc.workflows.faults import storage_error
+from gpufc.workflows.faults import writing_to
 from gpufc.workflows.reading import Reading, charged, grouped
 from gpufc.workflows.resources import Share
 
@@ -55,7 +55,9 @@ class Worker:
         for batch in grouped(ready, lambda one: (one.target.name, one.target.variant.batch)):
             served = [row for one in batch for row in rows[one.target] if row.status == "ok"]
             with share.turn(), charged(served, batch[0].parts[0].run.bold):
-                for one, product in zip(batch, self.analysis.finish(share.backend, batch), strict=True):
+                for one, product in zip(
+                    batch, self.analysis.finish(share.backend, batch), strict=True
+                ):
                     product.info = _info(one.parts) | product.info
                     product.arrays |= _frame_arrays(one.parts)
                     products[one.target] = product
@@ -81,7 +83,7 @@ class Worker:
         rows: dict[Target, list[Row]],
         products: dict[Target, Product],
     ) -> None:
-        try:
+        with writing_to(self.store.out):
             for targets in grouped(task, lambda target: target.name):
                 made = []
                 for target in targets:
@@ -93,13 +95,11 @@ class Worker:
                         target.variant.settings,
                         rows[target],
                         product.info,
-                        product.parcels and self.store.add_parcels(product.parcels),
+                        self.store.add_parcels(product.parcels) if product.parcels else None,
                         list(product.files),
                     )
                     made.append((entry, product))
                 self._commit(targets[0], made)
-        except OSError as error:
-            raise storage_error(error, self.store.out) from None
 
     def _commit(self, target: Target, made: list[tuple[Entry, Product]]) -> None:
         # Outdated files go first and new ones come last. Whenever the job dies, a file that is
@@ -108,7 +108,11 @@ class Worker:
         for entry, _ in made:
             if (old := previous.get(entry.key)) is None:
                 continue
-            if (old.inputs, old.settings, old.status) == (entry.inputs, entry.settings, entry.status):
+            if (old.inputs, old.settings, old.status) == (
+                entry.inputs,
+                entry.settings,
+                entry.status,
+            ):
                 entry.files = list(dict.fromkeys(old.files + entry.files))
             else:
                 for file in old.files:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class CpuBackend:
     """Implements `Backend`, where each method is documented."""
 
     name = "cpu"
-    xp = np
+    xp: Any = np
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or machine.threads_each(1)

@@ -1,4 +1,4 @@
-"""Leading singular vectors by Lanczos iteration on X'X, one parcel at a time so it stays in cache."""
+"""Leading singular vectors by Lanczos iteration on X'X, a parcel at a time, in cache."""
 
 import numpy as np
 
