@@ -1,0 +1,1 @@
+"""Speed beside the peers, on simulated data. Run `python -m benchmarks --help`."""

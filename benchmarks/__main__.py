@@ -1,0 +1,45 @@
+"""Run benchmarks, each in a process of its own, and print one table."""
+
+import argparse
+import multiprocessing
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks.harness import HEADER, Bench, Result
+
+NAMES = {
+    "run": "main_job.whole_command",
+    "clean": "arrays.clean",
+    "eigen": "arrays.eigenvariates",
+}
+
+
+def _run(name: str, bench: Bench) -> list[Result]:
+    module, function = NAMES[name].split(".")
+    return list(getattr(import_module(f"benchmarks.{module}"), function)(bench))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of: {', '.join(NAMES)}; default: all")
+    parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
+    parser.add_argument("--data", type=Path, help="keep the simulated input here, for reuse")
+    parser.add_argument("--no-peers", action="store_true", help="time gpufc alone")
+    parser.add_argument("--scale", type=int, default=1, help="times the usual size")
+    options = parser.parse_args()
+    if unknown := set(options.names) - NAMES.keys():
+        parser.error(f"unknown benchmark: {', '.join(unknown)}")
+    print(HEADER, flush=True)
+    with tempfile.TemporaryDirectory(prefix="gpufc-bench-") as scratch:
+        data = (options.data or Path(scratch)).absolute()
+        bench = Bench(options.device, data, Path(scratch), not options.no_peers, options.scale)
+        for name in options.names or NAMES:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                for result in pool.submit(_run, name, bench).result():
+                    print(result.line(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

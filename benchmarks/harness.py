@@ -1,0 +1,120 @@
+"""Timing, peak memory, and the rows of the table."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+HEADER = (
+    "| Work | gpufc | Peak memory | Peer | Its time | Ratio | Limit | Over the limit | Target |\n"
+    + "|---" * 9
+    + "|"
+)
+
+
+class Timing(NamedTuple):
+    seconds: float
+    peak_bytes: int  # of the largest process, with the input that it holds
+    value: Any = None
+
+
+class Against(NamedTuple):
+    name: str
+    timing: Timing | None
+
+
+@dataclass(frozen=True)
+class Result:
+    work: str
+    ours: Timing
+    peer: Against | None = None
+    limit: Against | None = None  # the part of the work that no program can avoid
+    target: str = ""
+
+    def line(self) -> str:
+        seconds = self.ours.seconds
+        cells = [self.work, f"{seconds:.3g} s", f"{self.ours.peak_bytes / 1e6:,.0f} MB", *[""] * 5]
+        if self.peer and (other := self.peer.timing):
+            cells[3:6] = self.peer.name, f"{other.seconds:.3g} s", f"{other.seconds / seconds:.3g}x"
+        if self.limit and (other := self.limit.timing):
+            cells[6:] = self.limit.name, f"{seconds / other.seconds:.2f}x"
+        return f"| {' | '.join([*cells, self.target])} |"
+
+
+def _watch(pid: int, done: threading.Event, peaks: list[int], family: bool) -> None:
+    with suppress(psutil.Error):
+        top = psutil.Process(pid)
+        while not done.wait(0.1 if family else 0.01):
+            for process in [top, *(top.children(recursive=True) if family else ())]:
+                with suppress(psutil.Error):
+                    peaks.append(process.memory_info().rss)
+
+
+def _once(work: Callable[[], Any], pid: int, family: bool) -> Timing:
+    done, peaks = threading.Event(), [0]
+    watcher = threading.Thread(target=_watch, args=(pid, done, peaks, family))
+    watcher.start()
+    start = time.perf_counter()
+    try:
+        value = work()
+        seconds = time.perf_counter() - start
+    finally:
+        done.set()
+        watcher.join()
+    return Timing(seconds, max(peaks), value)
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
+    """Return the fastest of some calls, which leaves out compiling and cold caches."""
+    seconds = [_once(work, os.getpid(), False).seconds for _ in range(repeats - 1)]
+    last = _once(work, os.getpid(), False)
+    return last._replace(seconds=min([*seconds, last.seconds]))
+
+
+def command(*words: object, family: bool = True, **options: Any) -> Timing:
+    """Time a whole command. Without `family`, only its first process's memory counts."""
+    process = subprocess.Popen(
+        list(map(str, words)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options
+    )
+    timing = _once(lambda: process.communicate()[0].decode(), process.pid, family)
+    if process.returncode:
+        raise RuntimeError(f"{words} failed:\n{timing.value}")
+    return timing
+
+
+@dataclass(frozen=True)
+class Bench:
+    device: str
+    data: Path
+    scratch: Path
+    peers: bool
+    scale: int
+
+    def peer(self, name: str, measure: Callable[[], Timing]) -> Against:
+        return Against(name, measure() if self.peers else None)
+
+    def fresh(self, name: str = "out") -> Path:
+        shutil.rmtree(self.scratch / name, ignore_errors=True)
+        return self.scratch / name
+
+    def gpufc(self, *words: object, **options: Any) -> Timing:
+        return command(sys.executable, "-m", "gpufc", *words, "--device", self.device, **options)
+
+    def best(self, verb: str, input: Path, *words: object, repeats: int = 2) -> Timing:
+        """Return the fastest of some runs of a command, each into an empty OUT."""
+        return min(self.gpufc(verb, input, self.fresh(), *words) for _ in range(repeats))
+
+
+def agree(error: float, tolerance: float) -> None:
+    """A time counts only where both sides computed the same thing."""
+    if not error <= tolerance:
+        raise RuntimeError(f"gpufc and its peer differ by {error:.3g}, over {tolerance:g}")

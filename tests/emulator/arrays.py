@@ -1,0 +1,135 @@
+"""Device arrays: NumPy does the arithmetic, but the two kinds of array never mix."""
+
+import operator
+import weakref
+
+import numpy as np
+
+# The methods on offer, with their keywords. A test holds these against the real CuPy's.
+METHODS = {
+    **dict.fromkeys(("sum", "mean"), "axis dtype keepdims"),
+    **dict.fromkeys(("max", "min", "any", "all", "argmax"), "axis keepdims"),
+    **dict.fromkeys(("copy", "ravel", "reshape", "transpose", "fill"), ""),
+    "astype": "copy order",
+}
+_BINARY = "add sub mul truediv floordiv pow matmul and or xor"
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Memory:
+    """Counts the bytes of all live arrays."""
+
+    def __init__(self, total):
+        self.total, self.used, self.peak, self._owners = total, 0, 0, set()
+
+    def claim(self, host):
+        while isinstance(host.base, np.ndarray):
+            host = host.base
+        if id(host) in self._owners:
+            return
+        if self.used + host.nbytes > self.total:
+            raise OutOfMemoryError(f"Out of memory allocating {host.nbytes:,} bytes")
+        self._owners.add(id(host))
+        self.used += host.nbytes
+        self.peak = max(self.peak, self.used)
+        weakref.finalize(host, self._free, id(host), host.nbytes)
+
+    def _free(self, key, size):
+        self._owners.discard(key)
+        self.used -= size
+
+
+class Device:
+    memory = Memory(2**32)
+
+    def __init__(self, device=0):
+        assert device == 0, "each worker sees its own GPU as device 0"
+        self.id = device
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        pass
+
+
+def unwrap(value):
+    if isinstance(value, ndarray):
+        return value._host
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    return type(value)(map(unwrap, value)) if isinstance(value, list | tuple) else value
+
+
+def wrap(value):
+    if isinstance(value, list | tuple):
+        return tuple(map(wrap, value))
+    return None if value is None else ndarray(np.asarray(value))
+
+
+def on_device(function, keywords=""):
+    """Return a NumPy function as one of device arrays, which never warns of a NaN."""
+
+    def call(*args, **kwargs):
+        if unknown := kwargs.keys() - set(keywords.split()):
+            raise TypeError(f"{function} takes no {unknown} here")
+        with np.errstate(all="ignore"):
+            return wrap(function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()}))
+
+    return call
+
+
+class ndarray:
+    __array_ufunc__ = None
+    __hash__ = None
+    device = Device()
+
+    def __init__(self, host):
+        assert host.dtype.kind in "fiub" and host.dtype.isnative
+        Device.memory.claim(host)
+        self._host = host
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
+
+    def __array_function__(self, function, *_):
+        raise TypeError(f"numpy.{function.__name__} was given a device array")
+
+    def __iter__(self):
+        return (self[index] for index in range(len(self)))
+
+    def get(self):
+        return np.array(self._host, order="C")
+
+    def set(self, arr, stream=None):
+        assert isinstance(arr, np.ndarray) and self.flags.c_contiguous
+        assert (arr.dtype, arr.shape) == (self.dtype, self.shape)
+        if stream is None:
+            self._host[...] = arr
+        else:
+            stream.queue(self._host, arr)
+
+
+def _reflected(function):
+    return lambda self, other: function(other, self)
+
+
+def _complete_ndarray():
+    for name in ("shape", "dtype", "ndim", "size", "nbytes", "flags"):
+        setattr(ndarray, name, property(operator.attrgetter(f"_host.{name}")))
+    ndarray.T = property(on_device(np.transpose))
+    for name, keywords in METHODS.items():
+        setattr(ndarray, name, on_device(getattr(np.ndarray, name), keywords))
+    for cast in (len, bool, int, float):
+        setattr(ndarray, f"__{cast.__name__}__", lambda self, cast=cast: cast(self._host))
+    in_place = [f"i{name}" for name in _BINARY.split()]
+    for name in f"{_BINARY} lt le gt ge eq ne neg abs invert getitem setitem".split() + in_place:
+        setattr(ndarray, f"__{name}__", on_device(getattr(operator, f"__{name}__")))
+    for name in _BINARY.split():
+        setattr(ndarray, f"__r{name}__", on_device(_reflected(getattr(operator, f"__{name}__"))))
+
+
+_complete_ndarray()
