@@ -4,21 +4,19 @@ import argparse
 import multiprocessing
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from importlib import import_module
 from pathlib import Path
 
-from benchmarks.harness import HEADER, Bench, Result
+from benchmarks.harness import HEADER, Bench, measure
 
 NAMES = {
     "run": "main_job.whole_command",
     "clean": "arrays.clean",
     "eigen": "arrays.eigenvariates",
+    "workers": "cohorts.workers",
+    "cohort": "cohorts.many_runs",
+    "variants": "cohorts.variants",
+    "memory": "cohorts.memory",
 }
-
-
-def _run(name: str, bench: Bench) -> list[Result]:
-    module, function = NAMES[name].split(".")
-    return list(getattr(import_module(f"benchmarks.{module}"), function)(bench))
 
 
 def main() -> None:
@@ -37,7 +35,7 @@ def main() -> None:
         bench = Bench(options.device, data, Path(scratch), not options.no_peers, options.scale)
         for name in options.names or NAMES:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                for result in pool.submit(_run, name, bench).result():
+                for result in pool.submit(measure, NAMES[name], bench).result():
                     print(result.line(), flush=True)
 
 

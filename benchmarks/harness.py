@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -118,3 +119,8 @@ def agree(error: float, tolerance: float) -> None:
     """A time counts only where both sides computed the same thing."""
     if not error <= tolerance:
         raise RuntimeError(f"gpufc and its peer differ by {error:.3g}, over {tolerance:g}")
+
+
+def measure(benchmark: str, bench: Bench) -> list[Result]:
+    module, function = benchmark.split(".")
+    return list(getattr(import_module(f"benchmarks.{module}"), function)(bench))

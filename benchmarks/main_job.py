@@ -31,7 +31,9 @@ def _nilearn(atlas: Path, bold: Path) -> np.ndarray:
         clean_args={"butterworth__copy": True},
     )
     with threadpool_limits(1):
-        series = masker.fit_transform(bold, np.hstack([signals, steps, signals**2, steps**2]))
+        series = masker.fit_transform(
+            bold, confounds=np.hstack([signals, steps, signals**2, steps**2])
+        )
     return np.corrcoef(series.T)
 
 

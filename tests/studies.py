@@ -84,7 +84,8 @@ class StudyRun:
 
     def expected(self, **options):
         """The regional series of `36p`, or of a variation on it."""
-        return oracles.clean(self.means(), 2.0, **{"confounds": self.design(), **BAND, **options})
+        confounds = options.pop("confounds") if "confounds" in options else self.design()
+        return oracles.clean(self.means(), 2.0, confounds, **{**BAND, **options})
 
 
 class Study:

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from nibabel import cifti2
 
 from gpufc.errors import InputError
-from gpufc.io.atlases import load_atlas
+from gpufc.io.atlas_files import load_atlas
 from gpufc.io.images import open_image, read_values
-from gpufc.io.opening import read_mask
+from gpufc.io.images.regions import read_mask
 from gpufc.scan.geometry import Grayordinates, Grid, Structure
 from tests.test_images import AFFINE, DTSERIES, save
 
@@ -242,7 +242,7 @@ def test_a_real_volume_as_in_nilearn(data):
 
 def test_a_template_atlas_on_a_real_native_run(data):
     bold = open_image(str(data / "rapidtide/sub-RAPIDTIDETEST.nii.gz"))
-    mask = read_mask(str(data / "rapidtide/sub-RAPIDTIDETEST_brainmask.nii.gz"), bold)
+    mask = read_mask(str(data / "rapidtide/sub-RAPIDTIDETEST_brainmask.nii.gz"), bold.geometry, "")
     place(
         load_atlas(data / "rapidtide/sub-RAPIDTIDETEST_synthseg.nii.gz"), bold.geometry, mask=mask
     )

@@ -78,7 +78,10 @@ def test_uploads_without_pinned_memory(cupy, monkeypatch):
     monkeypatch.setattr(transfer, "_LARGEST_STAGED_BYTES", 10)
     x, backend = np.arange(12, dtype=">f4").reshape(3, 4), get_backend("cuda")
     assert backend.upload(x.T).get().tolist() == x.T.tolist()
-    assert [block.get().tolist() for block in backend.stream([x, -x])] == [x.tolist(), (-x).tolist()]
+    assert [block.get().tolist() for block in backend.stream([x, -x])] == [
+        x.tolist(),
+        (-x).tolist(),
+    ]
 
 
 def test_a_gpu_that_cannot_compute_is_named(cupy, monkeypatch):

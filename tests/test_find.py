@@ -38,8 +38,8 @@ def chosen(root, template, form="volume", **options):
 @pytest.mark.parametrize(
     ("listing", "count"),
     [
-        ("openneuro-ds000228/fmriprep_listing.txt", 620),
-        ("openneuro-ds005239/listing.txt", 72),
+        ("openneuro-ds000228/fmriprep_listing.txt", 775),
+        ("openneuro-ds005239/listing.txt", 227),
         ("openneuro-ds005625/listing.txt", 2),
         ("fmriprep-ci/ds210_outputs.txt", 1),
         ("nibabies-ci/bcp_full_outputs.txt", 2),
@@ -50,12 +50,14 @@ def test_real_listings(data, tmp_path, listing, count):
     runs = find_runs(touch(tmp_path, *(line for line in lines if "." in os.path.basename(line))))
     assert len(runs) == len(set(names(runs))) == count
     for run in runs:
-        stem = run.bold.partition("_space-")[0].removesuffix(BOLD)
+        stem = run.bold.partition("_space-")[0].removesuffix(BOLD).removesuffix("_hemi-L")
         mask = run.bold.replace(BOLD, MASK)
         # ds005239 lacks a few files, which must not be taken from another run.
         assert run.confounds == (stem + TABLE if os.path.exists(stem + TABLE) else None)
         assert run.mask == (mask if run.form == "volume" and os.path.exists(mask) else None)
-        sidecar = run.bold.removesuffix(".gz").removesuffix(".nii") + ".json"
+        sidecar = (
+            run.bold.removesuffix(".gz").removesuffix(".nii").removesuffix(".func.gii") + ".json"
+        )
         assert run.sidecars[:1] == (sidecar,) * os.path.exists(sidecar)
 
 
@@ -104,8 +106,8 @@ def test_sidecars_go_from_specific_to_general(tmp_path):
 
 def test_echoes(tmp_path):
     tree(tmp_path, *(f"sub-1_echo-{n}{BOLD}" for n in "123"))
-    with pytest.raises(InputError, match="combination is missing"):
-        find_runs(tmp_path)
+    [run] = find_runs(tmp_path)
+    assert "combination is missing" in run.fault
     assert names(find_runs(tree(tmp_path, f"sub-1_space-T1w{BOLD}"))) == ["sub-1_space-T1w"]
 
 

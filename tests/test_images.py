@@ -285,8 +285,8 @@ def test_a_real_dtseries(data):
             np.testing.assert_array_equal(voxels, theirs.voxel.T)
 
 
-def test_other_cifti_files_are_no_runs(data):
-    with pytest.raises(InputError, match="parcels"):
-        open_image(str(next(data.glob("nitest-cifti2/*.ptseries.nii"))))
+def test_other_cifti_files(data):
+    [path] = data.glob("nitest-cifti2/*.ptseries.nii")
+    assert open_image(str(path)).geometry.names == tuple(nib.load(path).header.get_axis(1).name)
     with pytest.raises(InputError, match="not a time series"):
         opened(next(data.glob("nitest-cifti2/*.dlabel.nii")))

@@ -45,7 +45,6 @@ def test_filters_and_safe_labels(tmp_path):
         ("bold,participant_id\na.nii,1\n", "Did you mean 'subject'"),
         ("bold,subject,confound\na.nii,1,c\n", "Did you mean 'confounds'"),
         ("bold,subject,TR (s)\na.nii,1,2\n", "Did you mean 'tr'"),
-        ("bold,subject,motion\na.nii,1,m\n", "cannot use"),
         ("bold,subject\na.nii,\n", "line 2, has no subject"),
         ("bold,subject\na.nii,1\n\nb.nii,sub-1\n", "lines 2 and 4, are both"),
         ("bold,subject,run\na.nii,1_11,1\nb.nii,11_1,2\n", "cannot be told from"),

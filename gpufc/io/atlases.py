@@ -1,33 +1,21 @@
-"""Atlases of labels, as volumes or CIFTI dlabels, and their placing on a run."""
+"""An atlas, and its placing on a run."""
 
-import hashlib
-import os
 import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
-import orjson
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array, eye_array
 
-from gpufc.errors import InputError, some
-from gpufc.io import limits
-from gpufc.io.images import Image, open_image
-from gpufc.io.images.labels import read_labels
+from gpufc.errors import InputError
 from gpufc.io.images.matching import nearest_voxels, same_grayordinates
-from gpufc.io.images.stream import file_status
-from gpufc.io.label_names import (
-    Name,
-    find_label_files,
-    image_stem,
-    make_parcels,
-    read_label_names,
-    with_numbers,
-)
-from gpufc.io.names import is_native, safe_label, same_template, template_of
-from gpufc.scan.geometry import Geometry, Grayordinates, Grid
+from gpufc.io.images.regions import FORM_WORDS
+from gpufc.io.label_names import Name, make_parcels
+from gpufc.io.names import is_native, same_template
+from gpufc.scan.geometry import Geometry, Grayordinates, Grid, Regions, fingerprint, form_of
 from gpufc.scan.parcellation import Parcellation, Parcels
+from gpufc.scan.places import centroids
 
 # An atlas is refused when both shares are lower. One alone is low for a slab of the brain under
 # a whole atlas, and the other for a subcortical atlas on a whole brain.
@@ -39,7 +27,6 @@ _REGISTER = (
     "--output-spaces), or move the atlas into the run's with `antsApplyTransforms -n GenericLabel`"
     " (for CIFTI, `wb_command -cifti-resample`) and name it for that space."
 )
-_loading = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +35,23 @@ class Atlas:
 
     name: str
     path: str
-    form: str  # "volume" or "surface"
     template: str | None  # as the file's name states it
     digest: str  # of the labels, their places and their names
     parcels: Parcels = field(repr=False)
     notes: tuple[str, ...]
-    _geometry: Geometry = field(repr=False)
-    _columns: np.ndarray = field(repr=False)  # each element's place in `parcels`, or -1
+    geometry: Geometry = field(repr=False)
+    _weights: csc_array = field(repr=False)  # parcels x elements
     _placed: dict[Hashable, Parcellation] = field(default_factory=dict, repr=False)
     _lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
+
+    @property
+    def form(self) -> str:
+        return form_of(self.geometry)
+
+    @property
+    def mesh_size(self) -> int | None:
+        structures = self.geometry.structures if isinstance(self.geometry, Grayordinates) else ()
+        return next((one.mesh_size for one in structures if one.mesh_size), None)
 
     def on(
         self, geometry: Geometry, *, space: str | None, mask: np.ndarray | None, scan: str
@@ -65,8 +60,10 @@ class Atlas:
 
         The mask only serves to check the overlap; the weights cover the whole geometry.
         """
+        if isinstance(geometry, Regions):
+            return self._naming(geometry, scan)
         self._check_space(geometry, space, scan)
-        key = _fingerprint(geometry)
+        key = fingerprint(geometry)
         with self._lock:
             placed = self._placed.pop(key, None) or self._place(geometry, scan)
             self._placed[key] = placed
@@ -82,13 +79,13 @@ class Atlas:
         return (f"Only {share:.0%} of {self.name} lies within the run. Check the registration.",)
 
     def _check_space(self, geometry: Geometry, space: str | None, scan: str) -> None:
-        if isinstance(geometry, Grid) != (self.form == "volume"):
-            forms, remedy = ("a volume", "CIFTI"), "a .dlabel.nii atlas, or the run as a volume"
+        if form_of(geometry) != self.form:
+            remedy = "a .dlabel.nii atlas, or the run as a volume"
             if self.form == "surface":
-                forms, remedy = ("CIFTI", "a volume"), "a volume atlas, or the run as CIFTI"
+                remedy = "a volume atlas, or the run as CIFTI"
             raise InputError(
-                f"The atlas {self.path} is {forms[0]}, and {scan} is {forms[1]}. "
-                f"Give {remedy} (--space)."
+                f"The atlas {self.path} is {FORM_WORDS[self.form]}, and {scan} is "
+                f"{FORM_WORDS[form_of(geometry)]}. Give {remedy} (--space)."
             )
         if self.template is None:
             return
@@ -96,7 +93,7 @@ class Atlas:
             if same_template(self.template, space):
                 return
             where = f"the person's own space, {space}" if is_native(space) else space
-        elif _oblique(geometry) and not _oblique(self._geometry) and not is_native(self.template):
+        elif _oblique(geometry) and not _oblique(self.geometry) and not is_native(self.template):
             where = "the scanner's space: it names no other, and its grid is oblique"
         else:
             return
@@ -105,42 +102,44 @@ class Atlas:
         )
 
     def _place(self, target: Geometry, scan: str) -> Parcellation:
-        source, count = self._geometry, len(self.parcels.labels)
-        labelled = np.flatnonzero(self._columns >= 0)
+        source, used = self.geometry, np.diff(self._weights.indptr) > 0
+        labelled, ratio = np.flatnonzero(used), 1.0
         if isinstance(source, Grid) and isinstance(target, Grid):
             found = nearest_voxels(source, target)
             beyond = labelled[nearest_voxels(target, source, labelled) < 0]
-            ratio = abs(np.linalg.det(source.affine) / np.linalg.det(target.affine))
-            lacking = np.bincount(self._columns[beyond], minlength=count) * round(ratio, 6)
+            ratio = round(abs(np.linalg.det(source.affine) / np.linalg.det(target.affine)), 6)
         else:
             assert isinstance(source, Grayordinates) and isinstance(target, Grayordinates)
-            found = same_grayordinates(source, target, self._columns >= 0, (self.path, scan))
-            lacking = np.bincount(self._columns[np.setdiff1d(labelled, found)], minlength=count)
-        columns = np.where(found >= 0, self._columns[found], -1)
-        elements = np.flatnonzero(columns >= 0)
+            found = same_grayordinates(source, target, used, (self.path, scan))
+            beyond = np.setdiff1d(labelled, found)
+        elements = np.flatnonzero((found >= 0) & used[found])
+        picked = self._weights[:, found[elements]].tocsr()
         weights = csr_array(
-            (np.ones(len(elements)), (columns[elements], elements)), (count, target.size)
+            (picked.data, elements[picked.indices], picked.indptr), (picked.shape[0], target.size)
         )
-        sizes = np.diff(weights.indptr) + lacking.astype(np.float64)
-        return Parcellation(self.parcels, weights, sizes, self._centroids(labelled))
+        sizes = weights.sum(axis=1) + self._weights[:, beyond].sum(axis=1) * ratio
+        return Parcellation(self.parcels, weights, sizes, self.centroids_mm)
 
-    def _centroids(self, labelled: np.ndarray) -> np.ndarray:
-        geometry, count = self._geometry, len(self.parcels.labels)
-        grid = geometry if isinstance(geometry, Grid) else geometry.grid
-        if grid is None:
-            return np.full((count, 3), np.nan)
-        voxels = labelled
-        if isinstance(geometry, Grayordinates):
-            voxels = np.concatenate(
-                [np.where(one.mesh_size is None, one.members, -1) for one in geometry.structures]
-            )[labelled]
-        indices = np.array(np.unravel_index(voxels.clip(0), grid.shape, order="F"), np.float64)
-        indices[:, voxels < 0] = np.nan  # vertices have no coordinates without a surface
-        columns = self._columns[labelled]
-        with np.errstate(invalid="ignore"):
-            sums = np.array([np.bincount(columns, axis, count) for axis in indices])
-            means = sums / np.bincount(columns, minlength=count)
-        return means.T @ grid.affine[:3, :3].T + grid.affine[:3, 3]
+    def _naming(self, regions: Regions, scan: str) -> Parcellation:
+        """Give a regional series the names and places of the atlas that it was made with."""
+        labels, count = tuple(map(str, self.parcels.labels)), len(self.parcels.labels)
+        for keys in (self.parcels.names, labels):
+            if set(regions.names) <= set(keys) and len(set(regions.names)) == regions.size:
+                rows = [keys.index(name) for name in regions.names]
+                break
+        else:
+            if regions.size != count:
+                raise InputError(
+                    f"{scan} has {regions.size} regions, and {self.path} has {count} of other "
+                    "names. Give the atlas that made the series, or none; frames go in rows."
+                )
+            rows = list(range(count))
+        weights = csr_array((np.ones(len(rows)), (rows, range(len(rows)))), (count, len(rows)))
+        return Parcellation(self.parcels, weights, np.ones(count), self.centroids_mm)
+
+    @cached_property
+    def centroids_mm(self) -> np.ndarray:
+        return centroids(self._weights, self.geometry)
 
     def _check_overlap(self, placed: Parcellation, mask: np.ndarray | None, scan: str) -> None:
         of_atlas, of_run = _overlap(placed, mask)
@@ -152,14 +151,22 @@ class Atlas:
             )
 
 
+def own_regions(regions: Regions) -> Parcellation:
+    """Return the columns of a regional series as parcels."""
+    labels, n = range(1, regions.size + 1), regions.size
+    parcels = make_parcels(labels, dict(zip(labels, map(Name, regions.names), strict=True)))
+    return Parcellation(parcels, eye_array(n, format="csr"), np.ones(n), np.full((n, 3), np.nan))
+
+
 def _overlap(placed: Parcellation, mask: np.ndarray | None) -> tuple[float, float]:
     """Return the share of the atlas that lies in the run, and of the run that is labelled."""
-    shared, size = placed.weights.nnz, placed.weights.shape[1]
-    if mask is not None:
-        inside = np.zeros(size, bool)
-        inside[mask] = True
-        shared, size = np.count_nonzero(inside[placed.weights.indices]), len(mask)
-    return shared / max(placed.sizes.sum(), 1), shared / max(size, 1)
+    weights = placed.weights
+    inside, labelled = np.zeros((2, weights.shape[1]), bool)
+    inside[slice(None) if mask is None else mask] = True
+    within = inside[weights.indices]
+    labelled[weights.indices] = True
+    of_run = np.count_nonzero(labelled & inside) / np.count_nonzero(inside)
+    return weights.data[within].sum() / (placed.sizes.sum() or 1), of_run
 
 
 def _oblique(geometry: Geometry) -> bool:
@@ -167,107 +174,3 @@ def _oblique(geometry: Geometry) -> bool:
         return False
     axes = np.abs(geometry.affine[:3, :3])
     return bool((axes.max(axis=0) < np.cos(np.radians(0.5)) * np.linalg.norm(axes, axis=0)).any())
-
-
-def _fingerprint(geometry: Geometry | None) -> bytes:
-    if geometry is None:
-        return b""
-    if isinstance(geometry, Grid):
-        return np.array([*geometry.shape, *geometry.affine.flat], np.float64).tobytes()
-    digest = hashlib.sha256(_fingerprint(geometry.grid))
-    for one in geometry.structures:
-        digest.update(f"{one.name} {one.mesh_size} {len(one.members)}".encode())
-        digest.update(np.ascontiguousarray(one.members, np.int64).data)
-    return digest.digest()
-
-
-def load_atlas(
-    spec: str | os.PathLike[str], *, labels: str | os.PathLike[str] | None = None
-) -> Atlas:
-    """Read the atlas at ``PATH`` or ``NAME=PATH``, or return it as it was read before.
-
-    Parcels are named from `labels`, or else from a file beside the atlas, or the dlabel's table.
-    """
-    name, path = _split(os.fspath(spec))
-    file_status(path)
-    files = find_label_files(path) if labels is None else with_numbers(os.path.abspath(labels))
-    state = tuple((s.st_size, s.st_mtime_ns) for s in map(file_status, (path, *files)))
-    with _loading:
-        return _load(name, path, files, state)
-
-
-def _split(spec: str) -> tuple[str, str]:
-    name, equals, path = spec.partition("=")
-    if not equals or os.sep in name or os.path.lexists(spec):
-        path, stem = spec, image_stem(spec)
-        entities = dict(part.partition("-")[::2] for part in stem.split("_"))
-        name = entities.get("atlas") or entities.get("seg") or stem
-    if not any(letter.isalnum() for letter in name):
-        raise InputError(f"The atlas {spec} has no name of letters or digits. Give NAME=PATH.")
-    return safe_label(name), os.path.abspath(os.path.expanduser(path))
-
-
-@lru_cache(64)
-def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atlas:
-    image = open_image(path)
-    maps, notes = read_labels(image)
-    names = _table_names(image, maps)
-    if len(maps) > 1:
-        notes.append(
-            f"{path} has {len(maps)} maps, and the first is used. "
-            "`wb_command -cifti-merge` extracts another."
-        )
-    values = maps[0]
-    present = np.unique(values[values > 0]).tolist()
-    if not present:
-        raise InputError(
-            f"{path} has no labels: all its values are 0. Check the step that made it."
-        )
-    labels = sorted({*present, *names})
-    limits.check_limit(path, len(labels), limits.PARCELS, "labels")
-    if files:
-        listed = read_label_names(files, labels, path)
-        names |= listed
-        if image.kind == "volume" and len(listed) > 2 * len(present):
-            notes.append(
-                f"{files[0]} names {len(listed)} labels, most of which {path} lacks; "
-                f"only the {len(present)} that it has are parcels."
-            )
-        elif image.kind == "volume":
-            labels = sorted({*labels, *listed})
-    if not names:
-        notes.append(
-            f"{path} has no label names beside it, so its parcels are named by number. To name "
-            f"them, add {image_stem(path)}.tsv with the columns 'index' and 'name'."
-        )
-    elif unnamed := [label for label in labels if label not in names]:
-        notes.append(f"The labels {some(unnamed)} of {path} have no names, and go by number.")
-    parcels = make_parcels(labels, names)
-    columns = np.where(values > 0, np.searchsorted(labels, values), -1).astype(np.int32)
-    content = _fingerprint(image.geometry) + columns.tobytes() + orjson.dumps(parcels)
-    return Atlas(
-        name=name,
-        path=path,
-        form="volume" if image.kind == "volume" else "surface",
-        template=template_of(os.path.basename(path)),
-        digest=hashlib.sha256(content).hexdigest()[:16],
-        parcels=parcels,
-        notes=(*image.notes, *notes),
-        _geometry=image.geometry,
-        _columns=columns,
-    )
-
-
-def _table_names(image: Image, maps: np.ndarray) -> dict[int, Name]:
-    """Return the names of a dlabel's first map, and set what it leaves unassigned to 0."""
-    if not image.label_tables:
-        return {}
-    table, present = dict(image.label_tables[0]), set(np.unique(maps[0]).tolist())
-    # Workbench can give all of a file's maps the union of their tables.
-    for other, values in zip(image.label_tables[1:], maps[1:], strict=True):
-        for label in set(np.unique(values).tolist()) - present:
-            if label in table and table[label] == other.get(label):
-                del table[label]
-    unassigned = [label for label, text in table.items() if text == "???"]
-    maps[0, np.isin(maps[0], unassigned)] = 0
-    return {label: Name(text or "") for label, text in table.items() if label > 0 and text != "???"}

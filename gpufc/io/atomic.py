@@ -1,12 +1,14 @@
 """Writing so that a file or folder is either whole or absent, whenever the job dies."""
 
+import errno
+import logging
 import os
 import secrets
 import shutil
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 PARTIAL = ".partial-"
@@ -84,3 +86,22 @@ def sweep(paths: Iterable[str | Path]) -> None:
             for name in os.listdir(folder):
                 if name[: len(PARTIAL) + 8] in wanted:
                     remove(Path(folder, name))
+
+
+@contextmanager
+def in_turn(folder: Path) -> Iterator[None]:
+    """Wait until no other job is summing up this folder, so that the last word is the latest."""
+    import locket
+
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locket.lock_file(str(folder / ".lock")))
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            logging.getLogger("gpufc").warning(
+                "%s has no file locks. If jobs share it, run one of them again when all have "
+                "ended, to complete runs.tsv.",
+                folder,
+            )
+        yield

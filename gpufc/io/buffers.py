@@ -9,10 +9,19 @@ import numpy as np
 from gpufc.scan.voxels import Frames
 
 
-def allocate(frames: int, series: int, *, memory_bytes: int) -> Frames:
-    """Return room for float32 frames x series, on disk if they need more than `memory_bytes`."""
-    kind = _InMemory if 4 * frames * series <= memory_bytes else _OnDisk
-    return kind(frames, series)
+class Allocator:
+    """Gives room for float32 frames x series: in memory while its budget lasts, then on disk."""
+
+    def __init__(self, memory_bytes: int) -> None:
+        self._budget = memory_bytes
+        self._held: weakref.WeakSet[_InMemory] = weakref.WeakSet()
+
+    def __call__(self, frames: int, series: int) -> Frames:
+        values = frames * series + sum(one.shape[0] * one.shape[1] for one in self._held)
+        if 4 * values > self._budget:
+            return _OnDisk(frames, series)
+        self._held.add(room := _InMemory(frames, series))
+        return room
 
 
 def _spans(frames: int, series: int, block_bytes: int) -> Iterator[tuple[int, int]]:
@@ -31,6 +40,9 @@ class _InMemory:
         self._values[self._filled : self._filled + len(block)] = block
         self._filled += len(block)
 
+    def put(self, top: int, left: int, tile: np.ndarray) -> None:
+        self._values[top : top + len(tile), left : left + tile.shape[1]] = tile
+
     def blocks(self, block_bytes: int) -> Iterator[np.ndarray]:
         return (self._values[start:stop] for start, stop in _spans(*self.shape, block_bytes))
 
@@ -47,6 +59,11 @@ class _OnDisk:
 
     def append(self, block: np.ndarray) -> None:
         self._file.write(np.ascontiguousarray(block, np.float32).data)
+
+    def put(self, top: int, left: int, tile: np.ndarray) -> None:
+        for frame, row in enumerate(tile, top):
+            self._file.seek(4 * (frame * self.shape[1] + left))
+            self.append(row)
 
     def blocks(self, block_bytes: int) -> Iterator[np.ndarray]:
         for start, stop in _spans(*self.shape, block_bytes):

@@ -41,7 +41,8 @@ def read_confounds(path: str | os.PathLike[str]) -> Confounds:
     if not table.has_header:
         raise InputError(
             f"{table.path} has no header, so what its columns hold is not known. Add a first row "
-            f"of names, such as {', '.join(MOTION)} (in mm and radians), white_matter and csf."
+            f"of names, such as {', '.join(MOTION)} (in mm and radians), white_matter and csf; "
+            "or, if it is the motion file of FSL, SPM, AFNI or HCP, give it with --motion."
         )
     if not len(table):
         raise InputError(f"{table.path} has a header but no rows. Give a row for each frame.")

@@ -61,6 +61,8 @@ def matrix_bytes(values: np.ndarray, columns: Sequence[str], nodes: Sequence[str
 
 def check_out(out: Path) -> None:
     """Refuse a folder in which results would overwrite someone else's files."""
+    if "s3:" in out.parts:
+        raise InputError("Results cannot be written to S3; only scan stores can. Give a folder.")
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give a folder for the results.")
     description = out / "dataset_description.json"

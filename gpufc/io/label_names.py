@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gpufc.errors import InputError, some
+from gpufc.io.names import split_extension
 from gpufc.io.tables import read_table
 from gpufc.io.text import read_text
 from gpufc.scan.parcellation import Parcels
@@ -22,9 +23,15 @@ _ENDINGS = (
     "_lut.txt",
 )
 # In order of preference: CAB-NP's key has both INDEX, which only counts rows, and KEYVALUE.
-_NUMBER = ("keyvalue", "index", "id", "roi label", "roi_id", "label_id", "key", "value", "number")
-_NAME = ("name", "roi name", "roi_name", "label_name", "label", "region", "parcel", "abbreviation")
-_NETWORK = ("network", "network_label", "network_name")
+_NUMBER = (
+    *("keyvalue", "index", "id", "roi label", "roi_id", "label_id", "key", "value", "number"),
+    "component",
+)
+_NAME = (
+    *("name", "roi name", "roi_name", "label_name", "label", "region", "parcel", "abbreviation"),
+    "difumo_names",
+)
+_NETWORK = ("network", "network_label", "network_name", "yeo_networks7")
 _BACKGROUND = re.compile(r"background.*|unknown|\?\?\?|clear label", re.IGNORECASE)
 _COLOURED = re.compile(r"\d+(\s+\d+){4}")  # a key, then red, green, blue and alpha
 _NETWORK_IN_NAME = (
@@ -41,7 +48,7 @@ class Name:
 
 
 def image_stem(path: str) -> str:
-    return re.sub(r"(\.dlabel)?\.nii(\.gz)?$", "", os.path.basename(path), flags=re.IGNORECASE)
+    return split_extension(os.path.basename(path))[0]
 
 
 def find_label_files(atlas: str) -> tuple[str, ...]:
@@ -54,7 +61,7 @@ def find_label_files(atlas: str) -> tuple[str, ...]:
     for name in wanted:
         if name.lower() in beside:
             return with_numbers(os.path.join(folder, beside[name.lower()]))
-    return _inherited(folder, stem) if stem.endswith("dseg") else ()
+    return _inherited(folder, stem) if stem.endswith(("dseg", "probseg")) else ()
 
 
 def with_numbers(path: str) -> tuple[str, ...]:
@@ -84,7 +91,7 @@ def _inherited(folder: str, stem: str) -> tuple[str, ...]:
         fits = {
             name: name.count("_")
             for name in _listing(one)
-            if name.endswith("dseg.tsv") and set(name[:-4].split("_")) <= set(stem.split("_"))
+            if name.endswith("seg.tsv") and set(name[:-4].split("_")) <= set(stem.split("_"))
         }
         best = [name for name, count in fits.items() if count == max(fits.values())]
         if len(best) > 1:

@@ -7,6 +7,8 @@ ELEMENTS = 2**27  # voxels or grayordinates in one frame: 512 x 512 x 512
 PARCELS = 50_000
 HEADER_BYTES = 2**28  # with extensions, such as CIFTI's XML
 WHOLE_VALUES = 2**27  # in an image that is held whole: a mask, or all the maps of an atlas
+GIFTI_BYTES = 2**32
+TABLE_CELLS = 2**25
 TR_SECONDS = (0.01, 60.0)
 
 

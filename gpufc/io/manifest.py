@@ -9,15 +9,13 @@ from difflib import get_close_matches
 
 from gpufc.errors import InputError, some
 from gpufc.io.names import safe_label
+from gpufc.io.run import COMPANIONS
 from gpufc.io.tables import Table, fold, read_table
+from gpufc.io.text import read_text
 
 _ENTITY_COLUMNS = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
-_PATH_COLUMNS = ("bold", "confounds", "mask")
-COLUMNS = (*_PATH_COLUMNS, *_ENTITY_COLUMNS, "tr")
-# To ignore one of these would give other results than the user expects.
-_UNSUPPORTED = (
-    *("motion", "motion_format", "wm", "csf", "gm", "atlas", "left_surface", "right_surface"),
-)
+_PATH_COLUMNS = ("bold", *COMPANIONS)
+COLUMNS = (*_PATH_COLUMNS, *_ENTITY_COLUMNS, "tr", "motion_format")
 _SYNONYMS = {
     **dict.fromkeys(("sub", "subj", "participant", "id"), "subject"),
     **dict.fromkeys(("func", "fmri", "scan", "image", "file", "path"), "bold"),
@@ -36,9 +34,18 @@ class Row:
     line: int
     entities: dict[str, str]
     bold: str
-    confounds: str | None
-    mask: str | None
+    files: dict[str, str]  # of the columns in COMPANIONS
     tr: float | None
+    motion_format: str | None
+
+
+def is_manifest(path: str) -> bool:
+    """Tell a manifest from a regional series, whose second and later rows are all numbers."""
+    if path.lower().endswith(".npy"):
+        return False
+    rows = [line for line in read_text(path).split("\n", 200)[:200] if line.strip('\t;, "')]
+    numeric = re.compile(r"(?i)([-+\d.,;eE\s\"]|n/?a|nan)*")
+    return len(rows) < 2 or not numeric.fullmatch(rows[-1])
 
 
 def read_manifest(path: str) -> list[Row]:
@@ -60,11 +67,12 @@ def read_manifest(path: str) -> list[Row]:
     trs = table.numbers("tr").tolist() if table.find("tr") else [math.nan] * len(table)
     folder, rows = os.path.dirname(os.path.abspath(path)), []
     for index, line in enumerate(table.lines):
-        bold, confounds, mask = (_path(folder, cells[name][index]) for name in _PATH_COLUMNS)
-        assert bold is not None
+        files = {n: _path(folder, cell) for n in _PATH_COLUMNS if (cell := cells[n][index])}
         entities = {key: label for key in labels if (label := labels[key][index])}
         tr = None if math.isnan(trs[index]) else trs[index]
-        rows.append(Row(line, entities, bold, confounds, mask, tr))
+        rows.append(
+            Row(line, entities, files.pop("bold"), files, tr, cells["motion_format"][index])
+        )
     return rows
 
 
@@ -74,14 +82,9 @@ def _check_columns(table: Table) -> None:
     for column in table.columns:
         if fold(column) in COLUMNS:
             continue
-        if fold(column) in _UNSUPPORTED and any(table.text(column)):
-            raise InputError(
-                f"{table.path} has the column '{column}', which this version cannot use. "
-                f"Remove it; the columns are {some(COLUMNS, 20)}."
-            )
         words = re.findall(r"[a-z0-9]+", fold(column))
         word = "".join(words[:1] + [word for word in words[1:] if word not in _FILLERS])
-        if near := get_close_matches(_SYNONYMS.get(word, word), absent, n=1, cutoff=0.74):
+        if near := get_close_matches(_SYNONYMS.get(word, word), absent, n=1, cutoff=0.76):
             raise InputError(
                 f"{table.path} has the unknown column '{column}'. Did you mean '{near[0]}'? "
                 "Rename it, or remove it."
@@ -121,9 +124,7 @@ def _labels(table: Table, column: str, cells: list[str | None]) -> list[str | No
     return labels
 
 
-def _path(folder: str, cell: str | None) -> str | None:
-    if cell is None:
-        return None
+def _path(folder: str, cell: str) -> str:
     try:
         os.fsencode(cell)
     except UnicodeEncodeError:

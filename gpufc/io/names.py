@@ -11,12 +11,18 @@ from gpufc.errors import InputError, some, suggest
 # In the order that BIDS gives them.
 ENTITIES = (
     *("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part"),
-    *("space", "cohort", "res", "den"),
+    *("proc", "space", "cohort", "res", "den"),
 )
 
 _LABEL_LENGTH = 64  # several labels must fit in a file name of 255 bytes
 _SAFE = re.compile(rf"[A-Za-z0-9+]{{1,{_LABEL_LENGTH}}}")
-_EXTENSION = re.compile(r"(\.([dp]tseries|dlabel|dscalar))?\.(nii(\.gz)?|json|tsv)$", re.IGNORECASE)
+SERIES_TABLES = (".tsv", ".csv", ".1d", ".txt", ".npy")
+_EXTENSION = re.compile(
+    r"(\.([dp]tseries|dlabel|dscalar|func|label|shape))?\.(nii(\.gz)?|gii|json|[ct]sv|1d|txt|npy)$",
+    re.IGNORECASE,
+)
+_SIDE = re.compile(r"(?<![A-Za-z0-9])(?:[LR]|[lr]h|[LR]H|[Ll]eft|[Rr]ight)(?![A-Za-z0-9])")
+_SIDES = (("L", "R"), ("lh", "rh"), ("LH", "RH"), ("left", "right"), ("Left", "Right"))
 _EMBEDDED = (
     *(f"MNI152NLin{v}{s}" for v in ("6", "2009a", "2009b", "2009c") for s in ("Asym", "Sym")),
     *("MNI152Lin", "MNI305", "MNIColin27", "MNIInfant", "MNIPediatricAsym", "OASIS30ANTs"),
@@ -33,6 +39,28 @@ def split_extension(name: str) -> tuple[str, str]:
     """Return a file's stem, and its extension in lower case, such as ".dtseries.nii"."""
     match = _EXTENSION.search(name)
     return (name[: match.start()], match[0].lower()) if match else (name, "")
+
+
+def hemispheres(path: str) -> tuple[str, ...]:
+    """Return the left and right files of a GIFTI pair, given either; any other path stands alone.
+
+    >>> hemispheres("sub-01_hemi-R_bold.func.gii")
+    ('sub-01_hemi-L_bold.func.gii', 'sub-01_hemi-R_bold.func.gii')
+    """
+    folder, name = os.path.split(path)
+    if not name.lower().endswith(".gii") or not (sides := list(_SIDE.finditer(name))):
+        return (path,)
+    pair, (start, stop) = next(p for p in _SIDES if sides[-1][0] in p), sides[-1].span()
+    return tuple(os.path.join(folder, name[:start] + side + name[stop:]) for side in pair)
+
+
+def split_labels(spec: str) -> tuple[str, list[tuple[int, int]]]:
+    """Split a region such as "aseg.nii.gz:10,49,1000-2999" into its path and ranges of labels."""
+    path, _, listed = spec.rpartition(":")
+    if not path or not re.fullmatch(r"\d{1,15}(-\d{1,15})?(,\d{1,15}(-\d{1,15})?)*", listed):
+        return spec, []
+    ranges = [word.split("-") for word in listed.split(",")]
+    return path, [(int(ends[0]), int(ends[-1])) for ends in ranges]
 
 
 def entities_of(name: str) -> dict[str, str]:
@@ -124,4 +152,5 @@ def same_template(a: str | None, b: str | None) -> bool:
 
 def _template(space: str) -> tuple[str, str]:
     name, _, cohort = space.lower().partition("+")
+    name = re.sub(r"^fsaverage\d$", "fsaverage", name)  # densities are told apart by their meshes
     return "t1w" if name == "anat" else _TEMPLATES.get(name, name).lower(), unpadded(cohort)

@@ -1,44 +1,76 @@
 """From a run's paths to a Scan."""
 
 import math
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.io.images import Image, open_image, read_frames, read_values
-from gpufc.io.images.matching import describe, nearest_voxels, same_grayordinates, same_voxels
+from gpufc.io.atlas_files import load_atlas
+from gpufc.io.atlases import own_regions
+from gpufc.io.confounds import read_confounds
+from gpufc.io.images import Image, open_image, read_frames
+from gpufc.io.images.gifti import read_mesh
+from gpufc.io.images.regions import read_mask, read_region
 from gpufc.io.limits import TR_SECONDS
-from gpufc.io.run import Run
+from gpufc.io.motion import read_motion
+from gpufc.io.names import hemispheres
+from gpufc.io.run import COMPANIONS, Run
 from gpufc.io.scan import Scan
+from gpufc.io.scan_store import open_stored
+from gpufc.io.tables import read_table
+from gpufc.io.text import read_json
+from gpufc.scan.anatomy import SURFACES, TISSUES, Anatomy
 from gpufc.scan.confounds import Confounds
-from gpufc.scan.geometry import Grayordinates, Grid
+from gpufc.scan.geometry import Regions
+from gpufc.scan.parcellation import Parcellation
 
 
 def open_scan(run: Run) -> Scan:
     """Read and check all of a run but its values."""
+    if run.fault:
+        raise InputError(run.fault)
     if run.tr is not None and not _plausible(run.tr):
         raise InputError(f"The TR given for {run.bold} is {run.tr:g}. Give it in {_range()}.")
-    if run.stored:
-        from gpufc.io.scan_store import open_stored
+    scan = open_stored(run) if run.stored else _open_files(run)
+    tissues, meshes = dict(scan.anatomy.tissues), dict(scan.anatomy.meshes)
+    for tissue in TISSUES:
+        if spec := getattr(run, tissue):
+            tissues[tissue] = cache(partial(read_region, spec, scan.geometry, run.space, run.bold))
+    for structure, field in SURFACES.items():
+        if path := getattr(run, field):
+            meshes[structure] = partial(read_mesh, path, structure)
+    atlas = partial(_registered, run, scan) if run.atlas else scan.atlas
+    if atlas is None and isinstance(scan.geometry, Regions):
+        atlas = partial(own_regions, scan.geometry)
+    return replace(scan, anatomy=Anatomy(tissues, meshes), atlas=atlas)
 
-        return open_stored(run)
+
+def _open_files(run: Run) -> Scan:
     image = open_image(run.bold)
     _check_series(image)
     tr, notes = _repetition_time(run, image)
+    companions = filter(None, (getattr(run, name) for name in COMPANIONS))
     return Scan(
         geometry=image.geometry,
         frames=image.frames,
         tr=tr,
-        mask=read_mask(run.mask, image) if run.mask else None,
-        confounds=_confounds(run.confounds, image) if run.confounds else None,
-        sources=tuple(path for path in (run.bold, run.mask, run.confounds) if path),
+        mask=read_mask(run.mask, image.geometry, image.path) if run.mask else None,
+        confounds=_confounds(run, image),
+        sources=(*hemispheres(run.bold), *companions, *dict(run.signals).values()),
         notes=(*image.notes, *notes),
         dtype=np.dtype(image.dtype.name),
         slope=image.slope,
         intercept=image.intercept,
         read=partial(read_frames, image),
     )
+
+
+def _registered(run: Run, scan: Scan) -> Parcellation:
+    """The user vouches for this atlas's space, whatever template its name still holds."""
+    atlas = replace(load_atlas(f"own={run.atlas}", labels=run.atlas_labels), template=None)
+    return atlas.on(scan.geometry, space=None, mask=scan.mask, scan=run.bold)
 
 
 def _check_series(image: Image) -> None:
@@ -52,48 +84,24 @@ def _check_series(image: Image) -> None:
         raise InputError(f"{image.path} {what}, not a time series. Give the whole BOLD run.")
 
 
-def read_mask(path: str, scan: Image) -> np.ndarray:
-    """Return the ascending elements of a scan at which a mask is above zero."""
-    image = open_image(path)
-    if image.frames != 1:
-        raise InputError(f"{path} has {image.frames} frames. Give a mask with one.")
-    inside, source, target = read_values(image)[0] > 0, image.geometry, scan.geometry
-    if isinstance(source, Grid) and isinstance(target, Grid):
-        if not same_voxels(source, target):
+def _confounds(run: Run, image: Image) -> Confounds | None:
+    """Join a run's files. A motion file wins over the motion columns of a table."""
+    table = read_confounds(run.confounds) if run.confounds else Confounds("", {})
+    files = {
+        path: {name: read_table(path, header=None).matrix()[:, 0]} for name, path in run.signals
+    }
+    if run.confounds:
+        files[run.confounds] = dict(table.columns)
+    if run.motion:
+        files[run.motion] = read_motion(run.motion, run.motion_format)
+    for path, columns in files.items():
+        if (rows := len(next(iter(columns.values())))) != image.frames:
             raise InputError(
-                f"The mask {path} is not on the grid of {scan.path}: it has {describe(source)}, "
-                f"and the run has {describe(target)}. Give the run's own mask, or resample this "
-                "one, for example with `antsApplyTransforms -n NearestNeighbor`."
-            )
-        if not np.array_equal(source.affine, target.affine):
-            inside = inside[nearest_voxels(source, target)]
-    elif isinstance(source, Grayordinates) and isinstance(target, Grayordinates):
-        found = same_grayordinates(source, target, inside, (path, scan.path))
-        inside = inside[found] & (found >= 0)
-    else:
-        raise InputError(
-            f"Of the mask {path} and the run {scan.path}, one is a volume and one is CIFTI. "
-            "Give a mask of the run's form, or none."
-        )
-    if not inside.any():
-        raise InputError(
-            f"The mask {path} is empty: none of the run's voxels is above 0 in it. "
-            "Check the step that made it, or give another."
-        )
-    return np.flatnonzero(inside).astype(np.int64, copy=False)
-
-
-def _confounds(path: str, image: Image) -> Confounds:
-    from gpufc.io.confounds import read_confounds
-
-    confounds = read_confounds(path)
-    for column in confounds.columns.values():
-        if len(column) != image.frames:
-            raise InputError(
-                f"{path} has {len(column)} rows, and {image.path} has {image.frames} frames. "
+                f"{path} has {rows} rows, and {image.path} has {image.frames} frames. "
                 "Give the run's own confounds; if frames were cut from it, cut the same rows."
             )
-    return confounds
+    joined = {name: column for columns in files.values() for name, column in columns.items()}
+    return Confounds(" with ".join(files), joined, table.components) if files else None
 
 
 def _plausible(tr: float) -> bool:
@@ -130,8 +138,6 @@ def _repetition_time(run: Run, image: Image) -> tuple[float | None, list[str]]:
 
 
 def _sidecar_tr(run: Run) -> list[tuple[float, str]]:
-    from gpufc.io.text import read_json
-
     for path in run.sidecars:
         if (value := read_json(path).get("RepetitionTime")) is None:
             continue

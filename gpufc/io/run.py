@@ -1,9 +1,15 @@
 """A run as it is found: names and paths only, small enough to send to a worker."""
 
+import os
 from dataclasses import dataclass
 
 # These entities tell apart the forms of one acquisition.
-SPATIAL_ENTITIES = ("space", "cohort", "res", "den")
+SPATIAL_ENTITIES = ("space", "cohort", "res", "den", "proc")
+# The fields that name a file, which are also the columns of a manifest.
+COMPANIONS = (
+    *("confounds", "motion", "mask", "wm", "csf", "gm", "atlas"),
+    *("left_surface", "right_surface"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,12 +22,23 @@ class Run:
     # In the order of the file's name, from "sub" on, without "desc". Values hold only ASCII
     # letters, digits and "+", so that a name never leads outside a folder.
     entities: tuple[tuple[str, str], ...]
-    bold: str  # the image; for an ingested run, the store
-    form: str  # "volume" or "surface" (CIFTI)
+    bold: str  # the image or table; of a GIFTI pair, the left; for an ingested run, the store
+    form: str  # "volume", "surface" (CIFTI or GIFTI) or "regions"
     sidecars: tuple[str, ...] = ()  # JSON files that apply, the most specific first
     tr: float | None = None  # given by the user, in seconds; wins over sidecars and headers
     confounds: str | None = None
     mask: str | None = None
+    motion: str | None = None
+    motion_format: str | None = None
+    signals: tuple[tuple[str, str], ...] = ()  # confounds that have a file each, by name
+    wm: str | None = None  # a mask, a probability map, or PATH:LABELS
+    csf: str | None = None
+    gm: str | None = None
+    atlas: str | None = None  # already registered to this run
+    atlas_labels: str | None = None
+    left_surface: str | None = None
+    right_surface: str | None = None
+    fault: str | None = None  # what its names alone show to be wrong; the run fails with this
     stored: bool = False  # `bold` is a scan store, which holds everything under `name`
 
     @property
@@ -30,3 +47,11 @@ class Run:
 
     def entity(self, key: str) -> str | None:
         return dict(self.entities).get(key)
+
+    @property
+    def space(self) -> str | None:
+        """The space with its cohort, if known. fMRIPrep leaves the scanner's unnamed."""
+        space, cohort = self.entity("space"), self.entity("cohort")
+        if space is None and self.form == "volume":
+            return "scanner" if "_desc-preproc_" in os.path.basename(self.bold) else None
+        return f"{space}+{cohort}" if space and cohort else space

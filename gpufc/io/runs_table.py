@@ -38,7 +38,7 @@ def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
             yield (
                 *(shown.entities.get(entity) for entity in _ENTITIES.values()),
                 *(variant, shown.status),
-                (shown.reason or None) if alike else f"Atlas {atlas}: {shown.reason}",
+                (shown.reason or None) if alike or not atlas else f"Atlas {atlas}: {shown.reason}",
                 *(getattr(shown, measure) for measure in _MEASURES),
                 round(sum(row.seconds for row in rows.values()), 4),
                 *(command, run, name, " ".join(notes) or None),

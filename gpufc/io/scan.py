@@ -1,12 +1,14 @@
 """A run once it is opened: the same whether it comes from images or from a scan store."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpufc.scan.anatomy import Anatomy
 from gpufc.scan.confounds import Confounds
 from gpufc.scan.geometry import Geometry
+from gpufc.scan.parcellation import Parcellation
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +29,5 @@ class Scan:
     # frames x elements blocks of a few megabytes, in order of time. A block may be overwritten
     # by the next. A damaged file raises InputError, at the latest when the iterator ends.
     read: Callable[[np.ndarray], Iterator[np.ndarray]]
+    anatomy: Anatomy = field(default_factory=Anatomy)
+    atlas: Callable[[], Parcellation] | None = None  # the run's own, or its regions

@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from gpufc.errors import InputError, suggest
-from gpufc.io.limits import check_limit
+from gpufc.io.limits import TABLE_CELLS, check_limit
 from gpufc.io.text import read_text
-
-TABLE_CELLS = 2**25
+from gpufc.io.workbooks import sheet_text
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
 _MISSING = frozenset({"", "n/a", "na", "nan", "#n/a", "<na>"})
@@ -93,7 +92,7 @@ class Table:
     def _decimal_commas(self) -> bool:
         """Whether some cell has a comma that can only be a decimal mark."""
         return any(
-            "," in cell and _is_number(cell) and not _GROUPED.fullmatch(cell.strip())
+            "," in cell and is_number(cell) and not _GROUPED.fullmatch(cell.strip())
             for cells in self._cells.values()
             if "," in "".join(cells)
             for cell in cells
@@ -109,7 +108,7 @@ class Table:
             return InputError(f"{self.path}, line {line}, column '{column}': '{cell}' {cause}")
 
         for cell in present:
-            if not _is_number(cell):
+            if not is_number(cell):
                 raise fault(cell, "is not a number. Write a plain number, or n/a for none.")
         if commas and points:
             raise fault(commas[0], f"has a comma, and '{points[0]}' a point. Use only points.")
@@ -138,7 +137,7 @@ def read_table(
     caller to check. `header=None` detects whether a table of numbers has a header.
     """
     path = os.fspath(path)
-    text = read_text(path)
+    text = sheet_text(path) if path.lower().endswith(".xlsx") else read_text(path)
     check_limit(path, max(map(text.count, "\n\t;,")), TABLE_CELLS, "cells")
     lines = text.split("\n")
     filled = [index for index, line in enumerate(lines) if line.strip('\t;," \xa0')][:_SAMPLE]
@@ -161,7 +160,7 @@ def read_table(
     return _table(path, rows, has_header, delimiter)
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip()) is not None
 
 
@@ -209,17 +208,17 @@ def _layout(path: str, sample: list[str], delimiters: list[str]) -> tuple[int, s
         first, *rest = (cell.strip() for cell in _split(line, delimiter) or [""])
         if first.startswith("#"):
             # AFNI writes its header as a comment, right above the values.
-            above_values = any(map(_is_number, _split(sample[index + 1], delimiter)))
+            above_values = any(map(is_number, _split(sample[index + 1], delimiter)))
             if above_values and len(rest) + 1 == width and all(rest) and first != "#":
                 return index, delimiter
-        elif width == 1 or any(rest) or _is_number(first) or first.lower() in _MISSING:
+        elif width == 1 or any(rest) or is_number(first) or first.lower() in _MISSING:
             return index, delimiter
     return len(sample) - 1, delimiter
 
 
 def _delimiter(path: str, body: list[str]) -> str:
     words = body[-1].split()
-    if len(words) > 1 and "\t" not in body[-1].strip() and all(map(_is_number, words)):
+    if len(words) > 1 and "\t" not in body[-1].strip() and all(map(is_number, words)):
         return " "
     if all(re.fullmatch(r"\s*-?\d+,\d+\s*", line) for line in body):
         raise InputError(
@@ -263,14 +262,14 @@ def _rows(path: str, lines: list[str], start: int, delimiter: str) -> list[_Row]
 
 def _starts_with_names(rows: list[_Row]) -> bool:
     first, second = ([cell.strip() for cell in row[1]] for row in (rows[0], rows[:2][-1]))
-    numbers = [cell for cell in first if _is_number(cell)]
-    words = {i for i, c in enumerate(first) if c.lower() not in _MISSING and not _is_number(c)}
+    numbers = [cell for cell in first if is_number(cell)]
+    words = {i for i, c in enumerate(first) if c.lower() not in _MISSING and not is_number(c)}
     if not numbers:
         return bool(words)
     if not all(cell.isdecimal() for cell in numbers):
         return False
     if words:
-        return any(_is_number(cell) for i, cell in enumerate(second) if i in words)
+        return any(is_number(cell) for i, cell in enumerate(second) if i in words)
     # Ascending integers above fractions are the labels of regions.
     labels = [float(cell) for cell in numbers]
     fractions = any("." in cell or "," in cell for cell in second)

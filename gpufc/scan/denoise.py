@@ -87,7 +87,7 @@ def _with_filter(
     first: int,
 ) -> Denoiser:
     zero_phase = filters.butterworth(band, strategy.filter_order, strategy.padding, len(trends))
-    fill = _spline_weights(kept, gaps)
+    fill = spline_weights(kept, gaps)
 
     def whole(x: np.ndarray, in_gaps: np.ndarray | float) -> np.ndarray:
         out = np.empty((len(trends), x.shape[1]))
@@ -143,7 +143,7 @@ def _orthonormal(x: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(vectors[:, values > _RANK_TOLERANCE])
 
 
-def _spline_weights(kept: np.ndarray, gaps: np.ndarray) -> csr_array:
+def spline_weights(kept: np.ndarray, gaps: np.ndarray) -> csr_array:
     """Return the gaps x kept weights of a not-a-knot cubic spline that is flat beyond its ends."""
     if len(gaps) == 0:
         return csr_array((0, len(kept)))

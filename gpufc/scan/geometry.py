@@ -1,5 +1,7 @@
 """Where a scan's series lie. A geometry numbers its elements from 0 to ``size - 1``."""
 
+import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,6 +18,15 @@ class Grid:
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1] * self.shape[2]
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def places_mm(self, voxels: np.ndarray) -> np.ndarray:
+        """Return voxels x 3 coordinates."""
+        indices = np.column_stack(np.unravel_index(voxels, self.shape, order="F"))
+        return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,5 +49,43 @@ class Grayordinates:
     def size(self) -> int:
         return sum(len(structure.members) for structure in self.structures)
 
+    def spans(self) -> Iterator[tuple[Structure, slice]]:
+        """Yield each structure with its elements."""
+        stop = 0
+        for structure in self.structures:
+            start, stop = stop, stop + len(structure.members)
+            yield structure, slice(start, stop)
 
-Geometry: TypeAlias = Grid | Grayordinates
+
+@dataclass(frozen=True)
+class Regions:
+    """The columns of a regional series, which have names but no places."""
+
+    names: tuple[str, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+
+Geometry: TypeAlias = Grid | Grayordinates | Regions
+CORTEX = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
+
+
+def form_of(geometry: Geometry) -> str:
+    return {Grid: "volume", Grayordinates: "surface", Regions: "regions"}[type(geometry)]
+
+
+def fingerprint(geometry: Geometry | None) -> bytes:
+    """Return bytes that are equal for equal geometries."""
+    if geometry is None:
+        return b""
+    if isinstance(geometry, Regions):
+        return "\t".join(geometry.names).encode()
+    if isinstance(geometry, Grid):
+        return np.array([*geometry.shape, *geometry.affine.flat], np.float64).tobytes()
+    digest = hashlib.sha256(fingerprint(geometry.grid))
+    for one in geometry.structures:
+        digest.update(f"{one.name} {one.mesh_size} {len(one.members)}".encode())
+        digest.update(np.ascontiguousarray(one.members, np.int64).data)
+    return digest.digest()

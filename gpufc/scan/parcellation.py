@@ -25,3 +25,8 @@ class Parcellation:
     # view, or in the medial wall). Coverage is the usable weight over this.
     sizes: np.ndarray
     centroids_mm: np.ndarray  # parcels x 3; NaN where the atlas has no coordinates
+
+    @property
+    def probabilistic(self) -> bool:
+        weights = self.weights
+        return bool((weights.data != 1).any() or np.bincount(weights.indices).max(initial=0) > 1)

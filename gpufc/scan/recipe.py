@@ -9,10 +9,13 @@ import numpy as np
 from gpufc.backend import Sparse
 from gpufc.errors import Excluded, InputError
 from gpufc.scan import motion, regressors
+from gpufc.scan.anatomy import Anatomy
 from gpufc.scan.confounds import MOTION, Confounds
-from gpufc.scan.denoise import Design, design_denoiser, need_tr
+from gpufc.scan.denoise import Design, design_denoiser, need_tr, spline_weights
+from gpufc.scan.geometry import Geometry
 from gpufc.scan.selection import Selection, above_fd, choose_window, select_frames
 from gpufc.scan.strategy import Strategy
+from gpufc.scan.tissues import signals_to_measure, tissue_signal
 from gpufc.scan.voxels import Voxels, mean_weights
 
 _DVARS_SCALE = 10_000
@@ -29,11 +32,15 @@ class Recipe:
     usable: np.ndarray  # for each column of the voxels
     scale: float  # multiplies the denoised series
     notes: tuple[str, ...]
+    motion: np.ndarray  # frames x 6, as FD saw them; no columns where the run has none
 
 
-def needs_whole_brain(strategy: Strategy) -> bool:
+def needs_whole_brain(
+    strategy: Strategy, confounds: Confounds, geometry: Geometry, anatomy: Anatomy
+) -> bool:
     """Tell whether a strategy reads voxels beyond those of the parcels."""
-    return bool(strategy.dvars_threshold or strategy.scale_to or strategy.fwhm_mm)
+    measured, _ = signals_to_measure(strategy, confounds, geometry, anatomy)
+    return bool(measured or strategy.dvars_threshold or strategy.scale_to or strategy.fwhm_mm)
 
 
 class Fitter:
@@ -43,6 +50,9 @@ class Fitter:
         self, strategy: Strategy, voxels: Voxels, confounds: Confounds, tr: float | None
     ) -> None:
         self.strategy, self.voxels, self.confounds, self.tr = strategy, voxels, confounds, tr
+        self._measured, self._notes = signals_to_measure(
+            strategy, confounds, voxels.geometry, voxels.anatomy
+        )
 
     @cached_property
     def selection(self) -> Selection:
@@ -67,8 +77,9 @@ class Fitter:
         signal: Callable[[str], np.ndarray] = cache(self._signal)
         matrix = np.empty((self.voxels.frames, len(names)))
         for j, name in enumerate(names):
-            expanded = regressors.base_of(name) not in self.confounds.columns
-            given = expanded and name in self.confounds.columns
+            base = regressors.base_of(name)
+            computed = base in self.confounds.columns or base in self._measured
+            given = not computed and name in self.confounds.columns
             matrix[:, j] = self._column(name) if given else regressors.expand(name, signal)
         design = design_denoiser(
             self.strategy, self.tr, matrix[window], selection.keep[window], window.start
@@ -78,9 +89,9 @@ class Fitter:
         if self.strategy.scale_to:
             scale = self.strategy.scale_to / _global_mean(self.voxels, selection.keep)
         used = tuple(name for name, varies in zip(names, design.used, strict=True) if varies)
-        return Recipe(
-            self.strategy, selection, design, used, usable, scale, (*notes, *design.notes)
-        )
+        notes += [*self._notes, *design.notes]
+        moved = vars(self).get("_motion", matrix[:, :0])
+        return Recipe(self.strategy, selection, design, used, usable, scale, tuple(notes), moved)
 
     def _column(self, name: str) -> np.ndarray:
         return regressors.table_column(self.confounds, name)
@@ -88,7 +99,14 @@ class Fitter:
     def _signal(self, name: str) -> np.ndarray:
         if name in MOTION and self.strategy.motion_filter:
             return self._motion[:, MOTION.index(name)]
-        return self._column(name)
+        if name not in self._measured:
+            return self._column(name)
+        keep = self.selection.keep
+        signal = tissue_signal(self.voxels, self._measured[name], _some_usable(self.voxels, keep))
+        # A difference reaches back a frame, and that frame's BOLD values may be censored.
+        kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
+        signal[gaps] = spline_weights(kept, gaps) @ signal[kept]
+        return signal
 
     @cached_property
     def _motion(self) -> np.ndarray:

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gpufc.backend import Array, Backend
+from gpufc.errors import InputError
 from gpufc.scan.parcellation import Parcellation
 from gpufc.scan.recipe import Recipe
+from gpufc.scan.smoothing import fold, smoothed, smoothing_passes
 from gpufc.scan.voxels import Voxels
 
 AGGREGATES = ("mean", "eigen")
@@ -80,7 +82,17 @@ def _with_one_mask(voxels: Voxels, wanted: list[Wanted]) -> Iterator[tuple[Wante
         for atlas in atlases
     ]
     # Denoising is linear, so the mean of denoised voxels is the denoised mean, at either level.
-    means = voxels.sums(vstack([weights for weights, _ in placed], format="csr"))
+    stacked, passes = vstack([weights for weights, _ in placed], format="csr"), []
+    if fwhm_mm := recipes[0].strategy.fwhm_mm:
+        passes = smoothing_passes(voxels, recipes[0].usable, fwhm_mm)
+    means = voxels.sums(fold(stacked, passes))
+    if eigen_atlases := {one.parcellation for one in wanted if one.aggregate == "eigen"}:
+        if any(atlas.probabilistic for atlas in eigen_atlases):
+            raise InputError(
+                "Eigenvariates are not defined for probability maps. Use --aggregate mean, or an "
+                "atlas of labels."
+            )
+        voxels = smoothed(voxels, passes)
     denoisers = [recipe.design.denoiser for recipe in recipes]
     denoised = dict(zip(recipes, backend.denoise(means, denoisers), strict=True))
     all_raw, stop = backend.download(means), 0
@@ -90,10 +102,12 @@ def _with_one_mask(voxels: Voxels, wanted: list[Wanted]) -> Iterator[tuple[Wante
         raw = np.where(np.diff(weights.indptr) > 0, all_raw[:, start:stop], np.nan)
         here = [one for one in wanted if one.parcellation is atlas]
         eigen = _eigenvariates(voxels, weights, [one for one in here if one.aggregate == "eigen"])
+        snrs = {one.recipe.selection.keep.tobytes(): one.recipe.selection.keep for one in here}
+        snrs = {key: tsnr(raw[keep]) for key, keep in snrs.items()}
         for one in here:
             series, explained = eigen.get(one) or (denoised[one.recipe][:, start:stop], None)
             series = series * one.recipe.scale + blank
-            snr = tsnr(raw[one.recipe.selection.keep])
+            snr = snrs[one.recipe.selection.keep.tobytes()]
             yield one, Regional(atlas, series, raw, coverage, snr, explained)
 
 

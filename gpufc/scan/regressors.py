@@ -9,7 +9,12 @@ import numpy as np
 from gpufc.errors import InputError, suggest
 from gpufc.scan.confounds import MOTION, Confounds
 
-TISSUE_SIGNALS = ("white_matter", "csf", "global_signal")
+_OTHER_SOURCES = {
+    **dict.fromkeys(MOTION, ", a motion file (--motion)"),
+    "white_matter": ", a white-matter map (--wm)",
+    "csf": ", a CSF map (--csf)",
+    "global_signal": ", a grey-matter map (--gm) if the strategy asks for one",
+}
 _COMPCOR = {"wm_compcor": "WM", "csf_compcor": "CSF", "combined_compcor": "combined"}
 _COMPONENTS = 5
 _EXPANSIONS = {
@@ -90,18 +95,21 @@ def expand(name: str, signal: Callable[[str], np.ndarray]) -> np.ndarray:
 
 def table_column(confounds: Confounds, name: str) -> np.ndarray:
     """Return a complete column. Only its first value may be missing, and counts as 0."""
+    remedy = (
+        f"Give a confounds table that has it{_OTHER_SOURCES.get(name, '')}, or another strategy"
+    )
     if not confounds.source:
         raise InputError(
-            f"The run has no confounds, and the strategy needs '{name}'. Give them with "
-            "--confounds or in a manifest, or choose a strategy such as baseline."
+            f"The run has no confounds, and the strategy needs '{name}'. {remedy} "
+            "(--denoise baseline)."
         )
     spelled = {column.lower(): column for column in confounds.columns}
     column = name if name in confounds.columns else spelled.get(name.lower())
     if column is None:
         hint = suggest(name, confounds.columns) if confounds.columns else ""
         raise InputError(
-            f"{confounds.source} has no column '{name}', which the strategy needs. Give a "
-            f"confounds table that has it, or another strategy with --denoise. {hint}".strip()
+            f"{confounds.source} has no column '{name}', which the strategy needs. {remedy} "
+            f"(--denoise). {hint}".strip()
         )
     values = confounds.columns[column].copy()
     if np.isnan(values[0]):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gpufc.backend import Array, Backend, Sparse
+from gpufc.scan.anatomy import Anatomy
 from gpufc.scan.geometry import Geometry
 
 T = TypeVar("T")
@@ -16,12 +17,14 @@ _SMALLEST_TILE_BYTES = 2**14
 
 
 class Frames(Protocol):
-    """Float32 frames x series on the host, filled in order and read in blocks."""
+    """Float32 frames x series on the host, filled in order or in tiles, read in blocks."""
 
     shape: tuple[int, int]
     in_memory: bool
 
     def append(self, block: np.ndarray) -> None: ...
+
+    def put(self, top: int, left: int, tile: np.ndarray) -> None: ...
 
     def blocks(self, block_bytes: int) -> Iterator[np.ndarray]: ...
 
@@ -36,18 +39,24 @@ class Voxels:
         self,
         backend: Backend,
         geometry: Geometry,
+        anatomy: Anatomy,
         elements: np.ndarray,
         frames: Frames,
         allocate: Callable[[int, int], Frames],
         tile_bytes: int,
     ) -> None:
         self.backend, self.geometry, self.elements = backend, geometry, elements
-        self.allocate = allocate
+        self.anatomy, self.allocate = anatomy, allocate
         self.frames = frames.shape[0]
         self._tile_bytes = tile_bytes
         self._host = frames
         self._resident: list[Array] = []
         self._usable: dict[bytes, np.ndarray] = {}
+
+    def holding(self, elements: np.ndarray, frames: Frames) -> "Voxels":
+        """Return other series of the same run."""
+        run = self.backend, self.geometry, self.anatomy
+        return Voxels(*run, elements, frames, self.allocate, self._tile_bytes)
 
     @cached_property
     def _may_stay(self) -> bool:
@@ -109,6 +118,16 @@ class Voxels:
         for span, block in self.blocks():
             self.backend.gather(block, on_device, out[span])
         return out
+
+    def tiles(
+        self, index: np.ndarray | None = None, *, copies: int
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield some columns (default: all) in tiles, each with its place among them."""
+        index = np.arange(len(self.elements)) if index is None else index
+        step = self.tile_columns(copies)
+        for start in range(0, len(index), step):
+            span = slice(start, min(start + step, len(index)))
+            yield span, self.columns(index[span])
 
     def tile_columns(self, copies: int) -> int:
         """Return how many columns may be worked on at once, in this many float32 copies."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpufc.backend import Backend
+from gpufc.io.derivatives import result_stem
 from gpufc.io.result_store import Entry, Key, digest
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
@@ -23,11 +24,12 @@ _JOINED_OVER = ("run", "dir")
 class Variant:
     """One thing to compute for every run."""
 
+    analysis: "Analysis"
     key: Key
     strategy: Strategy
     settings: str  # see `settings_digest`
     options: Any = None  # the command's own
-    batch: Hashable = None  # variants of one batch go to `Analysis.extract` together
+    batch: Hashable = None  # an analysis takes the variants of one batch together
 
 
 def settings_digest(strategy: Strategy, *others: object) -> str:
@@ -56,6 +58,13 @@ class Target(NamedTuple):
     def name(self) -> str:
         return "_".join(f"{key}-{value}" for key, value in self.entities)
 
+    def file(self, ending: str, **entities: str) -> str:
+        """Return the path within OUT of a file such as <entities>_stat-mean_desc-<V>_<ending>."""
+        words = [f"{key}-{value}" for key, value in entities.items() if value]
+        return "_".join(
+            [result_stem(self.entities), *words, f"desc-{self.variant.key.variant}", ending]
+        )
+
 
 class Placed(NamedTuple):
     value: Any  # for `Analysis.extract`
@@ -79,6 +88,11 @@ class Gathered(NamedTuple):
     parts: list[Part]
     previous: Entry | None
 
+    def value(self, join: Callable[[list[Any]], Any]) -> Any:
+        """Return the one run's value; or, where the strategy joins runs, theirs joined."""
+        values = [part.value for part in self.parts]
+        return join(values) if self.target.variant.strategy.join_runs else values[0]
+
 
 @dataclass
 class Product:
@@ -92,7 +106,7 @@ class Product:
 
 
 class Analysis(Protocol):
-    """A command. It is sent to the workers, so it holds only settings and paths."""
+    """A command. It is hashed and sent to the workers, so it holds only settings and paths."""
 
     def missing(self, target: Target, entry: Entry) -> bool:
         """Tell whether an entry that is up to date lacks an array or file that is asked for."""

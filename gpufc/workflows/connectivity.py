@@ -1,4 +1,4 @@
-"""The analysis behind `gpufc run`."""
+"""The analyses behind `gpufc run`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,131 +9,124 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufc.backend import Backend
-from gpufc.io import derivatives
-from gpufc.io.atlases import load_atlas
-from gpufc.io.result_store import Entry, pack_matrix, unpack_matrix
+from gpufc.errors import InputError
+from gpufc.io.derivatives import write_sidecar
+from gpufc.io.images import writing
+from gpufc.io.result_store import Entry
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
-from gpufc.scan.connectomes import KINDS, connectomes
+from gpufc.scan import snapshot
+from gpufc.scan.dense import denoised, join_dense
+from gpufc.scan.geometry import Regions
 from gpufc.scan.joining import join_regional
-from gpufc.scan.parcellation import Parcellation, Parcels
+from gpufc.scan.parcellation import Parcellation
 from gpufc.scan.recipe import Recipe
 from gpufc.scan.regions import Regional, Wanted, regional_series
 from gpufc.scan.voxels import Voxels
+from gpufc.workflows import connectome_files as files
 from gpufc.workflows.analysis import Gathered, Placed, Product, Target, Variant
-
-_STATS = {kind: kind for kind in KINDS} | {"correlation": "pearsoncorrelation"}
+from gpufc.workflows.atlases import AtlasChoice, place_atlas
 
 
 class Reduction(NamedTuple):
-    atlas: str  # as --atlas takes it
+    atlas: AtlasChoice
     aggregate: str
     level: str
 
 
+class _Site(NamedTuple):
+    parcellation: Parcellation
+    pixels: np.ndarray
+    labels: np.ndarray  # at the pixels
+
+
+class _Extract(NamedTuple):
+    regional: Regional
+    slices: dict[str, np.ndarray]
+
+
 @dataclass(frozen=True)
 class Connectivity:
-    """Implements `Analysis`."""
+    """Implements `Analysis`: regional series and their connectomes."""
 
     kinds: tuple[str, ...]
     tables: bool
+    cifti: bool
 
     def missing(self, target: Target, entry: Entry) -> bool:
-        if not all(kind in entry.arrays for kind in self.kinds):
-            return True
-        return self.tables and not all(
-            _matrix_stem(target, k) + ".tsv" in entry.files for k in self.kinds
-        )
+        endings = ["relmat.tsv"] * self.tables + ["boldmap.pconn.nii"] * self.cifti
+        wanted = {files.matrix_file(target, kind, end) for kind in self.kinds for end in endings}
+        return not (entry.arrays.keys() >= set(self.kinds) and wanted.issubset(entry.files))
 
     def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
-        return place_atlas(variant.options.atlas, run, scan)
+        placed, _, notes = place_atlas(variant.options.atlas, run, scan)
+        if self.cifti and (isinstance(scan.geometry, Regions) or placed.probabilistic):
+            raise InputError("--save-cifti needs an image and an atlas of labels. Leave it out.")
+        pixels = snapshot.slice_voxels(scan.geometry, scan.mask)
+        site = _Site(placed, pixels, snapshot.label_slices(placed, pixels))
+        return Placed(site, np.append(placed.weights.indices, pixels[pixels >= 0]), notes)
 
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, Parcellation, Recipe]]
-    ) -> list[Regional]:
+        self, voxels: Voxels, work: Sequence[tuple[Variant, _Site, Recipe]]
+    ) -> list[_Extract]:
         wanted = [
-            Wanted(parcellation, recipe, variant.options.aggregate, variant.options.level)
-            for variant, parcellation, recipe in work
+            Wanted(site.parcellation, recipe, variant.options.aggregate, variant.options.level)
+            for variant, site, recipe in work
         ]
-        return regional_series(voxels, wanted)
+        regionals = regional_series(voxels, wanted)
+        image = snapshot.mean_slices(voxels, work[0][1].pixels)
+        return [
+            _Extract(regional, {"mean_slices": image, "label_slices": site.labels})
+            for regional, (_, site, _) in zip(regionals, work, strict=True)
+        ]
 
     def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
-        regionals = [
-            join_regional(backend, [part.value for part in one.parts])
-            if one.target.variant.strategy.join_runs
-            else one.parts[0].value
-            for one in gathered
-        ]
+        def join(values: list[_Extract]) -> _Extract:
+            return values[0]._replace(regional=join_regional(backend, [v.regional for v in values]))
+
+        values = [one.value(join) for one in gathered]
         # A kind that an earlier command asked for is brought up to date, not dropped.
         earlier = {label for one in gathered if one.previous for label in one.previous.arrays}
-        series = [regional.series for regional in regionals]
-        matrices = {
-            kind: connectomes(backend, series, kind)
-            for kind in KINDS
-            if kind in self.kinds or kind in earlier
-        }
+        stored = files.regional_arrays(
+            backend, [v.regional for v in values], {*self.kinds, *earlier}
+        )
         products = []
-        for index, (one, regional) in enumerate(zip(gathered, regionals, strict=True)):
-            arrays = {
-                "series": backend.download(regional.series),
-                "coverage": regional.coverage,
-                "tsnr": regional.tsnr,
-                "centroids_mm": regional.parcellation.centroids_mm,
-            }
-            if regional.explained is not None:
-                arrays["variance_explained"] = regional.explained
-            for kind, of_kind in matrices.items():
-                arrays[kind] = pack_matrix(backend.download(of_kind[index]))
-            variant, parcels = one.target.variant, regional.parcellation.parcels
-            info = {
-                "Atlas": variant.key.atlas,
-                "Aggregate": variant.options.aggregate,
-                "Level": variant.options.level,
-            }
-            files = _tables(one.target, parcels, arrays) if self.tables else {}
-            products.append(Product(arrays, info, parcels, files))
+        for (target, parts, _), value, arrays in zip(gathered, values, stored, strict=True):
+            placed, (atlas, aggregate, level) = value.regional.parcellation, target.variant.options
+            info = {"Atlas": atlas.name, "Aggregate": aggregate, "Level": level}
+            plain = files.table_files(target, placed.parcels.names, arrays) if self.tables else {}
+            if self.cifti:
+                plain |= files.cifti_files(target, parts[0].scan.geometry, placed, arrays)
+            products.append(Product(arrays | value.slices, info, placed.parcels, plain))
         return products
 
 
-def place_atlas(spec: str, run: Run, scan: Scan) -> Placed:
-    atlas, space, cohort = load_atlas(spec), run.entity("space"), run.entity("cohort")
-    space = f"{space}+{cohort}" if space and cohort else space
-    placed = atlas.on(scan.geometry, space=space, mask=scan.mask, scan=run.bold)
-    return Placed(placed, placed.weights.indices, atlas.notes_on(placed, scan.mask))
+@dataclass(frozen=True)
+class DenoisedScan:
+    """Implements `Analysis`: the denoised scan itself, as an image."""
+
+    def missing(self, target: Target, entry: Entry) -> bool:
+        return False
+
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+        writing.extension(scan.geometry)
+        return Placed(None)
+
+    def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]) -> list[Voxels]:
+        return [denoised(voxels, recipe) for _, _, recipe in work]
+
+    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
+        products = []
+        for one in gathered:
+            voxels = one.value(join_dense)
+            image = one.target.file("bold" + writing.extension(voxels.geometry, "dtseries"))
+            plain: dict[str, Any] = {
+                image: partial(_write_scan, voxels),
+                one.target.file("bold.json"): write_sidecar,
+            }
+            products.append(Product({}, files=plain))
+        return products
 
 
-def _stem(target: Target, stat: str, suffix: str) -> str:
-    key = target.variant.key
-    ending = f"atlas-{key.atlas}_stat-{stat}_desc-{key.variant}_{suffix}"
-    return f"{derivatives.result_stem(target.entities)}_{ending}"
-
-
-def _matrix_stem(target: Target, kind: str) -> str:
-    return _stem(target, _STATS[kind], "relmat")
-
-
-def _tables(target: Target, parcels: Parcels, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    names = parcels.names
-    quality = [name for name in ("coverage", "tsnr", "variance_explained") if name in arrays]
-    series = _stem(target, "mean", "timeseries")
-    files = {
-        f"{series}.tsv": partial(_write_table, arrays["series"], names, ()),
-        f"{series}.json": derivatives.write_sidecar,
-        f"{_stem(target, 'coverage', 'bold')}.tsv": partial(
-            _write_table, np.column_stack([arrays[name] for name in quality]), quality, names
-        ),
-    }
-    for kind in arrays.keys() & KINDS:
-        files[f"{_matrix_stem(target, kind)}.tsv"] = partial(_write_matrix, arrays[kind], names)
-        files[f"{_matrix_stem(target, kind)}.json"] = derivatives.write_sidecar
-    return files
-
-
-def _write_table(
-    values: np.ndarray, columns: Sequence[str], nodes: Sequence[str], _: object, path: Path
-) -> None:
-    path.write_bytes(derivatives.matrix_bytes(values, columns, nodes))
-
-
-def _write_matrix(packed: np.ndarray, names: Sequence[str], info: object, path: Path) -> None:
-    _write_table(unpack_matrix(packed), names, names, info, path)
+def _write_scan(voxels: Voxels, info: dict[str, Any], path: Path) -> None:
+    writing.write_series(path, voxels, info["RepetitionTime"])

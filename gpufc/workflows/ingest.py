@@ -2,64 +2,41 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Unpack
 
 from gpufc.io import scan_store
-from gpufc.io.find import find_runs
 from gpufc.io.opening import open_scan
 from gpufc.io.result_store import Row
 from gpufc.io.run import Run
 from gpufc.io.signatures import run_signature
 from gpufc.workflows.faults import writing_to
-from gpufc.workflows.options import Compute, Several, Where, listed
+from gpufc.workflows.options import Request, ScanOptions, Where
 from gpufc.workflows.reading import charged
 from gpufc.workflows.resources import Share
 from gpufc.workflows.scheduling import Lost, execute
 from gpufc.workflows.summary import Summary
 
 
-def ingest(
-    input: Where,
-    store: Where,
-    *,
-    participant_label: Several | None = None,
-    task: Several | None = None,
-    space: str | None = None,
-    confounds: Where | None = None,
-    mask: Where | None = None,
-    tr: float | None = None,
-    workers: int | None = None,
-    memory: str | int | None = None,
-    scheduler: str | None = None,
-    dry_run: bool = False,
-) -> Summary:
+def ingest(input: Where, store: Where, **options: Unpack[ScanOptions]) -> Summary:
     """Copy masked scans, with all that a run needs, into a store, as ``gpufc ingest`` does.
 
     Each argument is the option of the same name. Without `space`, every space is stored. Runs
     that the store already holds are skipped, unless their files have changed.
     """
-    compute = Compute.parse("cpu", workers, memory, scheduler)
-    runs = find_runs(
-        input,
-        participants=listed(participant_label),
-        tasks=listed(task),
-        space=space,
-        confounds=confounds,
-        mask=mask,
-        tr=tr,
-    )
-    where = str(Path(store).absolute())
-    summary, todo = Summary(Path(where)), []
+    request = Request(input, "cpu", **options)
+    where = scan_store.Location.of(store).path
+    summary, todo = Summary(where if scan_store.is_remote(where) else Path(where)), []
     exists = scan_store.is_scan_store(where)
-    for run in runs:
+    for run in request.runs:
         if exists and scan_store.stored_signature(where, run.name) == run_signature(run):
             summary.add([("", _row(run))], skipped=True)
-        elif dry_run:
+        elif request.dry_run:
             summary.plan(run, 1)
         else:
             todo.append(run)
     if not todo:
         return summary
-    with execute(partial(_store_run, where), todo, compute) as results, writing_to(where):
+    with execute(partial(_store_run, where), todo, request.compute) as results, writing_to(where):
         scan_store.create_scan_store(where)
         scan_store.sweep_scans(where, todo)
         for run, row in results:
@@ -75,7 +52,7 @@ def _row(run: Run) -> Row:
 
 def _store_run(store: str, run: Run, _: Share) -> Row:
     row = _row(run)
-    with charged([row], run.bold):
+    with charged([row], run.bold), writing_to(store):
         signature = run_signature(run)
         scan = open_scan(run)
         row.notes += scan.notes

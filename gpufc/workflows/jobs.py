@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from gpufc.errors import InputError
 from gpufc.io import derivatives
+from gpufc.io.atomic import in_turn
 from gpufc.io.result_store import Entry, ResultStore
 from gpufc.io.run import Run
 from gpufc.io.runs_table import write_runs_table
 from gpufc.io.signatures import run_signature
-from gpufc.workflows.analysis import Analysis, Target, Variant, joined_entities
+from gpufc.workflows.analysis import Target, Variant, joined_entities
 from gpufc.workflows.faults import writing_to
-from gpufc.workflows.options import Compute, Where
+from gpufc.workflows.options import Request, Where
 from gpufc.workflows.scheduling import Lost, execute
 from gpufc.workflows.summary import Summary
 from gpufc.workflows.worker import Task, Worker, inputs_digest, runs_of
@@ -21,24 +22,22 @@ from gpufc.workflows.worker import Task, Worker, inputs_digest, runs_of
 Plan = Sequence[tuple[Sequence[Variant], Sequence[Run]]]  # these variants, of these runs
 
 
-def run_job(analysis: Analysis, plan: Plan, out: Where, compute: Compute, dry_run: bool) -> Summary:
+def run_job(plan: Plan, out: Where, request: Request) -> Summary:
     """Compute whatever part of a plan OUT does not hold yet."""
     store = ResultStore(out)
     derivatives.check_out(store.out)
     store.exists()  # refuses a store of another kind or version
     _check_confounds(plan)
     summary = Summary(store.out)
-    tasks = [
-        task for whole in _tasks(plan) if (task := _unfinished(analysis, store, whole, summary))
-    ]
-    if dry_run:
+    tasks = [task for whole in _tasks(plan) if (task := _unfinished(store, whole, summary))]
+    if request.dry_run:
         for task in tasks:
             for run in runs_of(task):
                 summary.plan(run, sum(run in target.runs for target in task))
         return summary
 
-    worker = Worker(analysis, store, time.time())
-    with execute(worker, tasks, compute) as results, writing_to(store.out):
+    worker = Worker(store, time.time())
+    with execute(worker, tasks, request.compute) as results, writing_to(store.out):
         store.create()
         derivatives.describe_dataset(store.out)
         try:
@@ -47,19 +46,24 @@ def run_job(analysis: Analysis, plan: Plan, out: Where, compute: Compute, dry_ru
                     rows = worker.record_failure(task, rows.reason)
                 summary.add(rows)
         finally:
-            write_runs_table(store)
+            with in_turn(store.out):
+                write_runs_table(store)
     return summary
 
 
 def _check_confounds(plan: Plan) -> None:
     for variants, runs in plan:
-        if any(run.confounds or run.stored for run in runs):
+        if any(
+            run.confounds or run.motion or run.signals or run.wm or run.csf or run.stored
+            for run in runs
+        ):
             continue
         for strategy in (variant.strategy for variant in variants):
-            if strategy.regressors:
+            if any(not entry.startswith("global_signal") for entry in strategy.regressors):
                 raise InputError(
                     f"The strategy '{strategy.name}' needs confounds, and {runs[0].bold} has none. "
-                    "Give them with --confounds or in a manifest, or pass --denoise baseline."
+                    "Give them with --confounds or --motion, or in a manifest, or pass --denoise "
+                    "baseline."
                 )
 
 
@@ -80,7 +84,7 @@ def _tasks(plan: Plan) -> Iterator[Task]:
         yield tuple(targets)
 
 
-def _unfinished(analysis: Analysis, store: ResultStore, task: Task, summary: Summary) -> Task:
+def _unfinished(store: ResultStore, task: Task, summary: Summary) -> Task:
     """Return the targets that are still to do, and count the others in the summary."""
     stored = {name: store.entries(name) for name in {target.name for target in task}}
     if not any(stored.values()):
@@ -89,7 +93,7 @@ def _unfinished(analysis: Analysis, store: ResultStore, task: Task, summary: Sum
     todo, done = [], []
     for target in task:
         entry = stored[target.name].get(target.variant.key)
-        if entry and _current(analysis, store, target, entry, inputs_digest(target, signatures)):
+        if entry and _current(store, target, entry, inputs_digest(target, signatures)):
             done += [(entry.key.variant, row) for row in entry.rows]
         else:
             todo.append(target)
@@ -98,15 +102,13 @@ def _unfinished(analysis: Analysis, store: ResultStore, task: Task, summary: Sum
     return tuple(todo)
 
 
-def _current(
-    analysis: Analysis, store: ResultStore, target: Target, entry: Entry, inputs: str
-) -> bool:
+def _current(store: ResultStore, target: Target, entry: Entry, inputs: str) -> bool:
     if (entry.inputs, entry.settings) != (inputs, target.variant.settings):
         return False
     if any(row.status == "failed" for row in entry.rows):  # the cause may have passed
         return False
     return entry.status == "excluded" or (
-        not analysis.missing(target, entry) and _all_exist(store, entry.files)
+        not target.variant.analysis.missing(target, entry) and _all_exist(store, entry.files)
     )
 
 

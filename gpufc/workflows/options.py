@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 from gpufc.backend import DEVICES
-from gpufc.errors import InputError, check_choice
+from gpufc.errors import InputError, check_choice, suggest
+from gpufc.io.find import find_runs
 
 Where: TypeAlias = str | PathLike[str]
 Several: TypeAlias = Where | Iterable[Where]
@@ -48,6 +49,42 @@ class Compute:
         if workers is not None and not (isinstance(workers, int) and 1 <= workers <= 100_000):
             raise InputError(f"--workers must be a whole number from 1 up, not {workers!r}.")
         return cls(device, workers, _bytes(memory), scheduler)
+
+
+class ScanOptions(TypedDict, total=False):
+    """The keywords of every function that reads INPUT. Each is the option of the same name."""
+
+    participant_label: Several | None
+    task: Several | None
+    space: str | None
+    confounds: Where | None
+    motion: Where | None
+    motion_format: str | None
+    mask: Where | None
+    tr: float | None
+    wm: Where | None
+    csf: Where | None
+    gm: Where | None
+    left_surface: Where | None
+    right_surface: Where | None
+    workers: int | None
+    memory: str | int | None
+    scheduler: str | None
+    dry_run: bool
+
+
+class Request:
+    """The runs that a command was asked for, and where it is to compute them."""
+
+    def __init__(self, input: Where, device: str, **options: Unpack[ScanOptions]) -> None:
+        rest: dict[str, Any] = dict(options)
+        for name in rest.keys() - (known := ScanOptions.__annotations__.keys()):
+            raise TypeError(f"Unexpected keyword argument '{name}'. {suggest(name, known)}")
+        where = (rest.pop(name, None) for name in ("workers", "memory", "scheduler"))
+        self.compute = Compute.parse(device, *where)
+        self.dry_run = bool(rest.pop("dry_run", False))
+        people, tasks = (listed(rest.pop(name, None)) for name in ("participant_label", "task"))
+        self.runs = find_runs(input, participants=people, tasks=tasks, **rest)
 
 
 def _bytes(size: str | int | None) -> int | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.io import buffers
+from gpufc.io.buffers import Allocator
 from gpufc.io.opening import open_scan
 from gpufc.io.result_store import Row
 from gpufc.io.run import Run
@@ -19,7 +19,7 @@ from gpufc.scan.confounds import Confounds
 from gpufc.scan.recipe import Fitter, Recipe, needs_whole_brain
 from gpufc.scan.strategy import Strategy
 from gpufc.scan.voxels import Voxels
-from gpufc.workflows.analysis import Analysis, Part, Variant
+from gpufc.workflows.analysis import Part, Variant
 from gpufc.workflows.faults import verdict
 from gpufc.workflows.resources import Share
 
@@ -27,10 +27,10 @@ _NO_CONFOUNDS = Confounds("", {})
 
 
 class Reading:
-    """Takes one run through an analysis. A variant that meets an error drops out alone."""
+    """Takes one run through its variants. A variant that meets an error drops out alone."""
 
-    def __init__(self, analysis: Analysis, run: Run, variants: Sequence[Variant]) -> None:
-        self.analysis, self.run = analysis, run
+    def __init__(self, run: Run, variants: Sequence[Variant]) -> None:
+        self.run = run
         self.rows = {variant: Row(run.name, dict(run.entities)) for variant in variants}
         self.parts: dict[Variant, Part] = {}
         self._placed: dict[Variant, Any] = {}
@@ -41,7 +41,7 @@ class Reading:
     def _step(self, variants: Sequence[Variant]) -> Any:
         return charged([self.rows[variant] for variant in variants], self.run.bold)
 
-    def process(self, share: Share) -> None:
+    def process(self, share: Share, allocate: Allocator) -> None:
         with self._step(self._alive()):
             scan = open_scan(self.run)
         if not self._alive():
@@ -50,29 +50,30 @@ class Reading:
         if not self._alive():
             return
         with self._step(self._alive()):
-            voxels = read_voxels(scan, needed, share)
+            voxels = read_voxels(scan, needed, share, allocate)
         if not self._alive():
             return
         with share.turn():
             recipes = self._fit(scan, voxels)
-            for batch in grouped(self._alive(), lambda variant: variant.batch):
+            for batch in grouped(self._alive(), lambda v: (v.analysis, v.batch)):
                 with self._step(batch):
                     work = [(v, self._placed[v], recipes[v.strategy]) for v in batch]
-                    values = voxels.shrinking(partial(self.analysis.extract, voxels, work))
+                    values = voxels.shrinking(partial(batch[0].analysis.extract, voxels, work))
                     for (variant, _, recipe), value in zip(work, values, strict=True):
                         self.parts[variant] = Part(self.run, scan, recipe, value)
             voxels.release()
 
     def _place(self, scan: Scan) -> np.ndarray:
         """Return a flag for each element that some variant reads."""
-        needed = np.zeros(scan.geometry.size, bool)
+        needed, confounds = np.zeros(scan.geometry.size, bool), scan.confounds or _NO_CONFOUNDS
         for row in self.rows.values():
             row.frames, row.notes = scan.frames, list(scan.notes)
-        for variants in grouped(self._alive(), lambda variant: variant.key.atlas):
+        for variants in grouped(self._alive(), lambda v: (v.analysis, v.key.atlas)):
             with self._step(variants):
-                placed = self.analysis.place(variants[0], self.run, scan)
+                placed = variants[0].analysis.place(variants[0], self.run, scan)
                 whole = placed.needed is None or any(
-                    needs_whole_brain(v.strategy) for v in variants
+                    needs_whole_brain(v.strategy, confounds, scan.geometry, scan.anatomy)
+                    for v in variants
                 )
                 needed[slice(None) if whole else placed.needed] = True
                 for variant in variants:
@@ -117,15 +118,16 @@ def grouped(items: Sequence[Any], key: Any) -> list[list[Any]]:
     return list(groups.values())
 
 
-def read_voxels(scan: Scan, needed: np.ndarray, share: Share) -> Voxels:
+def read_voxels(scan: Scan, needed: np.ndarray, share: Share, allocate: Allocator) -> Voxels:
     """Stream the needed elements that are in the mask into a buffer."""
     elements = np.flatnonzero(needed) if scan.mask is None else scan.mask[needed[scan.mask]]
     if len(elements) == 0:
         raise InputError("None of the wanted voxels is in the mask. Check the registration.")
-    allocate = partial(buffers.allocate, memory_bytes=share.buffer_bytes)
     frames = allocate(scan.frames, len(elements))
     scaled = scan.slope != 1 or scan.intercept != 0
     with np.errstate(over="ignore", invalid="ignore"):  # such values make a voxel unusable
         for block in scan.read(elements):
             frames.append(block * np.float64(scan.slope) + scan.intercept if scaled else block)
-    return Voxels(share.backend, scan.geometry, elements, frames, allocate, share.tile_bytes)
+    return Voxels(
+        share.backend, scan.geometry, scan.anatomy, elements, frames, allocate, share.tile_bytes
+    )

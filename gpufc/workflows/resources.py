@@ -36,8 +36,8 @@ class Share:
 
     @property
     def buffer_bytes(self) -> int:
-        """The most for one scan's values; a smoothed copy may take as much again."""
-        return self.memory_bytes * 3 // 10
+        """The most for scans' values, with their smoothed and denoised copies."""
+        return self.memory_bytes // 2
 
     @property
     def tile_bytes(self) -> int:

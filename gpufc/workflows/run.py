@@ -1,23 +1,19 @@
 """`gpufc run`: regional series and connectomes."""
 
-import logging
-from collections.abc import Sequence
 from itertools import product
+from typing import Unpack
 
-from gpufc.errors import InputError
-from gpufc.io.atlases import Atlas, load_atlas
-from gpufc.io.find import choose_spaces, find_runs
+from gpufc.io.find import choose_spaces
 from gpufc.io.result_store import Key
 from gpufc.io.strategies import load_strategies
 from gpufc.scan.connectomes import KINDS
 from gpufc.scan.regions import AGGREGATES, LEVELS
 from gpufc.workflows.analysis import Variant, settings_digest
-from gpufc.workflows.connectivity import Connectivity, Reduction
+from gpufc.workflows.atlases import choose_atlases
+from gpufc.workflows.connectivity import Connectivity, DenoisedScan, Reduction
 from gpufc.workflows.jobs import run_job
-from gpufc.workflows.options import Compute, Several, Where, choices, listed
+from gpufc.workflows.options import Request, ScanOptions, Several, Where, choices, listed
 from gpufc.workflows.summary import Summary
-
-log = logging.getLogger("gpufc")
 
 
 def run(
@@ -25,22 +21,16 @@ def run(
     out: Where,
     *,
     atlas: Several | None = None,
+    atlas_labels: Several | None = None,
     denoise: Several = "36p",
     aggregate: Several = "mean",
     level: Several = "region",
     kind: Several = "fisherz",
     tables: bool = True,
-    participant_label: Several | None = None,
-    task: Several | None = None,
-    space: str | None = None,
-    confounds: Where | None = None,
-    mask: Where | None = None,
-    tr: float | None = None,
+    save_denoised: bool = False,
+    save_cifti: bool = False,
     device: str = "auto",
-    workers: int | None = None,
-    memory: str | int | None = None,
-    scheduler: str | None = None,
-    dry_run: bool = False,
+    **options: Unpack[ScanOptions],
 ) -> Summary:
     """Compute regional series and connectomes, as ``gpufc run`` does.
 
@@ -58,54 +48,32 @@ def run(
     GpufcError
         If the request itself is wrong, or `out` cannot be written.
     """
-    compute = Compute.parse(device, workers, memory, scheduler)
-    analysis = Connectivity(tuple(choices("kind", kind, KINDS)), tables)
-    combinations = list(
-        product(
-            load_strategies(listed(denoise)),
-            choices("aggregate", aggregate, AGGREGATES),
-            choices("level", level, LEVELS),
-        )
+    analysis = Connectivity(tuple(choices("kind", kind, KINDS)), tables, save_cifti)
+    strategies = load_strategies(listed(denoise))
+    ways = list(
+        product(choices("aggregate", aggregate, AGGREGATES), choices("level", level, LEVELS))
     )
-    runs = find_runs(
-        input,
-        participants=listed(participant_label),
-        tasks=listed(task),
-        space=space,
-        confounds=confounds,
-        mask=mask,
-        tr=tr,
-    )
-    plan = []
-    for one in _load_atlases(listed(atlas)):
+    request, plan = Request(input, device, **options), []
+    only_scans = save_denoised and not atlas and not any(run.atlas for run in request.runs)
+    for one, runs in [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs):
         variants = []
-        for strategy, how, where in combinations:
+        for strategy, (how, where) in product(strategies, ways):
             name = strategy.name + "Eigen" * (how == "eigen") + "Voxel" * (where == "voxel")
+            key, settings = (
+                Key("run", one.name, name),
+                settings_digest(strategy, one.digest, how, where),
+            )
+            # Means share a pass. Smoothing and eigenvariates can fail where they would not.
+            batch = strategy.fwhm_mm, how == "eigen" and one.name
             variants.append(
-                Variant(
-                    Key("run", one.name, name),
-                    strategy,
-                    settings_digest(strategy, one.digest, how, where),
-                    Reduction(f"{one.name}={one.path}", how, where),
-                    batch=(how, where) if how == "eigen" else how,
-                )
+                Variant(analysis, key, strategy, settings, Reduction(one, how, where), batch)
             )
-        plan.append(
-            (variants, choose_spaces(runs, form=one.form, template=one.template, what=one.path))
-        )
-    return run_job(analysis, plan, out, compute, dry_run)
-
-
-def _load_atlases(specs: Sequence[str]) -> list[Atlas]:
-    if not specs:
-        raise InputError("No atlas was given. Name a label image with --atlas.")
-    atlases: dict[str, Atlas] = {}
-    for atlas in map(load_atlas, specs):
-        if (other := atlases.setdefault(atlas.name.lower(), atlas)).digest != atlas.digest:
-            raise InputError(
-                f"{other.path} and {atlas.path} would both be named '{atlas.name}' in the results. "
-                "Name each with --atlas NAME=PATH."
-            )
-        for note in atlas.notes:
-            log.warning(note)
-    return list(atlases.values())
+        plan.append((variants, runs))
+    if save_denoised:
+        scans = list(dict.fromkeys(run for _, runs in plan for run in runs))
+        variants = [
+            Variant(DenoisedScan(), Key("run", "", s.name), s, settings_digest(s), batch=s.name)
+            for s in strategies
+        ]
+        plan.append((variants, scans or choose_spaces(request.runs, what="the request")))
+    return run_job(plan, out, request)

@@ -19,7 +19,7 @@ class Summary:
 
     Attributes
     ----------
-    out : Path
+    out : Path, or the URL of a store on S3
     ok, excluded, failed : int
     skipped : int
         How many of these an earlier command had finished already.
@@ -31,7 +31,7 @@ class Summary:
         After a dry run, the work that is left. The size is None for a stored scan.
     """
 
-    out: Path
+    out: Path | str
     ok: int = 0
     excluded: int = 0
     failed: int = 0

@@ -8,10 +8,11 @@ import numpy as np
 
 from gpufc import __version__
 from gpufc.io import atomic
+from gpufc.io.buffers import Allocator
 from gpufc.io.result_store import Entry, ResultStore, Row, digest
 from gpufc.io.run import Run
 from gpufc.io.signatures import run_signature
-from gpufc.workflows.analysis import Analysis, Gathered, Part, Product, Target
+from gpufc.workflows.analysis import Gathered, Part, Product, Target
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.reading import Reading, charged, grouped
 from gpufc.workflows.resources import Share
@@ -29,18 +30,17 @@ def inputs_digest(target: Target, signatures: dict[Run, str]) -> str:
 
 @dataclass(frozen=True)
 class Worker:
-    analysis: Analysis
     store: ResultStore
     started: float  # when the command did; unfinished files from before then are debris
 
     def __call__(self, task: Task, share: Share) -> list[tuple[str, Row]]:
         """Do a task. Return each variant's name with the row of each of its runs."""
         signatures = {run: run_signature(run) for run in runs_of(task)}  # before reading
-        readings = {}
+        readings, allocate = {}, Allocator(share.buffer_bytes)
         for run in signatures:
             variants = [target.variant for target in task if run in target.runs]
-            readings[run] = Reading(self.analysis, run, variants)
-            readings[run].process(share)
+            readings[run] = Reading(run, variants)
+            readings[run].process(share, allocate)
 
         previous = {name: self.store.entries(name) for name in {target.name for target in task}}
         rows, ready = {}, []
@@ -52,12 +52,11 @@ class Worker:
                 ready.append(Gathered(target, parts, previous[target.name].get(target.variant.key)))
 
         products: dict[Target, Product] = {}
-        for batch in grouped(ready, lambda one: (one.target.name, one.target.variant.batch)):
+        for batch in grouped(ready, _batch_of):
             served = [row for one in batch for row in rows[one.target] if row.status == "ok"]
             with share.turn(), charged(served, batch[0].parts[0].run.bold):
-                for one, product in zip(
-                    batch, self.analysis.finish(share.backend, batch), strict=True
-                ):
+                finished = batch[0].target.variant.analysis.finish(share.backend, batch)
+                for one, product in zip(batch, finished, strict=True):
                     product.info = _info(one.parts) | product.info
                     product.arrays |= _frame_arrays(one.parts)
                     products[one.target] = product
@@ -126,6 +125,10 @@ class Worker:
                     write(entry.info, path)
 
 
+def _batch_of(one: Gathered) -> object:
+    return one.target.name, one.target.variant.analysis, one.target.variant.batch
+
+
 def _status(rows: list[Row]) -> str:
     """Joined runs make a result if any one of them does."""
     statuses = {row.status for row in rows}
@@ -159,4 +162,6 @@ def _frame_arrays(parts: Sequence[Part]) -> dict[str, np.ndarray]:
     for name in ("fd", "keep", "flagged"):
         pieces = [getattr(part.recipe.selection, name) for part in parts]
         arrays[name] = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    if all(part.recipe.motion.size for part in parts):
+        arrays["motion"] = np.concatenate([part.recipe.motion for part in parts])
     return arrays

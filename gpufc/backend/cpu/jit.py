@@ -1,9 +1,12 @@
 """How the CPU kernels are compiled."""
 
+import logging
+import tempfile
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from numba import njit
+import numba
 
 # Sums may be reordered and fused, which SIMD needs. NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
@@ -11,4 +14,13 @@ _FAST_MATH = {"contract", "reassoc", "nsz"}
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function at first use, cache it on disk, and run it without the GIL."""
-    return njit(function, nogil=True, cache=True, fastmath=_FAST_MATH, error_model="numpy")
+    jit = partial(numba.njit, function, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    try:
+        return jit(cache=True)
+    except RuntimeError:  # neither the package's folder nor the home folder is writable
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="gpufc-kernels-")
+        logging.getLogger("gpufc").warning(
+            "Compiled kernels cannot be kept, so each process compiles them again. Set "
+            "NUMBA_CACHE_DIR to a writable folder."
+        )
+        return jit(cache=True)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from gpufc.errors import InputError
 from gpufc.io.find.filters import select
@@ -10,12 +11,19 @@ from gpufc.io.find.fmriprep import folder_runs
 from gpufc.io.find.manifest import manifest_runs
 from gpufc.io.find.single import is_scan, single_run
 from gpufc.io.find.spaces import choose_spaces, in_space
+from gpufc.io.motion import check_format
+from gpufc.io.names import split_labels
 from gpufc.io.run import Run
+from gpufc.io.scan_store import Location, is_remote, is_scan_store, stored_runs
 
 __all__ = ["choose_spaces", "find_runs"]
 
 _Path = str | os.PathLike[str]
-_KINDS = "an fMRIPrep folder, a scan store, a manifest (.tsv, .csv) or a scan (.nii, .nii.gz)"
+_KINDS = (
+    "a folder of fMRIPrep, NiBabies, HCP or ciftify, a scan store, a manifest (.tsv, .csv), or a "
+    "scan (.nii, .nii.gz, .func.gii, or a table of regional series)"
+)
+_OF_ONE_SCAN = ("confounds", "mask", "motion")
 
 
 def find_runs(
@@ -24,27 +32,40 @@ def find_runs(
     participants: Sequence[str] = (),
     tasks: Sequence[str] = (),
     space: str | None = None,
-    confounds: _Path | None = None,
-    mask: _Path | None = None,
     tr: float | None = None,
+    motion_format: str | None = None,
+    **files: _Path | None,
 ) -> list[Run]:
-    """Return every space of every acquisition that passes the filters, in order of name."""
-    path = _existing(input, f"Give {_KINDS}.")
+    """Return every space of every acquisition that passes the filters, in order of name.
+
+    `files` are fields of `Run`, and win over the files that are found.
+    """
+    path = Location.of(input).path if "://" in str(input) else _existing(input, f"Give {_KINDS}.")
     if is_scan(path):
-        own = [_existing(one, "Check the path.") if one else None for one in (confounds, mask)]
-        runs = select([single_run(path, *own)], participants, tasks, path)
-    elif confounds or mask:
+        runs = select([single_run(path)], participants, tasks, path)
+    elif wrong := [name for name in _OF_ONE_SCAN if files.get(name)]:
         raise InputError(
-            f"--{'confounds' if confounds else 'mask'} belongs to one scan, and {path} is not "
-            "one. Leave the option out; a manifest has the columns confounds and mask instead."
+            f"--{wrong[0]} belongs to one scan, and {path} is not one. Leave the option out; a "
+            f"manifest has the column {wrong[0]} instead."
         )
     else:
         runs = _collection(path, participants, tasks)
     if space is not None:
         runs = in_space(runs, space, path)
+    given: dict[str, Any] = {name: _region(spec) for name, spec in files.items() if spec}
     if tr is not None:
-        runs = [replace(run, tr=tr) for run in runs]
+        given["tr"] = tr
+    if given or motion_format:
+        runs = [replace(r, motion_format=r.motion_format or motion_format, **given) for r in runs]
+    for run in runs:
+        if run.motion:
+            check_format(run.motion, run.motion_format)
     return sorted(runs, key=lambda run: (run.name, run.form))
+
+
+def _region(spec: _Path) -> str:
+    path, _ = split_labels(spec := os.fspath(spec))
+    return _existing(path, "Check the path.") + spec[len(path) :]
 
 
 def _existing(path: _Path, remedy: str) -> str:
@@ -57,13 +78,11 @@ def _existing(path: _Path, remedy: str) -> str:
 
 
 def _collection(path: str, participants: Sequence[str], tasks: Sequence[str]) -> list[Run]:
-    if not os.path.isdir(path):
-        if path.lower().endswith((".gii", ".gz", ".mgz", ".img", ".hdr", ".json", ".npy")):
+    if not is_remote(path) and not os.path.isdir(path):
+        if path.lower().endswith((".gz", ".mgz", ".img", ".hdr", ".json", ".npz", ".mat")):
             raise InputError(f"{path} is not a kind of file that gpufc reads. Give {_KINDS}.")
         return select(manifest_runs(path), participants, tasks, path)
-    from gpufc.io.scan_store import is_scan_store, stored_runs
-
-    if not is_scan_store(path):
+    if not is_remote(path) and not is_scan_store(path):
         return folder_runs(path, participants, tasks)
     if not (runs := stored_runs(path)):
         raise InputError(f"The scan store {path} holds no runs. Fill it with `gpufc ingest`.")

@@ -4,22 +4,30 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NoReturn
 
 from gpufc.errors import InputError, some
 from gpufc.io.find.filters import select
 from gpufc.io.find.folders import Folder, loose, without
+from gpufc.io.find.hcp import hcp_runs
 from gpufc.io.find.single import run_in
-from gpufc.io.names import entities_of, match_label, safe_label
+from gpufc.io.names import entities_of, hemispheres, match_label, safe_label
 from gpufc.io.run import SPATIAL_ENTITIES, Run
 
-_RUNS = ("_desc-preproc_bold.nii.gz", "_desc-preproc_bold.nii", "_bold.dtseries.nii")
+_RUNS = (
+    *("_desc-preproc_bold.nii.gz", "_desc-preproc_bold.nii"),
+    *("_bold.dtseries.nii", "_bold.func.gii"),
+)
 _PIPELINE = re.compile(r"(fmriprep|nibabies)([-_]?v?\d[\w.+-]*)?", re.IGNORECASE)
 
 
 def folder_runs(path: str, participants: Sequence[str], tasks: Sequence[str]) -> list[Run]:
     """Return the runs of a pipeline's folder, of a dataset that holds one, or of one subject."""
-    root = _root(Folder.at(path, {}))
+    top = Folder.at(path, {})
+    if (runs := hcp_runs(top, participants, tasks)) is not None:
+        return runs
+    root = _root(top)
     subjects = _subjects(root)
     if participants and subjects:
         labels = {safe_label(name[4:]): name for name in subjects}
@@ -74,7 +82,9 @@ def _walk(top: Folder) -> list[Run]:
             # An unpacked copy, as SPM needs, gives way to the file that the pipeline wrote.
             if not name.endswith(_RUNS) or name[:4] != "sub-" or f"{name}.gz" in folder.names:
                 continue
-            entities = entities_of(name)
+            if (left := hemispheres(name)[0]) != name and left in folder.names:
+                continue
+            entities = entities_of(name := left)
             if entities.get("desc", "preproc") != "preproc" or entities.get("part", "mag") != "mag":
                 continue
             run = run_in(folder, name, entities)
@@ -97,26 +107,24 @@ def _combined(runs: list[Run]) -> list[Run]:
     for group in groups.values():
         combined = [run for run in group if not run.entity("echo")]
         if not combined and len({run.entity("echo") for run in group}) > 1:
-            raise InputError(
+            fault = (
                 f"{min(run.bold for run in group)} is one of several echoes, and their "
                 "combination is missing. Combine them (fMRIPrep does for each of its "
-                "--output-spaces, and so does tedana) and list the result in a manifest, or leave "
-                "the run out with --participant-label or --task."
+                "--output-spaces, and so does tedana) and list the result in a manifest."
             )
+            first = min(group, key=lambda run: run.bold)
+            entities = tuple(without(dict(first.entities), "echo").items())
+            combined = [replace(first, entities=entities, fault=fault)]
         kept += combined or group
     return kept
 
 
 def _refuse_empty(top: Folder) -> NoReturn:
     names = {name for folder in _folders(top) for name in folder.names}
-    if any(name.endswith("_bold.func.gii") for name in names):
-        advice = "GIFTI series are not read: run fMRIPrep with --cifti-output."
-    elif any(
-        name.endswith(("_bold.nii.gz", "_bold.nii")) and "_desc-" not in name for name in names
-    ):
+    if any(name.endswith(("_bold.nii.gz", "_bold.nii")) and "_desc-" not in name for name in names):
         advice = "Its scans look raw: preprocess them first, and give fMRIPrep's output folder."
     else:
-        advice = "Give fMRIPrep's output folder, or list other scans in a manifest."
+        advice = "Give a folder of fMRIPrep, NiBabies, HCP or ciftify, or list scans in a manifest."
     raise InputError(
         f"{top.path} holds no preprocessed runs (func/*_desc-preproc_bold.nii.gz or "
         f"*_bold.dtseries.nii). {advice}"

@@ -39,6 +39,7 @@ class Folder:
 
     def __init__(self, path: str, parent: "Folder | None" = None) -> None:
         self.path, self.parent = path, parent
+        self._children: dict[str, Folder] = {}
         try:
             with os.scandir(path) as entries:
                 self.names = {entry.name for entry in entries if entry.name[0] != "."}
@@ -59,7 +60,15 @@ class Folder:
         return known[path]
 
     def child(self, name: str) -> "Folder":
-        return Folder(os.path.join(self.path, name), self)
+        if name != "anat":  # that one is asked for again by each run
+            return Folder(os.path.join(self.path, name), self)
+        if name not in self._children:
+            self._children[name] = Folder(os.path.join(self.path, name))
+        return self._children[name]
+
+    def file(self, *names: str) -> str | None:
+        """Return the path of the first of these names that is here."""
+        return next((os.path.join(self.path, name) for name in names if name in self.names), None)
 
     def confounds(self, entities: Entities) -> str | None:
         wanted = without(entities, "desc", *SPATIAL_ENTITIES)

@@ -1,12 +1,14 @@
 """The runs that a manifest lists."""
 
 import os
+from dataclasses import replace
+from typing import Any
 
 from gpufc.errors import InputError
-from gpufc.io.find.folders import Entities, Folder, without
-from gpufc.io.find.single import form_of, stated_entities
+from gpufc.io.find.folders import Entities, Folder
+from gpufc.io.find.single import form_of, run_entities, stated_entities
 from gpufc.io.manifest import read_manifest
-from gpufc.io.names import ENTITIES, unpadded
+from gpufc.io.names import ENTITIES, hemispheres, unpadded
 from gpufc.io.run import Run
 
 
@@ -14,9 +16,9 @@ def manifest_runs(path: str) -> list[Run]:
     """Return a run for each row. Only sidecars are looked for beside the scans."""
     folders: dict[str, Folder] = {}
     lines: dict[str, int] = {}
-    runs = []
+    runs: list[Run] = []
     for row in read_manifest(path):
-        parent, name = os.path.split(row.bold)
+        parent, name = os.path.split(bold := hemispheres(row.bold)[0])
         stated = stated_entities(name)
         try:
             sidecars = Folder.at(parent, folders).sidecars(name, stated)
@@ -24,8 +26,12 @@ def manifest_runs(path: str) -> list[Run]:
             if os.access(row.bold, os.R_OK):
                 raise
             sidecars = ()  # The scan cannot be read either, so its run fails alone.
-        entities = _merged(without(stated, "desc"), row.entities)
-        run = Run(entities, row.bold, form_of(name), sidecars, row.tr, row.confounds, row.mask)
+        entities = _merged(run_entities(stated), row.entities)
+        files: dict[str, Any] = row.files
+        run = Run(entities, bold, form_of(name), sidecars, row.tr, **files)
+        run = replace(run, motion_format=row.motion_format)
+        if bold != row.bold and runs and runs[-1] == run:
+            continue  # a GIFTI pair, listed by both its halves
         if (first := lines.setdefault(run.name, row.line)) != row.line:
             raise InputError(
                 f"{path}, lines {first} and {row.line}, are both the run {run.name}. Remove the "

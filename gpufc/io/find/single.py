@@ -1,19 +1,31 @@
 """One scan as a run."""
 
 import os
-from dataclasses import replace
 
+from gpufc.io.find.anatomy import with_anatomy
 from gpufc.io.find.folders import Entities, Folder, without
-from gpufc.io.names import ENTITIES, entities_of, safe_label, split_extension
+from gpufc.io.manifest import is_manifest
+from gpufc.io.names import (
+    ENTITIES,
+    SERIES_TABLES,
+    entities_of,
+    hemispheres,
+    safe_label,
+    split_extension,
+)
 from gpufc.io.run import SPATIAL_ENTITIES, Run
 
 
 def is_scan(path: str) -> bool:
-    return path.lower().endswith((".nii", ".nii.gz"))
+    if path.lower().endswith(SERIES_TABLES) and os.path.isfile(path):
+        return not is_manifest(path)
+    return path.lower().endswith((".nii", ".nii.gz", ".gii"))
 
 
 def form_of(path: str) -> str:
-    return "surface" if path.lower().endswith("tseries.nii") else "volume"
+    if path.lower().endswith((".ptseries.nii", *SERIES_TABLES)):
+        return "regions"
+    return "surface" if path.lower().endswith((".dtseries.nii", ".gii")) else "volume"
 
 
 def stated_entities(name: str) -> dict[str, str]:
@@ -25,26 +37,31 @@ def stated_entities(name: str) -> dict[str, str]:
     return {key: value for key, value in entities.items() if key in ENTITIES[1:]}
 
 
+def run_entities(entities: Entities) -> dict[str, str]:
+    """Leave out what describes the file rather than the run."""
+    return without(entities, "desc", "hemi", "atlas", "seg", "stat")
+
+
 def run_in(folder: Folder, name: str, entities: Entities) -> Run:
     """Return the run of a scan with a BIDS name, with the files beside it."""
-    form = form_of(name)
-    return Run(
-        tuple(without(entities, "desc").items()),
+    form, own = form_of(name), run_entities(entities)
+    run = Run(
+        tuple(own.items()),
         os.path.join(folder.path, name),
         form,
         sidecars=folder.sidecars(name, entities),
-        confounds=folder.confounds(entities),
-        mask=folder.mask(entities) if form == "volume" else None,
+        confounds=folder.confounds(own),
+        mask=folder.mask(own) if form == "volume" else None,
     )
+    return with_anatomy(run, folder)
 
 
-def single_run(path: str, confounds: str | None, mask: str | None) -> Run:
-    """Return the run of any scan. Files that are given win over those beside it."""
-    parent, name = os.path.split(path)
+def single_run(path: str) -> Run:
+    """Return the run of any scan."""
+    parent, name = os.path.split(path := hemispheres(path)[0])
     folder, entities = Folder.at(parent, {}), stated_entities(name)
     if "sub" in entities:
-        run = run_in(folder, name, entities)
-        return replace(run, confounds=confounds or run.confounds, mask=mask or run.mask)
+        return run_in(folder, name, entities)
     subject = safe_label(split_extension(name)[0].removeprefix("sub-"))
     named = (("sub", subject), *((k, v) for k, v in entities.items() if k in SPATIAL_ENTITIES))
-    return Run(named, path, form_of(name), folder.sidecars(name, {}), None, confounds, mask)
+    return Run(named, path, form_of(name), folder.sidecars(name, {}))

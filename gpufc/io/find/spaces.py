@@ -1,6 +1,5 @@
 """Choosing among the spaces in which an acquisition was saved."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,12 +10,24 @@ from gpufc.io.names import is_native, same_template, unpadded
 from gpufc.io.run import SPATIAL_ENTITIES, Run
 
 _UNNAMED = "native"  # fMRIPrep's word for a resolution, and ours for a space, that is left unnamed
+_MESH_SIZES = {
+    **dict.fromkeys(("fsLR", "32k", "91k"), 32_492),
+    **dict.fromkeys(("59k", "170k"), 59_292),
+    **dict.fromkeys(("fsaverage", "164k"), 163_842),
+    **dict.fromkeys(("fsaverage6", "41k"), 40_962),
+    **dict.fromkeys(("fsaverage5", "10k"), 10_242),
+}
 
 
 def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
     """Keep the runs in a space such as "MNI152NLin6Asym:res-2", "T1w" or "native"."""
     name, *modifiers = re.split("[:_]", space.strip().lower().removeprefix("space-"))
-    words = [("space", name), *(modifier.partition("-")[::2] for modifier in modifiers)]
+    named = name.partition("-")[0] in SPATIAL_ENTITIES  # as in "proc-fix", of any space
+    modifiers += [name] * named
+    words = [
+        *[("space", name)] * (not named),
+        *(modifier.partition("-")[::2] for modifier in modifiers),
+    ]
     wanted = _comparable(words).items()
     if not (kept := [run for run in runs if wanted <= _place(run).items()]):
         raise InputError(
@@ -26,7 +37,12 @@ def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
 
 
 def choose_spaces(
-    runs: Sequence[Run], *, form: str | None, template: str | None, what: str
+    runs: Sequence[Run],
+    *,
+    what: str,
+    form: str | None = None,
+    template: str | None = None,
+    mesh_size: int | None = None,
 ) -> list[Run]:
     """Return the run of each acquisition that fits an atlas of this form and template.
 
@@ -34,12 +50,16 @@ def choose_spaces(
     """
     chosen, any_fits = [], False
     for group in _acquisitions(runs):
-        formed = [run for run in group if form in (None, run.form)]
+        formed = [run for run in group if form in (None, run.form) or run.form == "regions"]
+        formed = [
+            r for r in formed if _mesh_size(r) in (None, mesh_size or _mesh_size(r))
+        ] or formed
         if template is None:
             fitting = [run for run in formed if not is_native(run.entity("space"))] or formed
         else:
-            fitting = [run for run in formed if same_template(_space(run), template)]
+            fitting = [run for run in formed if same_template(run.space, template)]
             fitting = fitting or [run for run in formed if _unstated(run, group)]
+        fitting = [run for run in fitting if not run.bold.endswith(".gii")] or fitting
         if len(fitting) > 1:
             raise InputError(
                 f"{fitting[0].bold} is one of {len(fitting)} versions of a run that all fit "
@@ -54,6 +74,8 @@ def choose_spaces(
 
 def _comparable(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     place = {key: unpadded(value.lower()) for key, value in pairs}
+    if "space" not in place:
+        return place
     place["space"], _, cohort = place["space"].partition("+")
     return {**place, "cohort": unpadded(cohort)} if cohort else place
 
@@ -62,9 +84,8 @@ def _place(run: Run) -> dict[str, str]:
     return _comparable((key, run.entity(key) or _UNNAMED) for key in SPATIAL_ENTITIES)
 
 
-def _space(run: Run) -> str | None:
-    space, cohort = run.entity("space"), run.entity("cohort")
-    return f"{space}+{cohort}" if space and cohort else space
+def _mesh_size(run: Run) -> int | None:
+    return _MESH_SIZES.get(run.entity("den") or run.entity("space") or "")
 
 
 def _values(runs: Sequence[Run]) -> list[str]:
@@ -96,10 +117,9 @@ def _acquisitions(runs: Sequence[Run]) -> Iterator[list[Run]]:
 
 
 def _unstated(run: Run, group: list[Run]) -> bool:
-    """Tell whether a run may be in any space. In fMRIPrep's names, none means the scanner's."""
-    if run.entity("space") or any(other.form == run.form for other in group if other is not run):
-        return False
-    return run.form == "surface" or "_desc-preproc_" not in os.path.basename(run.bold)
+    """Tell whether a run may be in any space."""
+    alone = not any(other.form == run.form for other in group if other is not run)
+    return run.form == "regions" or (run.space is None and alone)
 
 
 def _unlikeliness(run: Run) -> tuple[bool, bool, str]:

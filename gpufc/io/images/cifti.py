@@ -1,4 +1,4 @@
-"""The XML of a dense CIFTI-2 file."""
+"""The XML of a CIFTI-2 file."""
 
 import re
 import threading
@@ -11,17 +11,17 @@ import numpy as np
 from gpufc.errors import InputError
 from gpufc.io import limits
 from gpufc.io.images.stream import damaged
-from gpufc.scan.geometry import Grayordinates, Grid, Structure
+from gpufc.scan.geometry import Geometry, Grayordinates, Grid, Regions, Structure
 
 _VERSION_1 = re.compile(rb"<CIFTI\b[^>]*\bVersion\s*=\s*[\"']1")
-_BRAIN_MODELS = re.compile(rb"<MatrixIndicesMap\b[^>]*CIFTI_INDEX_TYPE_BRAIN_MODELS")
+_PLACES = re.compile(rb"<MatrixIndicesMap\b[^>]*CIFTI_INDEX_TYPE_(BRAIN_MODELS|PARCELS)")
 _END = b"</MatrixIndicesMap>"
 _lock = threading.Lock()
 
 
 def parse_cifti(
     path: str, xml: bytes, frames: int, size: int
-) -> tuple[Grayordinates, str, float | None, tuple[dict[int, str], ...]]:
+) -> tuple[Geometry, str, float | None, tuple[dict[int, str], ...]]:
     """Return the geometry, the kind of the maps, the TR in seconds, and the label tables."""
     from nibabel.cifti2 import Cifti2HeaderError
 
@@ -30,11 +30,11 @@ def parse_cifti(
             f"{path} is CIFTI-1. Convert it with "
             "`wb_command -file-convert -cifti-version-convert OLD 2 NEW`."
         )
-    found = _BRAIN_MODELS.search(xml)
+    found = _PLACES.search(xml)
     if not found:
         raise InputError(
-            f"{path} is a CIFTI file of parcels, not of vertices and voxels. "
-            "Give a dense one: a .dtseries.nii or a .dlabel.nii."
+            f"{path} is a CIFTI file of neither grayordinates nor parcels. "
+            "Give a .dtseries.nii, a .ptseries.nii or a .dlabel.nii."
         )
     try:
         # The brain models are nearly all of the XML and the same in every run of a study,
@@ -88,8 +88,10 @@ def _matrix(xml: bytes) -> Any:
 
 
 @lru_cache(8)
-def _geometry(element: bytes) -> tuple[Grayordinates, list[int]]:
+def _geometry(element: bytes) -> tuple[Geometry, list[int]]:
     [models] = _matrix(b'<CIFTI Version="2"><Matrix>' + element + b"</Matrix></CIFTI>")
+    if names := tuple(parcel.name for parcel in models.parcels):
+        return Regions(names), list(models.applies_to_matrix_dimension)
     grid = None if models.volume is None else _grid(models.volume)
     structures, offset = [], 0
     for model in sorted(models.brain_models, key=lambda model: model.index_offset):

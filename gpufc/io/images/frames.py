@@ -23,11 +23,16 @@ def read_frames(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
     elements = np.asarray(elements, np.intp)
     if len(elements) and not 0 <= elements[0] <= elements[-1] < image.geometry.size:
         raise IndexError(f"{image.path} has only {image.geometry.size} elements")
+    if (held := image.held) is not None:
+        step = _rows(BLOCK_BYTES, len(elements) * held.itemsize, image.frames)
+        return (held[top : top + step].take(elements, 1) for top in range(0, len(held), step))
     return (_volumes if image.kind == "volume" else _grayordinates)(image, elements)
 
 
 def read_values(image: Image) -> np.ndarray:
     """Return all of a small image, scaled, as frames x elements."""
+    if image.held is not None:
+        return image.held.copy()
     size = image.geometry.size
     limits.check_limit(image.path, image.frames * size, limits.WHOLE_VALUES, "values")
     values = np.empty(image.frames * size, image.dtype)

@@ -34,9 +34,20 @@ class Image:
     tr_has_unit: bool  # without a unit, `tr` is the header's number as it stands
     label_tables: tuple[dict[int, str], ...] = field(default=(), repr=False)  # one per map
     notes: tuple[str, ...] = ()
+    held: np.ndarray | None = field(default=None, repr=False)  # of a format that is read whole
 
 
-def open_image(path: str) -> Image:
+def holding(
+    path: str, geometry: Geometry, values: np.ndarray, kind: str = "series", **rest: Any
+) -> Image:
+    """Return the image of frames x elements values that have been read already."""
+    limits.check_limit(path, len(values), limits.FRAMES, "frames")
+    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    storage = values.dtype, 1.0, 0.0, 0
+    return Image(path, geometry, len(values), kind, *storage, None, False, held=values, **rest)
+
+
+def open_nifti(path: str) -> Image:
     """Read an image's header."""
     with open_stream(path, 2**15) as stream:
         header = _read_header(stream)
@@ -88,10 +99,7 @@ def _read_header(stream: Stream) -> Any:
         )
     if not start:
         raise damaged(stream.path, "it is empty")
-    raise InputError(
-        f"{stream.path} is not a NIfTI or CIFTI image. Convert it to .nii or .nii.gz; for GIFTI "
-        "files, use `wb_command -cifti-create-dense-timeseries` or `-cifti-create-label`."
-    )
+    raise InputError(f"{stream.path} is not a NIfTI or CIFTI image. Convert it to .nii or .nii.gz.")
 
 
 def _shape(path: str, header: Any) -> tuple[int, ...]:

@@ -1,27 +1,57 @@
-"""The values of a label image, as whole numbers."""
+"""The values of an atlas: whole labels, or probability maps."""
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
 from gpufc.errors import InputError
-from gpufc.io.images.frames import read_values
+from gpufc.io import limits
+from gpufc.io.images.frames import read_frames, read_values
 from gpufc.io.images.header import Image
+from gpufc.scan.geometry import Regions
 
 _ROUNDING = 0.01  # how far from a whole number a stored label may lie
 _LARGEST = 2**53
 
 
+def is_probabilistic(image: Image) -> bool:
+    maps = image.kind in ("volume", "scalars") and not isinstance(image.geometry, Regions)
+    return maps and (image.frames > 1 or "probseg" in image.path.rsplit("_", 1)[-1])
+
+
+def read_probabilities(image: Image) -> csr_array:
+    """Return maps x elements weights, of which few are held at a time."""
+    limits.check_limit(image.path, image.frames, limits.PARCELS, "maps")
+    rows = []
+    for block in read_frames(image, np.arange(image.geometry.size)):
+        values = np.nan_to_num(block * np.float64(image.slope) + image.intercept, nan=0, posinf=-1)
+        if image.dtype.kind != "f" and image.intercept:  # 0 is then only stored to half a step
+            values[np.abs(values) <= 0.51 * abs(image.slope)] = 0
+        if not 0 <= values.min() <= values.max() <= 255:
+            raise InputError(
+                f"{image.path} has {image.frames} volumes, so it is taken as probability maps, but "
+                f"its values run from {values.min():g} to {values.max():g}. Give maps from 0 to 1 "
+                "or 100 (`fslmaths -thr 0` clears negative values), or one volume of labels."
+            )
+        levels = len(np.unique(values[values > 0])) if (values == np.rint(values)).all() else 0
+        if levels > 1 and image.frames < 4 and "probseg" not in image.path:
+            raise InputError(
+                f"{image.path} has {image.frames} volumes of labels, and an atlas has one. "
+                "Extract it with `fslroi`; or, if they are probabilities, name it *_probseg.nii.gz."
+            )
+        rows.append(csr_array(values))
+        limits.check_limit(image.path, sum(r.nnz for r in rows), limits.WHOLE_VALUES, "weights")
+    return vstack(rows, format="csr")
+
+
 def read_labels(image: Image) -> tuple[np.ndarray, list[str]]:
     """Return int64 labels as maps x elements, with 0 for none, and notes for the user."""
     path, notes = image.path, []
+    if isinstance(image.geometry, Regions):
+        raise InputError(f"{path} is a table of regions, not an image. Give a label image.")
     if image.kind not in ("volume", "labels"):
         raise InputError(
             f"{path} holds CIFTI {image.kind}, not labels. Give a .dlabel.nii; "
             "`wb_command -cifti-label-import` makes one."
-        )
-    if image.kind == "volume" and image.frames > 1:
-        raise InputError(
-            f"{path} has {image.frames} volumes, and an atlas of labels has one. If they are "
-            "probability maps, label each voxel by the largest, as `find_the_biggest` of FSL does."
         )
     values = read_values(image)
     if values.dtype.kind == "f":

@@ -12,7 +12,7 @@ _SAME = 0.02  # voxels; how far the corners of two grids may lie apart
 
 
 def describe(grid: Grid) -> str:
-    sizes = np.linalg.norm(grid.affine[:3, :3], axis=0)
+    sizes = grid.voxel_mm
     return (
         f"{'x'.join(map(str, grid.shape))} voxels of {'x'.join(f'{mm:.3g}' for mm in sizes)} mm "
         f"from ({', '.join(f'{mm:.5g}' for mm in grid.affine[:3, 3])})"

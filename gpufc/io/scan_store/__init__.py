@@ -1,12 +1,23 @@
 """The store that `gpufc ingest` writes: masked scans, with all that a run needs."""
 
+from gpufc.io.scan_store.location import Location, is_remote
 from gpufc.io.scan_store.root import create_scan_store, is_scan_store, stored_runs, sweep_scans
-from gpufc.io.scan_store.scans import open_stored, stored_signature, write_scan
+from gpufc.io.scan_store.scans import (
+    open_stored,
+    own_atlas_name,
+    stated_signature,
+    stored_signature,
+    write_scan,
+)
 
 __all__ = [
+    "Location",
     "create_scan_store",
+    "is_remote",
     "is_scan_store",
     "open_stored",
+    "own_atlas_name",
+    "stated_signature",
     "stored_runs",
     "stored_signature",
     "sweep_scans",

@@ -1,31 +1,44 @@
-"""Where a store's keys are kept. Nothing else in the package touches the file system."""
+"""Where a store's keys are kept. Nothing else in the package touches its storage."""
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from io import BufferedReader, BufferedWriter
-from typing import Any
+from io import BufferedReader
+from typing import Any, Self
 
 import orjson
 
+from gpufc.errors import InputError
 from gpufc.io import atomic
 
 METADATA = "zarr.json"
 
 
-@dataclass(frozen=True, slots=True)
+def is_remote(path: str | os.PathLike[str]) -> bool:
+    return os.fspath(path).startswith("s3://")
+
+
+@dataclass(frozen=True)
 class Location:
-    """A key of a store, or the common start of several."""
+    """A key of a store, or the common start of several; this class keeps them as files."""
 
     path: str
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> "Location":
-        return cls(os.path.abspath(path))
+        if is_remote(path):
+            from gpufc.io.scan_store.s3 import S3Location
 
-    def __truediv__(self, name: str) -> "Location":
-        return Location(f"{self.path}/{name}")
+            return S3Location(os.fspath(path).rstrip("/"))
+        if "://" in os.fspath(path):
+            raise InputError(
+                f"{path} is a URL that gpufc cannot use. Give s3://BUCKET/PATH or a path."
+            )
+        return cls(os.path.abspath(os.path.expanduser(path)))
+
+    def __truediv__(self, name: str) -> Self:
+        return type(self)(f"{self.path}/{name}")
 
     def children(self) -> list[str]:
         """Return the names within, sorted, but for hidden ones such as unfinished runs."""
@@ -34,13 +47,17 @@ class Location:
         except FileNotFoundError:
             return []
 
+    def finished(self) -> list[str]:
+        """Return the names of the groups within that were written to the end."""
+        return self.children()
+
     def size(self) -> int:
         return os.stat(self.path).st_size
 
     def reader(self) -> BufferedReader:
         return open(self.path, "rb")
 
-    def writer(self) -> BufferedWriter:
+    def writer(self) -> AbstractContextManager[Any]:
         os.makedirs(os.path.dirname(self.path), exist_ok=True)
         return open(self.path, "wb")
 
@@ -50,7 +67,10 @@ class Location:
 
     def write_metadata(self, node_type: str, **fields: Any) -> None:
         content = {"zarr_format": 3, "node_type": node_type, **fields}
-        atomic.write_bytes((self / METADATA).path, orjson.dumps(content))
+        (self / METADATA).put(orjson.dumps(content))
+
+    def put(self, content: bytes) -> None:
+        atomic.write_bytes(self.path, content)
 
     @contextmanager
     def replacing(self) -> Iterator["Location"]:

@@ -62,7 +62,7 @@ def create_scan_store(path: str | PathLike[str]) -> None:
 def stored_runs(path: str | PathLike[str]) -> list[Run]:
     """Return a store's runs, in order of name."""
     root, runs = open_root(path), []
-    listing = [(name, form) for form in FORMS for name in (root / form).children()]
+    listing = [(name, form) for form in FORMS for name in (root / form).finished()]
     for name, form in sorted(listing):
         if RUN_NAME.fullmatch(name):
             entities = tuple(pair.partition("-")[::2] for pair in name.split("_"))

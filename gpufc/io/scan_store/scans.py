@@ -11,15 +11,17 @@ import numpy as np
 
 from gpufc.errors import InputError
 from gpufc.io import limits
+from gpufc.io.names import entities_of
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
 from gpufc.io.scan_store import schema
+from gpufc.io.scan_store.anatomy import pack_anatomy, pack_atlas, unpack_anatomy, unpack_atlas
 from gpufc.io.scan_store.location import Location
 from gpufc.io.scan_store.root import RUN_NAME, open_root
-from gpufc.io.scan_store.schema import AXES, BOLD, CONFOUNDS, FORMS, MASK, MEMBERS, Record
+from gpufc.io.scan_store.schema import BOLD, CONFOUNDS, FORMS, MASK, MEMBERS, Record
 from gpufc.io.scan_store.shards import StoredArray, shard_of, write_array
 from gpufc.scan.confounds import Confounds
-from gpufc.scan.geometry import Grayordinates
+from gpufc.scan.geometry import Grayordinates, Regions, form_of
 
 _DAMAGE = (
     FileNotFoundError,
@@ -36,8 +38,10 @@ def write_scan(store: str | PathLike[str], run: Run, scan: Scan, signature: str)
     if not RUN_NAME.fullmatch(run.name):
         raise InputError(f"{run.bold} cannot be stored as '{run.name}'. Give it a BIDS name.")
     root, geometry = open_root(store), scan.geometry
-    form = "surface" if isinstance(geometry, Grayordinates) else "volume"
-    small, confounds = {}, None
+    form, confounds = form_of(geometry), None
+    small, notes = pack_anatomy(scan.anatomy)
+    placed, atlas = pack_atlas(scan, own_atlas_name(run))
+    small |= placed
     if scan.mask is not None:
         small[MASK] = scan.mask
     if isinstance(geometry, Grayordinates):
@@ -66,8 +70,10 @@ def write_scan(store: str | PathLike[str], run: Run, scan: Scan, signature: str)
             structures=schema.pack_structures(geometry),
             confounds=confounds,
             sources=list(scan.sources),
-            notes=list(scan.notes),
+            notes=[*scan.notes, *notes],
             shard_bytes=sizes,
+            regions=list(geometry.names) if isinstance(geometry, Regions) else None,
+            atlas=atlas,
         )
         group.write_metadata("group", attributes=asdict(record))
     for other in set(FORMS) - {form}:
@@ -83,11 +89,30 @@ def stored_signature(store: str | PathLike[str], name: str) -> str | None:
     return None
 
 
+def stated_signature(run: Run) -> str | None:
+    """Return a stored run's signature from one small read, which checks nothing else."""
+    with suppress(OSError, *_DAMAGE):
+        return (Location.of(run.bold) / run.form / run.name).metadata()["attributes"]["signature"]
+    return None
+
+
+def own_atlas_name(run: Run) -> str | None:
+    """Return the name in the results of a run's own atlas or regions; None if it has neither."""
+    if run.stored:
+        with _reading(group := Location.of(run.bold) / run.form / run.name):
+            atlas = _record(group).atlas
+        return atlas["name"] if atlas else None
+    if not run.atlas and run.form != "regions":
+        return None
+    entities = entities_of((run.atlas or run.bold).rpartition("/")[2])
+    return entities.get("atlas") or entities.get("seg") or ("native" if run.atlas else "regions")
+
+
 def _record(group: Location) -> Record:
     record = Record(**group.metadata()["attributes"])
     for name, expected in record.shard_bytes.items():
         (group / name).metadata()
-        shard = shard_of(group / name, AXES[name])
+        shard = shard_of(group / name, schema.axes_of(name))
         if (size := shard.size()) != expected:
             raise ValueError(f"{shard.path} has {size:,} bytes of {expected:,}")
     return record
@@ -116,9 +141,8 @@ def open_stored(run: Run) -> Scan:
     group = open_root(run.bold) / run.form / run.name
     with _reading(group):
         record = _record(group)
-        small = {
-            name: StoredArray(group / name).whole() for name in record.shard_bytes if name != BOLD
-        }
+        names = record.shard_bytes.keys()
+        small = {name: _whole(group, name) for name in names & {MASK, MEMBERS, CONFOUNDS}}
         geometry, mask = schema.unpack_geometry(record, small.get(MEMBERS)), small.get(MASK)
         bold = StoredArray(group / BOLD)
         frames, width = bold.shape
@@ -148,7 +172,14 @@ def open_stored(run: Run) -> Scan:
         slope=record.slope,
         intercept=record.intercept,
         read=partial(_read, group, record.signature, bold, mask),
+        anatomy=unpack_anatomy(names, whole := partial(_whole, group), group.path),
+        atlas=partial(unpack_atlas, record.atlas, whole, geometry.size) if record.atlas else None,
     )
+
+
+def _whole(group: Location, name: str) -> np.ndarray:
+    with _reading(group):
+        return StoredArray(group / name).whole()
 
 
 def _read(

@@ -3,12 +3,18 @@
 ::
 
     STORE/                      attributes: format, version
-      volume|surface/<run>/     attributes: a `Record`
+      <form>/<run>/             attributes: a `Record`
         bold                    frames x elements of the mask, as stored in the image
         mask                    int64: the elements; absent if all are stored
         confounds               float64, columns x frames; absent if there are none
         members                 int64: each structure's vertices or voxels in turn; CIFTI only
+        tissue-<name>           int64: the elements of wm, csf or gm, where the run has a map
+        points-<structure>      float64, vertices x 3, where the run has a surface
+        triangles-<structure>   int64, triangles x 3
+        atlas                   float64, weights x 3: parcel, element, weight of its own atlas
+        parcels                 float64, parcels x 4: the size and centroid of each
 
+The form is volume, surface or regions.
 A run's path gives its entities and its form, so listing a store opens no file per run. Each array
 is one shard of checksummed chunks. A run is written under a hidden name by one job and renamed
 into place, so a run that can be seen was finished.
@@ -21,12 +27,15 @@ from typing import Any
 import numpy as np
 import orjson
 
-from gpufc.scan.geometry import Geometry, Grayordinates, Grid, Structure
+from gpufc.scan.geometry import Geometry, Grayordinates, Grid, Regions, Structure
 
 FORMAT, VERSION = "gpufc-scans", 1
-FORMS = ("volume", "surface")
+FORMS = ("volume", "surface", "regions")
 BOLD, MASK, CONFOUNDS, MEMBERS = "bold", "mask", "confounds", "members"
-AXES = {BOLD: 2, MASK: 1, CONFOUNDS: 2, MEMBERS: 1}
+
+
+def axes_of(array: str) -> int:
+    return 1 if array in (MASK, MEMBERS) or array.startswith("tissue-") else 2
 
 
 @dataclass(frozen=True)
@@ -43,17 +52,19 @@ class Record:
     sources: list[str]
     notes: list[str]
     shard_bytes: dict[str, int]  # by array; tells a store that was copied in part
+    regions: list[str] | None  # the columns of a regional series
+    atlas: dict[str, Any] | None  # name, labels, names, networks
 
 
 def pack_grid(geometry: Geometry) -> dict[str, Any] | None:
-    grid = geometry if isinstance(geometry, Grid) else geometry.grid
-    if grid is None:
+    grid = geometry.grid if isinstance(geometry, Grayordinates) else geometry
+    if not isinstance(grid, Grid):
         return None
     return {"shape": list(map(int, grid.shape)), "affine": grid.affine.tolist()}
 
 
 def pack_structures(geometry: Geometry) -> list[dict[str, Any]] | None:
-    if isinstance(geometry, Grid):
+    if not isinstance(geometry, Grayordinates):
         return None
     return [
         {"name": one.name, "count": len(one.members), "mesh_size": one.mesh_size}
@@ -63,6 +74,8 @@ def pack_structures(geometry: Geometry) -> list[dict[str, Any]] | None:
 
 def unpack_geometry(record: Record, members: np.ndarray | None) -> Geometry:
     """Return a record's geometry; equal ones are the same object."""
+    if record.regions:
+        return Regions(tuple(record.regions))
     description = orjson.dumps([record.grid, record.structures])
     return _geometry(description, b"" if members is None else members.tobytes())
 

@@ -82,12 +82,11 @@ def write_array(
                 packed = _blosc().compress(chunk, b"lz4", 5, _blosc().SHUFFLE)
                 compressed = compressed or len(packed) <= _WORTH_COMPRESSING * chunk.nbytes
                 content = np.frombuffer(packed, np.uint8) if compressed else content
-            index.append((file.tell(), len(content) + 4))
+            index.append((sum(index[-1]) if index else 0, len(content) + 4))
             put(content)
         put(_bytes_of(np.array(index, "<u8")))
-        size = file.tell()
     array.write_metadata("array", **_layout(list(map(int, shape)), dtype, rows, compressed))
-    return size
+    return sum(index[-1]) + 16 * len(index) + 4
 
 
 def _rechunked(blocks: Iterable[np.ndarray], room: np.ndarray, total: int) -> Iterator[np.ndarray]:

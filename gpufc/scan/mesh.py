@@ -1,0 +1,73 @@
+"""Triangle meshes, and geodesic distance as Connectome Workbench measures it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    source: str  # the file's path, for messages
+    points_mm: np.ndarray  # vertices x 3, float64
+    triangles: np.ndarray  # triangles x 3, int64
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """A third of the area of each vertex's triangles."""
+        a, b, c = self.points_mm[self.triangles.T]
+        thirds = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6
+        return np.bincount(self.triangles.ravel(), np.repeat(thirds, 3), len(self.points_mm))
+
+    @cached_property
+    def _sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each side of each triangle: its ends, and the corner opposite. Twins are adjacent."""
+        a, b, far = (np.roll(self.triangles, -k, axis=1).ravel() for k in range(3))
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        order = np.argsort(low * len(self.points_mm) + high)
+        return low[order], high[order], far[order]
+
+    @cached_property
+    def edges(self) -> csr_array:
+        low, high, _ = self._sides
+        lengths = np.linalg.norm(self.points_mm[high] - self.points_mm[low], axis=1)
+        return self._symmetric(low, high, lengths)
+
+    @cached_property
+    def _graph(self) -> csr_array:
+        """The edges, and the straight lines across each two triangles when they are laid flat."""
+        low, high, far = self._sides
+        twin = np.flatnonzero((low[1:] == low[:-1]) & (high[1:] == high[:-1]))
+        origin, corners = self.points_mm[low[twin]], np.stack([far[twin], far[twin + 1]])
+        side, arms = self.points_mm[high[twin]] - origin, self.points_mm[corners] - origin
+        length = np.linalg.norm(side, axis=1)
+        with np.errstate(invalid="ignore", divide="ignore"):  # degenerate triangles give no line
+            along = np.einsum("cij,ij->ci", arms, side) / length
+            away = np.sqrt(np.maximum(np.einsum("cij,cij->ci", arms, arms) - along**2, 0))
+            crossing = along[0] + (along[1] - along[0]) * away[0] / away.sum(axis=0)
+        inside = (crossing > 0) & (crossing < length)
+        across = np.hypot(along[1] - along[0], away.sum(axis=0))[inside]
+        edges, (first, second) = self.edges.tocoo(), np.sort(corners[:, inside], axis=0)
+        once = edges.row < edges.col
+        return self._symmetric(
+            np.concatenate([edges.row[once], first]),
+            np.concatenate([edges.col[once], second]),
+            np.concatenate([edges.data[once], across]),
+        )
+
+    def _symmetric(self, low: np.ndarray, high: np.ndarray, lengths: np.ndarray) -> csr_array:
+        """Return the graph with the shortest of the lengths given for each pair."""
+        n = len(self.points_mm)
+        keys = low.astype(np.int64) * n + high
+        order = np.argsort(keys, kind="stable")
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        shortest, ends = np.minimum.reduceat(lengths[order], firsts), order[firsts]
+        pairs = np.concatenate([[low[ends], high[ends]], [high[ends], low[ends]]], axis=1)
+        return csr_array((np.tile(shortest, 2), tuple(pairs)), (n, n))
+
+    def within(self, sources: np.ndarray, radius_mm: float) -> csr_array:
+        """Return sources x vertices distances up to a radius, nearest first, with stored zeros."""
+        from gpufc.backend.paths import nearby
+
+        return nearby(self._graph, sources, radius_mm)

@@ -1,0 +1,64 @@
+"""Scan stores on a real S3 server: moto's, on loopback, with made-up credentials."""
+
+import os
+
+import numpy as np
+import pytest
+
+import gpufc
+from tests.studies import cli
+
+URL = "s3://scans/study one/store.zarr"
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    for name in [name for name in os.environ if name.startswith("AWS_") or "proxy" in name.lower()]:
+        monkeypatch.delenv(name)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "testing")
+    monkeypatch.setenv("AWS_REGION", "us-east-1")
+    client = boto3.client("s3", "us-east-1", endpoint_url=os.environ["AWS_ENDPOINT_URL"])
+    client.create_bucket(Bucket="scans")
+    yield client
+    for item in client.list_objects_v2(Bucket="scans").get("Contents", ()):
+        client.delete_object(Bucket="scans", Key=item["Key"])
+    server.stop()
+
+
+def test_ingest_and_run(s3, study):
+    study.add("sub-02_task-rest", frames=12_000)  # in several chunks and parts
+    assert cli("ingest", study.root, URL, "--workers", 2).returncode == 0
+    assert gpufc.ingest(study.root, URL).skipped == 2
+    study.run(out=study.folder / "direct")
+    assert study.run(input=URL).ok == study.run(input=URL).skipped == 2
+    direct = gpufc.open_results(study.folder / "direct")
+    np.testing.assert_array_equal(study.results.edges().compute(), direct.edges().compute())
+
+
+def test_unfinished_and_damaged_runs(s3, study):
+    study.add("sub-02_task-rest")
+    gpufc.ingest(study.root, URL, workers=1)
+    first, second = (f"study one/store.zarr/volume/{run.name}" for run in study.runs)
+    s3.delete_object(Bucket="scans", Key=f"{first}/zarr.json")
+    s3.put_object(Bucket="scans", Key=f"{second}/bold/0.0", Body=b"short")
+    summary = study.run(input=URL)
+    assert (summary.ok, summary.failed) == (0, 1) and "damaged" in summary.problems[0][2]
+    assert gpufc.ingest(study.root, URL, workers=1).skipped == 0
+    assert study.run(input=URL).ok == 2
+
+
+def test_mistakes(s3, study):
+    for words, message in (
+        (("ingest", study.root, "s3://absent/store"), "s3://absent"),
+        (("run", "s3://scans/nothing", study.out, "--atlas", study.atlas), "not a scan store"),
+        (("run", study.root, "s3://scans/out", "--atlas", study.atlas), "Give a folder"),
+    ):
+        done = cli(*words, cwd=study.folder)
+        assert done.returncode and message in done.stderr
