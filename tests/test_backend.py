@@ -8,10 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
 from gpufc.backend import Sparse, interface
+from gpufc.backend.definitions import plain_connectome, plain_denoise, plain_eigenvariates
 from gpufc.backend.selftest import (
-    plain_connectome,
-    plain_denoise,
-    plain_eigenvariates,
     random_denoiser,
     scaled_error,
     self_test,

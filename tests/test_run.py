@@ -120,7 +120,7 @@ def test_open_results(study):
 
 def test_damage_to_the_store_is_an_error(study):
     study.run()
-    shard = one(study.out, "c.0")
+    shard = one(study.out, "0")
     shard.write_bytes(b"\1\2\3\4" + shard.read_bytes()[4:])
     with pytest.raises(gpufc.InputError, match="damaged"):
         study.results.series("sub-01")

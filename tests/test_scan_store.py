@@ -13,12 +13,12 @@ from gpufc.io.run import Run
 from gpufc.io.scan_store import (
     create_scan_store,
     is_scan_store,
-    shards,
     stored_runs,
     stored_signature,
     sweep_scans,
     write_scan,
 )
+from gpufc.io.storage import shards
 from tests.test_images import DTSERIES, VALUES, save, save_dtseries, values_of
 
 ENTITIES = (("sub", "01"), ("task", "rest"), ("run", "02"))

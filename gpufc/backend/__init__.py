@@ -4,7 +4,7 @@ import sys
 from functools import cache
 from typing import Any
 
-from gpufc.backend.interface import Array, Backend, Denoiser, Sparse, ZeroPhase
+from gpufc.backend.interface import Array, Backend, Denoiser, LagSearch, Sparse, ZeroPhase
 from gpufc.errors import DeviceError, check_choice
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Array",
     "Backend",
     "Denoiser",
+    "LagSearch",
     "Sparse",
     "ZeroPhase",
     "choose_device",

@@ -100,6 +100,26 @@ class Denoiser:
     after_basis: np.ndarray  # K x Q, orthonormal
 
 
+@dataclass(frozen=True, eq=False)
+class LagSearch:
+    """How to find the delay between two series x and y, over the lags k = -L..L::
+
+        C(k) = (the sum over t of x[t + k] y[t]) / pairs[|k|]
+
+    The first k with the highest C(k) sign(C(0)) is refined by a parabola. Its vertex gives the
+    delay and the peak; both are NaN at k = +-L or beyond `max_lag`. Series have unit variance, so
+    C(0) is Pearson's r, and zeros fill their gaps.
+    """
+
+    pairs: np.ndarray  # L + 1, of frames at each lag
+    tr: float
+    max_lag: float
+
+
+# A pair that correlates as closely as this is a series with itself, and gets no weight.
+SAME_SERIES_R = 1 - 1e-5
+
+
 class Backend(Protocol):
     """A device. One instance may be used from several threads at once."""
 
@@ -160,6 +180,42 @@ class Backend(Protocol):
         kind is "covariance" (ddof 1), "correlation" (unit diagonal) or "fisherz" (zero
         diagonal). The row and column of a series that is not finite are NaN, diagonal
         included; so are those of a constant series, except that its covariance is 0.
+        """
+
+    def lag_matrices(
+        self, x: Array, y: Array | None, search: LagSearch, peaks: bool
+    ) -> tuple[Array, Array]:
+        """Return the delays of each float32 series of x behind each of y, and their peaks.
+
+        Both are float32; the second has no rows unless `peaks`. With y None, x stands for it, and
+        the delays are exactly antisymmetric.
+        """
+
+    def lag_sums(self, x: Array, y: Array | None, search: LagSearch) -> tuple[Array, Array]:
+        """Return float64 sums over the defined delays of each series of x, and of each of y.
+
+        Their four rows are of the delays, ones, weighted delays, and weights tan^2(pi r / 2).
+        A delay of y is the negative of x's. With y None, x stands for it.
+        """
+
+    def partial_correlations(
+        self, series: Array, picks: np.ndarray, targets: np.ndarray, bases: np.ndarray
+    ) -> Array:
+        """Return a float64 partial correlation for each row (series, target, basis) of `picks`.
+
+        Unlike all other arrays, these have time as their last axis: `series` is float32 series x
+        frames, `targets` float64 targets x frames, and `bases` float64 bases x Q x frames. A
+        basis's rows are orthonormal or zero, and a target has unit norm and is orthogonal to its
+        basis. The result is NaN for a series that lies within its basis.
+        """
+
+    def fit_svr(self, kernel: Array, y: np.ndarray, c: float, epsilon: float) -> tuple[np.ndarray, float]:
+        """Return each sample's weight and the intercept, given a float64 kernel matrix."""
+
+    def ranks(self, x: Array) -> Array:
+        """Return the ranks within each row of finite float32 values, less their mean, as float32.
+
+        Ties share their mean rank.
         """
 
     def invert(self, matrix: Array) -> Array:

@@ -39,3 +39,40 @@ def _dijkstra(
         for k in range(offsets[row], len(nodes)):
             best[nodes[k]] = np.inf
     return offsets, np.array(nodes), np.array(distances)
+
+
+@kernel
+def betweenness(lengths: np.ndarray) -> np.ndarray:
+    """Count the shortest paths through each node (Brandes 2001). A missing edge is infinite."""
+    n = len(lengths)
+    total, order = np.zeros(n), np.empty(n, np.int64)
+    for source in range(n):
+        distance, waiting, paths = np.full(n, np.inf), np.full(n, np.inf), np.zeros(n)
+        distance[source], waiting[source], paths[source], reached = 0, 0, 1, 0
+        while waiting[node := waiting.argmin()] < np.inf:
+            waiting[node], order[reached], reached = np.inf, node, reached + 1
+            here, row = distance[node], lengths[node]
+            for other in range(n):
+                if (further := here + row[other]) < distance[other]:
+                    distance[other], waiting[other], paths[other] = further, further, paths[node]
+                elif further == distance[other] and further < np.inf:
+                    paths[other] += paths[node]
+        dependency = np.zeros(n)
+        for node in order[reached - 1 : 0 : -1]:
+            total[node] += dependency[node]
+            share, here, row = (1 + dependency[node]) / paths[node], distance[node], lengths[node]
+            for other in range(n):
+                dependency[other] += share * paths[other] * (distance[other] + row[other] == here)
+    return total
+
+
+@kernel
+def all_pairs(lengths: np.ndarray) -> None:
+    """Turn lengths into shortest distances, by Floyd and Warshall's method in SIMD."""
+    for via in range(len(lengths)):
+        onward = lengths[via].copy()
+        for start in range(len(lengths)):
+            row, first = lengths[start], lengths[start, via]
+            for end in range(len(row) if first < np.inf else 0):
+                further, known = first + onward[end], row[end]
+                row[end] = further if further < known else known

@@ -1,16 +1,29 @@
-"""Checking a device against the interface's definitions, written in plain float64 NumPy.
+"""Checking a device against the definitions of its operations.
 
 The cases are small and seeded, have ragged sizes, and between them launch every kernel.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from gpufc.backend.interface import MAX_R, MAX_SECTIONS, Backend, Denoiser, Sparse, ZeroPhase
+from gpufc.backend.definitions import (
+    plain_connectome,
+    plain_denoise,
+    plain_eigenvariates,
+    plain_lags,
+)
+from gpufc.backend.interface import (
+    MAX_SECTIONS,
+    Backend,
+    Denoiser,
+    LagSearch,
+    Sparse,
+    ZeroPhase,
+)
 
 _FLOATS = (np.float32, np.float64)
 
@@ -39,6 +52,9 @@ def self_test(backend: Backend) -> list[Check]:
         ("denoise", _denoised, 1e-5),
         ("eigenvariates", _eigenvariates, 1e-5),
         ("connectomes", _connectomes, 1e-9),
+        ("lags", _lags, 1e-4),
+        ("partial correlations", _partial_correlations, 1e-9),
+        ("ranks", _ranks, 0.0),
         ("invert", _inverses, 1e-9),
     ]
     checks = []
@@ -67,48 +83,6 @@ def scaled_error(actual: np.ndarray, expected: np.ndarray) -> float:
         return 0.0
     wanted = expected[finite].astype(np.float64)
     return float(np.abs(actual[finite] - wanted).max() / (wanted.std() or 1))
-
-
-def plain_denoise(x: np.ndarray, d: Denoiser) -> np.ndarray:
-    """The definition of `Backend.denoise`."""
-    from scipy.signal import sosfilt
-
-    w = np.empty((len(d.kept) + len(d.gaps), x.shape[1]))
-    w[d.kept] = x[d.rows].astype(np.float64) - x[d.rows[0]]
-    w[d.gaps] = d.fill @ w[d.kept]
-    w -= d.before_basis @ (d.before_dual.T @ w)
-    if len(sections := d.filter.sections):
-        edge, shape = d.filter.head.shape[1], (len(sections), 2, x.shape[1])
-        forward, state = sosfilt(sections, w, axis=0, zi=(d.filter.head @ w[:edge]).reshape(shape))
-        state = d.filter.carry @ state.reshape(-1, x.shape[1]) + d.filter.tail @ w[-edge:]
-        w = sosfilt(sections, forward[::-1], axis=0, zi=state.reshape(shape))[0][::-1]
-    return w[d.kept] - d.after_basis @ (d.after_basis.T @ w[d.kept])
-
-
-def plain_eigenvariates(x: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The definition of `Backend.eigenvariates`."""
-    series, explained = np.full((len(x), len(starts) - 1), np.nan), np.full(len(starts) - 1, np.nan)
-    for p, (left, right) in enumerate(pairwise(starts)):
-        if x[:, left:right].any():
-            u, s, vt = np.linalg.svd(x[:, left:right].astype(np.float64), full_matrices=False)
-            series[:, p] = np.sign(vt[0].sum()) * u[:, 0] * s[0] / np.sqrt(right - left)
-            explained[p] = s[0] ** 2 / (s**2).sum()
-    return series, explained
-
-
-def plain_connectome(x: np.ndarray, kind: str) -> np.ndarray:
-    """The definition of `Backend.connectomes`."""
-    defined = np.isfinite(x).all(axis=0)
-    if kind != "covariance":
-        defined &= (x != x[0]).any(axis=0)
-    columns = x[:, defined].astype(np.float64).T
-    inner = np.atleast_2d(np.cov(columns) if kind == "covariance" else np.corrcoef(columns))
-    if kind == "fisherz":
-        inner = np.arctanh(np.clip(inner, -MAX_R, MAX_R))
-        np.fill_diagonal(inner, 0)
-    matrix = np.full((x.shape[1], x.shape[1]), np.nan)
-    matrix[np.ix_(defined, defined)] = inner
-    return matrix
 
 
 def random_denoiser(
@@ -219,6 +193,42 @@ def _connectomes(backend: Backend, rng: np.random.Generator) -> _Cases:
         x[:, 3], x[7, 35], x[:, 39] = 0.1, np.nan, -x[:, 0]
         [matrix] = backend.connectomes([backend.upload(x)], kind)
         yield f"{kind}, {dtype.__name__}", backend.download(matrix), plain_connectome(x, kind)
+
+
+def _lags(backend: Backend, rng: np.random.Generator) -> _Cases:
+    for half, same in ((3, True), (7, False), (9, True)):
+        frames, source = 61, rng.standard_normal(100)
+        x = np.transpose([source[k : k + frames] for k in rng.integers(half + 2, size=70)])
+        x = x * rng.choice([-1, 1], 70) + rng.standard_normal(x.shape)
+        x = (x / np.sqrt((x * x).mean(axis=0))).astype(np.float32)
+        x[:, 5] = np.nan
+        y, search = (
+            x if same else x[:, 30:67],
+            LagSearch(frames - np.arange(half + 1.0), 2, 2 * half - 2.6),
+        )
+        given = backend.upload(x), None if same else backend.upload(y), search
+        actual = *backend.lag_matrices(*given, True), *backend.lag_sums(*given)
+        expected = *plain_lags(x, y, search), plain_lags(y, x, search)[2]
+        for name, one, wanted in zip(
+            ("delays", "peaks", "x's sums", "y's sums"), actual, expected, strict=True
+        ):
+            yield f"{name} over {2 * half + 1} lags", backend.download(one), wanted
+
+
+def _partial_correlations(backend: Backend, rng: np.random.Generator) -> _Cases:
+    series, picks = rng.standard_normal((30, 77)).astype(np.float32), rng.integers(3, size=(21, 3))
+    both = np.linalg.qr(rng.standard_normal((3, 77, 5)))[0].transpose(0, 2, 1)
+    picks[:, 0], picks[:, 2] = rng.integers(30, size=21), picks[:, 1]
+    actual = backend.partial_correlations(backend.upload(series), picks, both[:, 0], both[:, 1:])
+    left = [series[i] - both[k, 1:].T @ (both[k, 1:] @ series[i]) for i, k, _ in picks]
+    expected = (left * both[picks[:, 1], 0]).sum(axis=1) / np.linalg.norm(left, axis=1)
+    yield "rank 4", backend.download(actual), expected
+
+
+def _ranks(backend: Backend, rng: np.random.Generator) -> _Cases:
+    x = rng.normal(0, 5, (7, 301)).round(1).astype(np.float32)  # with ties, and zeros of each sign
+    expected = np.sign(x[:, :, None] - x[:, None]).sum(axis=2) / 2
+    yield "with ties", backend.download(backend.ranks(backend.upload(x))), expected
 
 
 def _inverses(backend: Backend, rng: np.random.Generator) -> _Cases:

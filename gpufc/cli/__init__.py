@@ -7,7 +7,7 @@ import sys
 import typer
 
 from gpufc import __version__
-from gpufc.cli import printing, scans, tools
+from gpufc.cli import cohorts, printing, scans, tools
 from gpufc.errors import GpufcError, StorageError
 
 app = typer.Typer(
@@ -17,7 +17,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (tools.demo, scans.run, scans.ingest, tools.strategies, tools.doctor):
+for _command in (
+    *(tools.demo, scans.ingest, scans.run, cohorts.compare, cohorts.report),
+    *(scans.lag, scans.seed, scans.pint, cohorts.graph),
+    *(tools.strategies, tools.doctor),
+):
     app.command()(_command)
 
 _LIST_FLAGS = ("--participant-label", "--participant_label")

@@ -42,6 +42,19 @@ AtlasLabels = Annotated[
     list[str] | None,
     option("The parcels' names, if not beside the atlas; NAME=PATH for several.", metavar="TABLE"),
 ]
+Atlases = Annotated[list[str] | None, option("Only this atlas; repeatable.", metavar="NAME")]
+Variants = Annotated[list[str] | None, option("Only this variant; repeatable.", metavar="NAME")]
+Tasks = Annotated[list[str] | None, option("Only this task; repeatable.", metavar="NAME")]
+Kind = Annotated[str | None, option("The connectome to use. Default: fisherz.", metavar="NAME")]
+Participants = Annotated[
+    Path | None, option("A table with a row for each person.", metavar="TABLE")
+]
+Covariates = Annotated[
+    list[str] | None, option("A column to adjust for; repeatable.", metavar="COLUMN")
+]
+FdColumn = Annotated[
+    str | None, option("The column of mean FD, for runs without motion.", metavar="COLUMN")
+]
 Device = Annotated[
     str,
     option("Default: auto, which says what it chose.", metavar="auto|cpu|cuda", panel=_COMPUTING),

@@ -10,6 +10,10 @@ from typing import TYPE_CHECKING
 import typer
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
+    import pandas as pd
+
     from gpufc.workflows.summary import Summary
 
 _SHOWN = 10
@@ -81,3 +85,15 @@ def _list_plan(summary: Summary) -> None:
         f"To do: {results} result(s) from {len(summary.planned)} scan(s), {size / 1e9:,.2f} GB to "
         f"read. Done before: {summary.skipped}. Nothing was written."
     )
+
+
+def frame(rows: pd.DataFrame, out: Path, columns: Sequence[str] = ()) -> None:
+    """Print some columns of a table of results, and say where the rest is."""
+    shown = rows[list(columns or rows)].astype(object)
+    table(list(shown), shown.where(shown.notna(), "n/a").head(40).to_numpy())
+    print(f"Tables are in {out / 'group'}, and figures in {out / 'report.html'}")
+
+
+def comparison(rows: pd.DataFrame, out: Path) -> None:
+    _some(list(dict.fromkeys(filter(None, rows["notes"]))), "yellow")
+    frame(rows, out, list(rows)[:9])

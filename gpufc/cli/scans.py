@@ -15,7 +15,8 @@ def run(
     input: o.Input,
     out: o.Out,
     analysis_level: Annotated[
-        str, typer.Argument(metavar="[participant|group]", help="As BIDS Apps take it.")
+        str,
+        typer.Argument(metavar="[participant|group]", help="As BIDS Apps take it; group compares."),
     ] = "participant",
     atlas: o.Atlas = None,
     atlas_labels: o.AtlasLabels = None,
@@ -46,7 +47,10 @@ def run(
     """Compute regional series and connectomes, for every combination of the options."""
     arguments = o.given(locals())
     check_choice("analysis level", arguments.pop("analysis_level"), ("participant", "group"))
-    printing.conclude(gpufc.run(**arguments), shared["dry_run"])
+    if analysis_level != "group" or not (out / "results.zarr").exists():
+        printing.conclude(gpufc.run(**arguments), shared["dry_run"])
+    if analysis_level == "group" and not shared["dry_run"]:
+        printing.comparison(gpufc.compare(out, device=device), out)
 
 
 @o.on_scans
@@ -60,3 +64,84 @@ def ingest(
 ) -> None:
     """Chunk masked scans, with their confounds, into a Zarr store that later runs read faster."""
     printing.conclude(gpufc.ingest(**o.given(locals())), shared["dry_run"])
+
+
+@o.on_scans
+def lag(
+    input: o.Input,
+    out: o.Out,
+    atlas: o.Atlas = None,
+    atlas_labels: o.AtlasLabels = None,
+    voxels: Annotated[
+        bool, o.option("Map the whole brain, as is done when no atlas is given.", "--voxels")
+    ] = False,
+    source: Annotated[
+        str | None, o.option("Map only this: [NAME=]PATH[:LABELS].", "--from", metavar="REGION")
+    ] = None,
+    target: Annotated[
+        str | None, o.option("Measure delays behind only this.", "--to", metavar="REGION")
+    ] = None,
+    max_lag: Annotated[float | None, o.option("Default: 4.", metavar="SECONDS")] = None,
+    denoise: o.Denoise = None,
+    no_tables: o.NoTables = False,
+    device: o.Device = "auto",
+    **shared: Any,
+) -> None:
+    """Compute time delays between parcels, and maps of lag projections."""
+    printing.conclude(gpufc.lag(**o.given(locals())), shared["dry_run"])
+
+
+@o.on_scans
+def seed(
+    input: o.Input,
+    out: o.Out,
+    seed: Annotated[
+        list[str] | None,
+        o.option(
+            "A mask, [NAME=]PATH[:LABELS], a label image, or a table of spheres; repeatable.",
+            metavar="SEEDS",
+        ),
+    ] = None,
+    radius_mm: Annotated[
+        float | None, o.option("Of spheres that state none. Default: 6.", metavar="MM")
+    ] = None,
+    name: Annotated[
+        str | None, o.option("Names this set of seeds. Default: seeds.", "--name", metavar="NAME")
+    ] = None,
+    dense: Annotated[
+        bool, o.option("Write the Fisher z of every two voxels to Zarr.", "--dense")
+    ] = False,
+    denoise: o.Denoise = None,
+    no_tables: o.NoTables = False,
+    device: o.Device = "auto",
+    **shared: Any,
+) -> None:
+    """Compute seed-to-voxel maps and the seed-to-seed matrix, or the dense connectome."""
+    printing.conclude(gpufc.seed(**o.given(locals())), shared["dry_run"])
+
+
+def _radius(what: str) -> Any:
+    return o.option(f"{what}; repeatable.", metavar="MM")
+
+
+@o.on_scans
+def pint(
+    input: o.Input,
+    out: o.Out,
+    template: Annotated[
+        str | None, o.option("A table of vertices. Default: the 80 published.", metavar="TABLE")
+    ] = None,
+    sampling_mm: Annotated[list[float] | None, _radius("The radius of an ROI (6)")] = None,
+    search_mm: Annotated[list[float] | None, _radius("The longest single move (6)")] = None,
+    padding_mm: Annotated[list[float] | None, _radius("The distance kept between ROIs (12)")] = None,
+    search_fwhm_mm: Annotated[list[float] | None, _radius("Smoothing for the search alone (0)")] = None,
+    correlation: Annotated[
+        list[str] | None, o.option("Repeatable. Default: partial.", metavar="partial|full")
+    ] = None,
+    denoise: o.Denoise = None,
+    no_tables: o.NoTables = False,
+    device: o.Device = "auto",
+    **shared: Any,
+) -> None:
+    """Personalise network ROIs on the surface, and compute their connectomes."""
+    printing.conclude(gpufc.pint(**o.given(locals())), shared["dry_run"])

@@ -9,10 +9,12 @@ from gpufc.cli import printing
 
 
 def demo(out: o.Out, device: o.Device = "auto") -> None:
-    """Simulate a small cohort, and run it."""
+    """Simulate a small cohort, then run, compare and report."""
     from gpufc.workflows.demo import demo
 
-    printing.conclude(demo(out, device=device))
+    summary, table = demo(out, device=device)
+    printing.conclude(summary)
+    printing.comparison(table, out)
 
 
 def strategies(

@@ -31,9 +31,11 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
     partial = _sibling(Path(path))
     try:
         yield partial
+        if partial.is_dir():  # a Zarr group
+            remove(path)
         os.replace(partial, path)
     except BaseException:
-        partial.unlink(missing_ok=True)
+        remove(partial)
         raise
 
 

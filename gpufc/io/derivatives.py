@@ -89,3 +89,9 @@ def describe_dataset(out: Path) -> None:
             "GeneratedBy": [{"Name": "gpufc", "Version": __version__}],
         }
         write_bytes(path, json_bytes(description))
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write rows as a TSV table with every column that any of them has."""
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    write_bytes(path, table_bytes(header, (map(row.get, header) for row in rows)))

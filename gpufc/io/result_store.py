@@ -4,11 +4,15 @@
 
     results.zarr/                   attributes: format, version
       parcels/<digest>/             attributes: labels, names, networks
+      geometries/<digest>/          attributes: a description of the grid or mesh, and its members
       results/<name>/<pack>/        a float32 vector; attributes: entities, entries
 
 A *result* is a run, or several joined runs. An *entry* is what one command made of it with one
 atlas and variant; it says where each of its arrays lies in the vector. A *pack* holds the entries
 that were computed together, so a result costs three files however many variants it has.
+
+The last axis of a map runs over some elements of its entry's geometry. The array `elements` flags
+them, sixteen to a value.
 
 A pack is written under a hidden name by one worker, renamed into place, and never changed. So no
 shard has two writers, and a pack that can be seen is whole. Packs are numbered, and the last entry
@@ -21,6 +25,7 @@ import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,10 +34,14 @@ import orjson
 
 from gpufc.errors import InputError
 from gpufc.io.atomic import PARTIAL, atomic_folder, remove, write_bytes
+from gpufc.io.storage.geometry import pack_geometry, unpack_geometry
+from gpufc.io.storage.location import Location
+from gpufc.io.storage.shards import StoredArray, write_array
+from gpufc.scan.geometry import Geometry, fingerprint
 from gpufc.scan.parcellation import Parcels
 
 FORMAT, VERSION = "gpufc-results", 1
-_CHUNK = 2**16  # values; the least that a reader has to decode
+_CHUNK_BYTES = 2**18  # the least that a reader has to decode
 
 
 class Key(NamedTuple):
@@ -68,6 +77,7 @@ class Entry:
     parcels: str | None = None  # a digest
     files: list[str] = field(default_factory=list)  # relative to OUT
     arrays: dict[str, tuple[int, list[int]]] = field(default_factory=dict)  # offset and shape
+    geometry: str | None = None  # a digest, where the entry has maps
     # Set by the store:
     name: str = ""
     entities: dict[str, str] = field(default_factory=dict)
@@ -88,6 +98,12 @@ def unpack_matrix(packed: np.ndarray) -> np.ndarray:
     matrix, upper = np.diag(packed[len(packed) - n :]), ~np.tri(n, dtype=bool)
     matrix[upper] = matrix.T[upper] = packed[: len(packed) - n]
     return matrix
+
+
+def pack_elements(elements: np.ndarray, size: int) -> np.ndarray:
+    flags = np.zeros(-(-size // 16) * 16, bool)
+    flags[elements] = True
+    return np.packbits(flags).view(">u2")
 
 
 class ResultStore:
@@ -113,8 +129,8 @@ class ResultStore:
 
     def create(self) -> None:
         if not self.exists():
-            _write_group(self.path / "parcels", {})
-            _write_group(self.path / "results", {})
+            for group in ("parcels", "geometries", "results"):
+                _write_group(self.path / group, {})
             _write_group(self.path, {"format": FORMAT, "version": VERSION})
 
     def file(self, relative: str) -> Path:
@@ -125,6 +141,10 @@ class ResultStore:
 
     def names(self) -> list[str]:
         return _children(self.path / "results")
+
+    def changed_since(self, time_ns: int) -> bool:
+        with os.scandir(self.path / "results") as folders:
+            return any(folder.stat().st_mtime_ns >= time_ns for folder in folders)
 
     def entries(self, name: str) -> dict[Key, Entry]:
         """Return the current entries of one result; none if it has not been computed."""
@@ -157,11 +177,8 @@ class ResultStore:
         made: Sequence[tuple[Entry, Mapping[str, np.ndarray]]],
     ) -> None:
         """Add entries with their arrays, all or none, and remove the packs that they replace."""
-        import zarr
-        from zarr.codecs import Crc32cCodec
-
         offsets: dict[int, int] = {}  # an array that entries share is stored once
-        pieces, size = [np.empty(0, np.float32)], 0
+        pieces, size = [], 0
         for entry, arrays in made:
             for label, array in arrays.items():
                 if id(array) not in offsets:
@@ -175,20 +192,15 @@ class ResultStore:
             _write_group(folder, {})
         number = int(packs[-1].split("-")[0]) + 1 if packs else 0
         with atomic_folder(folder / f"{number:06d}-{secrets.token_hex(4)}") as partial:
-            chunk = max(min(size, _CHUNK), 1)
-            vector = zarr.create_array(
-                str(partial),
-                shape=(size,),
-                dtype=np.float32,
-                chunks=(chunk,),
-                shards=(chunk * max(-(-size // chunk), 1),),
-                compressors=Crc32cCodec(),  # such floats hardly compress
-                fill_value=np.nan,
-                chunk_key_encoding={"name": "default", "separator": "."},
+            write_array(
+                Location(str(partial)),
+                (max(size, 1),),
+                np.dtype(np.float32),
+                pieces if size else [np.full(1, np.nan)],
+                chunk_bytes=_CHUNK_BYTES,
+                compress=False,  # such floats hardly do
                 attributes={"entities": dict(entities), "entries": stored},
-                config={"write_empty_chunks": True},
             )
-            vector[:] = np.concatenate(pieces, dtype=np.float32)
         if packs:
             self._prune(name)
 
@@ -209,22 +221,40 @@ class ResultStore:
 
     def read(self, entry: Entry, label: str, span: slice = slice(None)) -> np.ndarray:
         """Return one of an entry's arrays, or a span of its first axis."""
-        import zarr
-
         offset, shape = entry.arrays[label]
         start, stop, _ = span.indices(shape[0])
         width = int(np.prod(shape[1:]))
-        path = self.path / "results" / entry.name / entry.pack
-        if not (path / "c.0").exists():  # Zarr would read the fill value
-            if path.exists():
-                raise _damaged(path, "its data file is missing")
-            raise InputError(f"{path} has been replaced by a later job. Open the results again.")
+        path = f"{self.path}/results/{entry.name}/{entry.pack}"
         try:
-            vector = zarr.open_array(str(path), mode="r", zarr_format=3)
-            values = np.asarray(vector[offset + start * width : offset + stop * width])
-        except (ValueError, OSError) as error:
+            values = StoredArray(Location(path)).span(offset + start * width, offset + stop * width)
+        except FileNotFoundError:
+            if os.path.exists(path):
+                raise _damaged(path, "its data file is missing") from None
+            raise InputError(
+                f"{path} has been replaced by a later job. Open the results again."
+            ) from None
+        except (ValueError, LookupError, TypeError) as error:
             raise _damaged(path, str(error).rstrip(".")) from None
         return values.reshape(stop - start, *shape[1:])
+
+    def read_map(self, entry: Entry, label: str, span: slice = slice(None)) -> np.ndarray:
+        """Return maps over the whole of their geometry, with NaN where they have no value."""
+        size, values = self.geometry(entry).size, self.read(entry, label, span)
+        flags = np.unpackbits(self.read(entry, "elements").astype(">u2").view(np.uint8), count=size)
+        maps = np.full((*values.shape[:-1], size), np.nan, np.float32)
+        maps[..., flags > 0] = values
+        return maps
+
+    def add_geometry(self, geometry: Geometry) -> str:
+        name = digest(fingerprint(geometry).hex())
+        if not (self.path / "geometries" / name / "zarr.json").exists():
+            described, members = pack_geometry(geometry)
+            listed = {"members": None if members is None else members.tolist()}
+            _write_group(self.path / "geometries" / name, described | listed)
+        return name
+
+    def geometry(self, entry: Entry) -> Geometry:
+        return _geometry(f"{self.path}/geometries/{entry.geometry}")
 
     def add_parcels(self, parcels: Parcels) -> str:
         """Store a list of parcels once for all results, and return its digest."""
@@ -236,6 +266,13 @@ class ResultStore:
     def parcels(self, name: str) -> Parcels:
         stored = _attributes(self.path / "parcels" / name)
         return Parcels(*(tuple(stored[key]) for key in ("labels", "names", "networks")))
+
+
+@lru_cache(8)
+def _geometry(path: str) -> Geometry:
+    described = _attributes(path)
+    members = described.pop("members")
+    return unpack_geometry(described, members and np.array(members, np.int64))
 
 
 def _stored(entry: Entry) -> dict[str, Any]:

@@ -2,64 +2,22 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from functools import cached_property
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpufc.errors import InputError, check_choice, some, suggest
 from gpufc.io import runs_table
-from gpufc.io.result_store import Entry, ResultStore, unpack_matrix
-from gpufc.scan.connectomes import KINDS
+from gpufc.io.result_sets import MAPS, ResultSet, need_kind, open_store, result_sets
+from gpufc.io.result_store import Entry, unpack_matrix
 
 if TYPE_CHECKING:
     import dask.array
     import pandas as pd
 
 _NUMBERS = {"frames": "Int64", "frames_kept": "Int64", "dof": "Int64", "mean_fd": float}
-
-
-def open_store(out: str | PathLike[str]) -> ResultStore:
-    """Return the store of an OUT folder, which must exist."""
-    path = Path(out)
-    store = ResultStore(path.parent if path.name == "results.zarr" else path)
-    if not store.exists():
-        raise InputError(f"{out} has no results.zarr. Give the OUT folder of `gpufc run`.")
-    return store
-
-
-def connectome_sets(store: ResultStore) -> dict[tuple[str, str], dict[str, Entry]]:
-    """Return the entries that have regional series, by atlas and variant and then by result."""
-    sets: dict[tuple[str, str], dict[str, Entry]] = defaultdict(dict)
-    for entry in store:
-        if entry.status == "ok" and "series" in entry.arrays:
-            entry.info, entry.files = {}, []  # the bulk of an entry; read again when wanted
-            sets[entry.key.atlas, entry.key.variant][entry.name] = entry
-    return dict(sorted(sets.items()))
-
-
-def shared_parcels(store: ResultStore, entries: list[Entry]) -> str:
-    """Return the digest of the parcels that all of these entries have."""
-    first = entries[0]
-    if others := [entry.name for entry in entries if entry.parcels != first.parcels]:
-        raise InputError(
-            f"In {store.out}, atlas '{first.key.atlas}' has other parcels in {some(others, 3)} "
-            f"than in {first.name}. Run everyone again with one atlas and one table of labels."
-        )
-    assert first.parcels is not None
-    return first.parcels
-
-
-def need_kind(entry: Entry, kind: str) -> None:
-    check_choice("kind", kind, KINDS)
-    if kind not in entry.arrays:
-        raise InputError(
-            f"{entry.name} has no {kind} connectome for atlas '{entry.key.atlas}' and variant "
-            f"'{entry.key.variant}'. Run the command again with --kind {kind}."
-        )
 
 
 def open_results(out: str | PathLike[str]) -> Results:
@@ -89,20 +47,20 @@ class Results:
         return table.astype(_NUMBERS)
 
     @cached_property
-    def _sets(self) -> dict[tuple[str, str], dict[str, Entry]]:
-        return connectome_sets(self._store)
+    def _sets(self) -> list[ResultSet]:
+        return result_sets(self._store)
 
     @property
     def atlases(self) -> list[str]:
-        return sorted({atlas for atlas, _ in self._sets})
+        return sorted({one.atlas for one in self._sets if one.has("series")})
 
     @property
     def variants(self) -> list[str]:
-        return sorted({variant for _, variant in self._sets})
+        return sorted({one.variant for one in self._sets if one.has("series")})
 
     def names(self, *, atlas: str | None = None, variant: str | None = None) -> list[str]:
         """Return the results that finished, in the order of the rows of `edges`."""
-        return list(self._set(atlas, variant))
+        return list(self._set(atlas, variant).entries)
 
     def series(
         self, name: str, *, atlas: str | None = None, variant: str | None = None
@@ -129,11 +87,7 @@ class Results:
         """Return a lazy results x edges array, with edges as ``np.triu_indices(parcels, 1)``."""
         import dask.array
 
-        entries = list(self._set(atlas, variant).values())
-        for entry in entries:
-            need_kind(entry, kind)
-        n = len(self._store.parcels(shared_parcels(self._store, entries)).labels)
-        source = _Edges(self._store, entries, kind, n * (n - 1) // 2)
+        source = _Edges(self._set(atlas, variant), kind)
         chunks = (max(2**22 // max(source.shape[1], 1), 1), -1)
         meta = np.empty((0, 0), np.float32)
         return dask.array.from_array(source, chunks, name=False, fancy=False, meta=meta)
@@ -145,10 +99,21 @@ class Results:
         import pandas as pd
 
         entry = self._entry(name, atlas, variant)
-        parcels = self._store.parcels(shared_parcels(self._store, [entry]))
+        parcels = self._store.parcels(str(entry.parcels))
         table = {"label": parcels.labels, "name": parcels.names, "network": parcels.networks}
         measures = [m for m in ("coverage", "tsnr", "variance_explained") if m in entry.arrays]
         return pd.DataFrame(table | {m: self._store.read(entry, m) for m in measures})
+
+    def array(
+        self, name: str, array: str, *, atlas: str | None = None, variant: str | None = None
+    ) -> np.ndarray:
+        """Return another stored array, such as "delay", "lag" or "strength"; docs/outputs.md lists them.
+
+        A map has a value for each voxel or grayordinate of its run, in the order of the file.
+        """
+        entry = self._entry(name, atlas, variant, array)
+        is_map = entry.geometry and array in MAPS
+        return (self._store.read_map if is_map else self._store.read)(entry, array)
 
     def metadata(
         self, name: str, *, atlas: str | None = None, variant: str | None = None
@@ -157,15 +122,16 @@ class Results:
         entry = self._entry(name, atlas, variant)
         return self._store.entries(entry.name)[entry.key].info
 
-    def _set(self, atlas: str | None, variant: str | None) -> dict[str, Entry]:
-        if not self._sets:
-            raise InputError(f"No run in {self._store.out} has finished. See its runs.tsv.")
-        atlas = _one("atlas", atlas, self.atlases)
-        variant = _one("variant", variant, [v for a, v in self._sets if a == atlas])
-        return self._sets[atlas, variant]
+    def _set(self, atlas: str | None, variant: str | None, array: str = "series") -> ResultSet:
+        if not (sets := {(s.atlas, s.variant): s for s in self._sets if s.has(array)}):
+            raise InputError(f"No run in {self._store.out} has finished its {array}. See runs.tsv.")
+        atlas = _one("atlas", atlas, sorted({a for a, _ in sets}))
+        return sets[atlas, _one("variant", variant, [v for a, v in sets if a == atlas])]
 
-    def _entry(self, name: str, atlas: str | None, variant: str | None) -> Entry:
-        entries = self._set(atlas, variant)
+    def _entry(
+        self, name: str, atlas: str | None, variant: str | None, array: str = "series"
+    ) -> Entry:
+        entries = self._set(atlas, variant, array).entries
         if name in entries:
             return entries[name]
         parts = set(name.split("_"))
@@ -192,13 +158,13 @@ class _Edges:
 
     ndim, dtype = 2, np.dtype(np.float32)
 
-    def __init__(self, store: ResultStore, entries: list[Entry], kind: str, edges: int) -> None:
-        self._store, self._entries, self._kind = store, entries, kind
-        self.shape = len(entries), edges
+    def __init__(self, results: ResultSet, kind: str) -> None:
+        self._results, self._entries, self._kind = results, list(results.entries.values()), kind
+        self.shape = len(self._entries), results.check(kind)
 
     def __getitem__(self, index: tuple[Any, Any]) -> np.ndarray:
         rows = np.arange(self.shape[0])[index[0]]
         values = np.empty((rows.size, self.shape[1]), np.float32)
         for place, row in enumerate(rows.flat):
-            values[place] = self._store.read(self._entries[row], self._kind, slice(self.shape[1]))
+            values[place] = self._results.edges([self._entries[row]], self._kind)
         return values.reshape(*rows.shape, self.shape[1])[..., index[1]]

@@ -12,7 +12,8 @@ from gpufc.scan.regions import Regional
 def zscore(backend: Backend, x: Array) -> Array:
     """Return float32 z-scores (ddof 0); NaN for a constant series."""
     xp = backend.xp
-    centred = x - x.mean(axis=0, dtype=np.float64).astype(x.dtype)
+    centred = x - x[0]  # leaves a constant series exactly 0, which its mean would not
+    centred -= centred.mean(axis=0, dtype=np.float64).astype(x.dtype)
     spread = xp.sqrt(xp.square(centred).mean(axis=0, dtype=np.float64))
     centred /= xp.where(spread > 0, spread, np.nan).astype(x.dtype)
     return centred.astype(np.float32, copy=False)

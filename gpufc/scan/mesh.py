@@ -66,6 +66,16 @@ class Mesh:
         pairs = np.concatenate([[low[ends], high[ends]], [high[ends], low[ends]]], axis=1)
         return csr_array((np.tile(shortest, 2), tuple(pairs)), (n, n))
 
+    def distances(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return sources x targets distances; inf between parts of a mesh that do not touch."""
+        out, radius_mm = np.full((len(sources), len(targets)), np.inf), 16.0
+        while len(left := np.flatnonzero(np.isinf(out).any(axis=1))) and radius_mm < 2000:
+            near = self.within(sources[left], radius_mm)
+            near.data += 1  # tells a distance of 0 from none
+            found = near[:, targets].toarray()
+            out[left], radius_mm = np.where(found > 0, found - 1, np.inf), 2 * radius_mm
+        return out
+
     def within(self, sources: np.ndarray, radius_mm: float) -> csr_array:
         """Return sources x vertices distances up to a radius, nearest first, with stored zeros."""
         from gpufc.backend.paths import nearby

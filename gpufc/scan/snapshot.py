@@ -1,4 +1,4 @@
-"""Three small slices through a volume, from which a report can show its registration."""
+"""What a report needs of a scan: three small slices to show its registration, and a carpet."""
 
 import numpy as np
 
@@ -50,3 +50,8 @@ def label_slices(placed: Parcellation, pixels: np.ndarray) -> np.ndarray:
     numbers = np.zeros(placed.weights.shape[1] + 1, np.uint16)  # the last is for pixels of -1
     numbers[entries.col[order]] = entries.row[order] + 1
     return numbers[pixels]
+
+
+def carpet_parcels(series: np.ndarray) -> np.ndarray:
+    """Return up to 100 columns, at even steps."""
+    return series[:, :: -(-series.shape[1] // 100)]

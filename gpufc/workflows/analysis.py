@@ -8,10 +8,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpufc.backend import Backend
+from gpufc.errors import InputError
 from gpufc.io.derivatives import result_stem
 from gpufc.io.result_store import Entry, Key, digest
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
+from gpufc.scan.geometry import Geometry
 from gpufc.scan.parcellation import Parcels
 from gpufc.scan.recipe import Recipe
 from gpufc.scan.strategy import Strategy
@@ -103,6 +105,7 @@ class Product:
     parcels: Parcels | None = None
     # Paths relative to OUT, each with a function of the sidecar's content and a path to write to.
     files: dict[str, Callable[[dict[str, Any], Path], object]] = field(default_factory=dict)
+    geometry: Geometry | None = None  # of its maps
 
 
 class Analysis(Protocol):
@@ -120,5 +123,5 @@ class Analysis(Protocol):
     def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]) -> list[Any]:
         """Return a value for each variant of one batch, given what `place` returned for it."""
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
-        """Return a product for each target of one batch."""
+    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> Sequence[Product | InputError]:
+        """Return a product for each target of one batch, or what fails that target alone."""

@@ -116,16 +116,13 @@ class DenoisedScan:
         return [denoised(voxels, recipe) for _, _, recipe in work]
 
     def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
-        products = []
-        for one in gathered:
-            voxels = one.value(join_dense)
-            image = one.target.file("bold" + writing.extension(voxels.geometry, "dtseries"))
-            plain: dict[str, Any] = {
-                image: partial(_write_scan, voxels),
-                one.target.file("bold.json"): write_sidecar,
-            }
-            products.append(Product({}, files=plain))
-        return products
+        return [
+            Product({}, files=self.files(one.target, one.value(join_dense))) for one in gathered
+        ]
+
+    def files(self, target: Target, voxels: Voxels) -> dict[str, Any]:
+        image = target.file("bold" + writing.extension(voxels.geometry, "dtseries"))
+        return {image: partial(_write_scan, voxels), target.file("bold.json"): write_sidecar}
 
 
 def _write_scan(voxels: Voxels, info: dict[str, Any], path: Path) -> None:

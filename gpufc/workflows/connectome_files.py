@@ -15,10 +15,10 @@ from gpufc.scan.connectomes import KINDS, connectomes
 from gpufc.scan.geometry import Geometry
 from gpufc.scan.parcellation import Parcellation
 from gpufc.scan.regions import Regional
+from gpufc.scan.snapshot import carpet_parcels
 from gpufc.workflows.analysis import Target
 
 _STATS = {kind: kind for kind in KINDS} | {"correlation": "pearsoncorrelation"}
-_CARPET_PARCELS = 100
 
 
 def regional_arrays(
@@ -28,7 +28,7 @@ def regional_arrays(
     matrices = {kind: connectomes(backend, series, kind) for kind in KINDS if kind in kinds}
     stored, carpets = [], dict[int, np.ndarray]()
     for index, regional in enumerate(regionals):
-        carpet = regional.raw[:, :: -(-regional.raw.shape[1] // _CARPET_PARCELS)]
+        carpet = carpet_parcels(regional.raw)
         arrays = {
             "series": backend.download(regional.series),
             "coverage": regional.coverage,

@@ -1,20 +1,24 @@
-"""`gpufc demo`: simulate a small cohort and run it."""
+"""`gpufc demo`: simulate a small cohort, then run, compare and report."""
 
 import logging
 from pathlib import Path
 
+import pandas as pd
+
 from gpufc.backend import choose_device
 from gpufc.io import derivatives
 from gpufc.io.simulated import write_cohort
+from gpufc.workflows.compare import compare
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Where
+from gpufc.workflows.report import report_runs
 from gpufc.workflows.run import run
 from gpufc.workflows.summary import Summary
 
 log = logging.getLogger("gpufc")
 
 
-def demo(out: Where, *, device: str = "auto") -> Summary:
+def demo(out: Where, *, device: str = "auto") -> tuple[Summary, pd.DataFrame]:
     """Write the simulated input to OUT/sourcedata, and its results to OUT."""
     choose_device(device)
     derivatives.check_out(Path(out))
@@ -22,4 +26,8 @@ def demo(out: Where, *, device: str = "auto") -> Summary:
     log.info("Simulating a cohort in %s", folder)
     with writing_to(out):
         cohort = write_cohort(folder)
-    return run(cohort.fmriprep, out, atlas=cohort.atlas, denoise=["baseline", "36p"], device=device)
+    strategies = ["baseline", "9p", "36p"]
+    summary = run(cohort.fmriprep, out, atlas=cohort.atlas, denoise=strategies, device=device)
+    table = compare(out, device=device)
+    report_runs(out, worst=2, variant="36p")
+    return summary, table

@@ -4,17 +4,18 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 from gpufc.errors import InputError
 from gpufc.io import derivatives
-from gpufc.io.atomic import in_turn
 from gpufc.io.result_store import Entry, ResultStore
 from gpufc.io.run import Run
-from gpufc.io.runs_table import write_runs_table
 from gpufc.io.signatures import run_signature
+from gpufc.report.page import mark_new_connectomes
 from gpufc.workflows.analysis import Target, Variant, joined_entities
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Request, Where
+from gpufc.workflows.report import sum_up
 from gpufc.workflows.scheduling import Lost, execute
 from gpufc.workflows.summary import Summary
 from gpufc.workflows.worker import Task, Worker, inputs_digest, runs_of
@@ -40,14 +41,19 @@ def run_job(plan: Plan, out: Where, request: Request) -> Summary:
     with execute(worker, tasks, request.compute) as results, writing_to(store.out):
         store.create()
         derivatives.describe_dataset(store.out)
+        if any(target.variant.key.command in ("run", "pint") for task in tasks for target in task):
+            mark_new_connectomes(store.out)
         try:
             for task, rows in results:
                 if isinstance(rows, Lost):
                     rows = worker.record_failure(task, rows.reason)
                 summary.add(rows)
-        finally:
-            with in_turn(store.out):
-                write_runs_table(store)
+        except BaseException:
+            with suppress(OSError):
+                sum_up(store, page=False)
+            raise
+    with writing_to(store.out):
+        sum_up(store)
     return summary
 
 

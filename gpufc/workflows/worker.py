@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpufc import __version__
+from gpufc.errors import InputError
 from gpufc.io import atomic
 from gpufc.io.buffers import Allocator
 from gpufc.io.result_store import Entry, ResultStore, Row, digest
@@ -57,6 +58,10 @@ class Worker:
             with share.turn(), charged(served, batch[0].parts[0].run.bold):
                 finished = batch[0].target.variant.analysis.finish(share.backend, batch)
                 for one, product in zip(batch, finished, strict=True):
+                    if isinstance(product, InputError):
+                        with charged(rows[one.target], one.parts[0].run.bold):
+                            raise product
+                        continue
                     product.info = _info(one.parts) | product.info
                     product.arrays |= _frame_arrays(one.parts)
                     products[one.target] = product
@@ -96,6 +101,7 @@ class Worker:
                         product.info,
                         self.store.add_parcels(product.parcels) if product.parcels else None,
                         list(product.files),
+                        geometry=self.store.add_geometry(product.geometry) if product.geometry else None,
                     )
                     made.append((entry, product))
                 self._commit(targets[0], made)

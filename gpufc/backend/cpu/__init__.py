@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpufc.backend import interface, machine
-from gpufc.backend.cpu import columns, denoise, eigenvariates
+from gpufc.backend.cpu import columns, denoise, eigenvariates, lags, ranks
+from gpufc.backend.cpu.partial import partial_correlations
 from gpufc.backend.cpu.threads import spread
-from gpufc.backend.interface import Denoiser, Sparse
+from gpufc.backend.interface import Denoiser, LagSearch, Sparse
 
 _FRAMES_A_PIECE = 16
 
@@ -92,6 +93,39 @@ class CpuBackend:
 
     def connectomes(self, series: Sequence[np.ndarray], kind: str) -> list[np.ndarray]:
         return [_connectome(x, kind) for x in series]
+
+    def lag_matrices(
+        self, x: np.ndarray, y: np.ndarray | None, search: LagSearch, peaks: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return lags.lag_matrices(x, y, search, peaks, self.threads)
+
+    def lag_sums(
+        self, x: np.ndarray, y: np.ndarray | None, search: LagSearch
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return lags.lag_sums(x, y, search, self.threads)
+
+    def partial_correlations(
+        self, series: np.ndarray, picks: np.ndarray, targets: np.ndarray, bases: np.ndarray
+    ) -> np.ndarray:
+        out, given = np.empty(len(picks)), map(self.upload, (picks.astype(np.int64), targets, bases))
+        work = partial(partial_correlations, series, *given, out)
+        spread(work, len(picks), 2**21 // series.shape[1] + 1, self.threads)
+        return out
+
+    def fit_svr(self, kernel: np.ndarray, y: np.ndarray, c: float, epsilon: float) -> tuple[np.ndarray, float]:
+        from sklearn import config_context
+        from sklearn.svm import SVR
+
+        with config_context(assume_finite=True, skip_parameter_validation=True):
+            fitted = SVR(kernel="precomputed", C=c, epsilon=epsilon).fit(kernel, y)
+        return np.bincount(fitted.support_, fitted.dual_coef_[0], len(y)), float(fitted.intercept_[0])
+
+    def ranks(self, x: np.ndarray) -> np.ndarray:
+        out = np.empty_like(x)
+        spread(
+            partial(ranks.rank_rows, x, out), len(x), 2**20 // (x.shape[1] + 1) + 1, self.threads
+        )
+        return out
 
     def invert(self, matrix: np.ndarray) -> np.ndarray:
         return np.linalg.inv(matrix)

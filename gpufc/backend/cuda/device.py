@@ -6,15 +6,17 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from gpufc.backend.cuda import memory, transfer
+from gpufc.backend.cuda import lags, memory, transfer
 from gpufc.backend.cuda.denoise import denoise
 from gpufc.backend.cuda.eigenvariates import eigenvariates
 from gpufc.backend.cuda.launcher import WARP, Launcher, pieces, threads_for
-from gpufc.backend.interface import MAX_R, Array, Denoiser, Sparse
+from gpufc.backend.cuda.svr import fit_svr
+from gpufc.backend.interface import MAX_R, Array, Denoiser, LagSearch, Sparse
 
 _SUM_THREADS, _SUM_RUN = 256, 8  # as in weighted_sums.cu
 _WEIGHTS_A_THREAD = 8  # at least this many, to outweigh adding up the team's sums
 _CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
+_PICKS_A_BLOCK = 8  # as in partial.cu
 _KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -123,6 +125,49 @@ class CudaBackend:
             "finish_connectome", grid=(tiles, tiles), matrix=matrix, max_r=MAX_R, **both
         )
         return matrix
+
+    @_on_gpu_0
+    def lag_matrices(
+        self, x: Array, y: Array | None, search: LagSearch, peaks: bool
+    ) -> tuple[Array, Array]:
+        return lags.lag_matrices(self._gpu, x, y, search, peaks)
+
+    @_on_gpu_0
+    def lag_sums(self, x: Array, y: Array | None, search: LagSearch) -> tuple[Array, Array]:
+        return lags.lag_sums(self._gpu, x, y, search)
+
+    @_on_gpu_0
+    def partial_correlations(
+        self, series: Array, picks: np.ndarray, targets: np.ndarray, bases: np.ndarray
+    ) -> Array:
+        out = self.xp.empty(len(picks), np.float64)
+        self._gpu.launch(
+            "partial_correlations",
+            grid=pieces(len(picks), _PICKS_A_BLOCK),
+            block=(WARP, _PICKS_A_BLOCK),
+            series=series,
+            frames=series.shape[1],
+            picks=self.upload(picks.astype(np.int64)),
+            count=len(picks),
+            targets=self.upload(targets),
+            bases=self.upload(bases),
+            rank=bases.shape[1],
+            out=out,
+        )
+        return out
+
+    @_on_gpu_0
+    def fit_svr(self, kernel: Array, y: np.ndarray, c: float, epsilon: float) -> tuple[np.ndarray, float]:
+        return fit_svr(self.xp, kernel, y, c, epsilon)
+
+    @_on_gpu_0
+    def ranks(self, x: Array) -> Array:
+        out, (rows, n) = self.xp.empty_like(x), x.shape
+        if x.size:
+            arrays = {"x": x, "ordered": self.xp.sort(x, axis=1), "out": out}
+            grid = pieces(x.size, 256)
+            self._gpu.launch("centred_ranks", grid=grid, block=256, rows=rows, n=n, **arrays)
+        return out
 
     @_on_gpu_0
     def invert(self, matrix: Array) -> Array:

@@ -9,8 +9,13 @@ from gpufc.backend.interface import LANCZOS_STEPS, MAX_SECTIONS
 
 OPTIONS = ("--std=c++17",)
 FILTER_CAPACITIES = (2, 5, MAX_SECTIONS)  # sections; a smaller capacity takes fewer registers
+LAG_SPANS = (7, 15)  # lags in one sweep: all of a 4 s limit at a TR of 2 s, and of 0.72 s
 
 _FLOATS = ("float", "double")
+_LAGS = (
+    "float* x, float* y, i64 frames, i64 nx, i64 ny, i64 top, int same, float* shares, int half, "
+    "float tr, float max_lag"
+)
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,20 @@ _ALL = (
         "connectome.cu",
         "double* matrix, i64 series, int* undefined, int kind, double max_r",
     ),
+    Kernel("centred_ranks", "ranks.cu", "float* x, float* ordered, i64 rows, i64 n, float* out"),
+    Kernel(
+        "lag_matrices",
+        "lags.cu",
+        f"{_LAGS}, float* delays, float* peaks, int with_peaks",
+        {"SPAN": LAG_SPANS},
+    ),
+    Kernel(
+        "lag_sums",
+        "lags.cu",
+        f"{_LAGS}, float same_r, float* of_rows, float* of_columns",
+        {"SPAN": LAG_SPANS},
+    ),
+    Kernel("partial_correlations", "partial.cu", "float* series, i64 frames, i64* picks, i64 count, double* targets, double* bases, i64 rank, double* out"),
 )
 KERNELS = {kernel.name: kernel for kernel in _ALL}
 

@@ -1,6 +1,5 @@
 """The store that `gpufc ingest` writes: masked scans, with all that a run needs."""
 
-from gpufc.io.scan_store.location import Location, is_remote
 from gpufc.io.scan_store.root import create_scan_store, is_scan_store, stored_runs, sweep_scans
 from gpufc.io.scan_store.scans import (
     open_stored,
@@ -9,6 +8,7 @@ from gpufc.io.scan_store.scans import (
     stored_signature,
     write_scan,
 )
+from gpufc.io.storage.location import Location, is_remote
 
 __all__ = [
     "Location",

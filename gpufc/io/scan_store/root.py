@@ -6,8 +6,8 @@ from os import PathLike
 
 from gpufc.errors import InputError, some
 from gpufc.io.run import Run
-from gpufc.io.scan_store.location import METADATA, Location
 from gpufc.io.scan_store.schema import FORMAT, FORMS, VERSION
+from gpufc.io.storage.location import METADATA, Location
 
 RUN_NAME = re.compile(r"sub-[A-Za-z0-9+]+(_[A-Za-z0-9]+-[A-Za-z0-9+]+)*")
 

@@ -16,12 +16,13 @@ from gpufc.io.run import Run
 from gpufc.io.scan import Scan
 from gpufc.io.scan_store import schema
 from gpufc.io.scan_store.anatomy import pack_anatomy, pack_atlas, unpack_anatomy, unpack_atlas
-from gpufc.io.scan_store.location import Location
 from gpufc.io.scan_store.root import RUN_NAME, open_root
 from gpufc.io.scan_store.schema import BOLD, CONFOUNDS, FORMS, MASK, MEMBERS, Record
-from gpufc.io.scan_store.shards import StoredArray, shard_of, write_array
+from gpufc.io.storage.geometry import pack_geometry, unpack_geometry
+from gpufc.io.storage.location import Location
+from gpufc.io.storage.shards import StoredArray, shard_of, write_array
 from gpufc.scan.confounds import Confounds
-from gpufc.scan.geometry import Grayordinates, Regions, form_of
+from gpufc.scan.geometry import form_of
 
 _DAMAGE = (
     FileNotFoundError,
@@ -44,8 +45,9 @@ def write_scan(store: str | PathLike[str], run: Run, scan: Scan, signature: str)
     small |= placed
     if scan.mask is not None:
         small[MASK] = scan.mask
-    if isinstance(geometry, Grayordinates):
-        small[MEMBERS] = np.concatenate([one.members for one in geometry.structures])
+    described, members = pack_geometry(geometry)
+    if members is not None:
+        small[MEMBERS] = members
     if scan.confounds is not None:
         confounds = {
             "source": scan.confounds.source,
@@ -66,13 +68,11 @@ def write_scan(store: str | PathLike[str], run: Run, scan: Scan, signature: str)
             tr=None if scan.tr is None else float(scan.tr),
             slope=float(scan.slope),
             intercept=float(scan.intercept),
-            grid=schema.pack_grid(geometry),
-            structures=schema.pack_structures(geometry),
+            geometry=described,
             confounds=confounds,
             sources=list(scan.sources),
             notes=[*scan.notes, *notes],
             shard_bytes=sizes,
-            regions=list(geometry.names) if isinstance(geometry, Regions) else None,
             atlas=atlas,
         )
         group.write_metadata("group", attributes=asdict(record))
@@ -143,7 +143,7 @@ def open_stored(run: Run) -> Scan:
         record = _record(group)
         names = record.shard_bytes.keys()
         small = {name: _whole(group, name) for name in names & {MASK, MEMBERS, CONFOUNDS}}
-        geometry, mask = schema.unpack_geometry(record, small.get(MEMBERS)), small.get(MASK)
+        geometry, mask = unpack_geometry(record.geometry, small.get(MEMBERS)), small.get(MASK)
         bold = StoredArray(group / BOLD)
         frames, width = bold.shape
         limits.check_limit(group.path, frames, limits.FRAMES, "frames")

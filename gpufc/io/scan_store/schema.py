@@ -21,13 +21,7 @@ into place, so a run that can be seen was finished.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
-
-import numpy as np
-import orjson
-
-from gpufc.scan.geometry import Geometry, Grayordinates, Grid, Regions, Structure
 
 FORMAT, VERSION = "gpufc-scans", 1
 FORMS = ("volume", "surface", "regions")
@@ -46,53 +40,9 @@ class Record:
     tr: float | None
     slope: float  # a value is stored * slope + intercept
     intercept: float
-    grid: dict[str, Any] | None  # shape, affine
-    structures: list[dict[str, Any]] | None  # name, count, mesh_size; None for a volume
+    geometry: dict[str, Any]  # shape, affine; structures (name, count, mesh_size); or regions
     confounds: dict[str, Any] | None  # source, columns, components
     sources: list[str]
     notes: list[str]
     shard_bytes: dict[str, int]  # by array; tells a store that was copied in part
-    regions: list[str] | None  # the columns of a regional series
     atlas: dict[str, Any] | None  # name, labels, names, networks
-
-
-def pack_grid(geometry: Geometry) -> dict[str, Any] | None:
-    grid = geometry.grid if isinstance(geometry, Grayordinates) else geometry
-    if not isinstance(grid, Grid):
-        return None
-    return {"shape": list(map(int, grid.shape)), "affine": grid.affine.tolist()}
-
-
-def pack_structures(geometry: Geometry) -> list[dict[str, Any]] | None:
-    if not isinstance(geometry, Grayordinates):
-        return None
-    return [
-        {"name": one.name, "count": len(one.members), "mesh_size": one.mesh_size}
-        for one in geometry.structures
-    ]
-
-
-def unpack_geometry(record: Record, members: np.ndarray | None) -> Geometry:
-    """Return a record's geometry; equal ones are the same object."""
-    if record.regions:
-        return Regions(tuple(record.regions))
-    description = orjson.dumps([record.grid, record.structures])
-    return _geometry(description, b"" if members is None else members.tobytes())
-
-
-@lru_cache(8)
-def _geometry(description: bytes, members: bytes) -> Geometry:
-    grid, described = orjson.loads(description)
-    if grid is not None:
-        x, y, z = grid["shape"]
-        grid = Grid((x, y, z), np.array(grid["affine"], np.float64).reshape(4, 4))
-    if described is None:
-        if grid is None:
-            raise ValueError("it has no geometry")
-        return grid
-    counts = [one["count"] for one in described]
-    parts = np.split(np.frombuffer(members, np.int64), np.cumsum(counts)[:-1])
-    if list(map(len, parts)) != counts:
-        raise ValueError("its structures do not fit their members")
-    pairs = zip(described, parts, strict=True)
-    return Grayordinates(tuple(Structure(s["name"], p, s["mesh_size"]) for s, p in pairs), grid)

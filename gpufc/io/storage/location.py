@@ -1,4 +1,4 @@
-"""Where a store's keys are kept. Nothing else in the package touches its storage."""
+"""Where a store's keys are kept."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -28,7 +28,7 @@ class Location:
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> "Location":
         if is_remote(path):
-            from gpufc.io.scan_store.s3 import S3Location
+            from gpufc.io.storage.s3 import S3Location
 
             return S3Location(os.fspath(path).rstrip("/"))
         if "://" in os.fspath(path):

@@ -16,7 +16,7 @@ import numpy as np
 from google_crc32c import value as crc32c
 
 from gpufc.io import limits
-from gpufc.io.scan_store.location import Location
+from gpufc.io.storage.location import Location
 
 CHUNK_BYTES = 2**22
 # Brain voxels are mostly noise: LZ4 saves little on them and halves the speed of reading. So an
@@ -62,10 +62,17 @@ def _bytes_of(array: np.ndarray) -> np.ndarray:
 
 
 def write_array(
-    array: Location, shape: tuple[int, ...], dtype: np.dtype, blocks: Iterable[np.ndarray]
+    array: Location,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    blocks: Iterable[np.ndarray],
+    *,
+    chunk_bytes: int | None = None,
+    compress: bool = True,
+    **metadata: Any,
 ) -> int:
     """Store an array that comes as blocks of rows, and return the size of its shard."""
-    most_rows = max(CHUNK_BYTES // (math.prod(shape[1:]) * dtype.itemsize), 1)
+    most_rows = max((chunk_bytes or CHUNK_BYTES) // (math.prod(shape[1:]) * dtype.itemsize), 1)
     rows = math.ceil(shape[0] / math.ceil(shape[0] / most_rows))
     index: list[tuple[int, int]] = []
     compressed = False
@@ -78,14 +85,15 @@ def write_array(
         room = np.empty((rows, *shape[1:]), dtype.newbyteorder("<"))
         for chunk in _rechunked(blocks, room, shape[0]):
             content = _bytes_of(chunk)
-            if compressed or not index:
+            if compressed or (compress and not index):
                 packed = _blosc().compress(chunk, b"lz4", 5, _blosc().SHUFFLE)
                 compressed = compressed or len(packed) <= _WORTH_COMPRESSING * chunk.nbytes
                 content = np.frombuffer(packed, np.uint8) if compressed else content
             index.append((sum(index[-1]) if index else 0, len(content) + 4))
             put(content)
         put(_bytes_of(np.array(index, "<u8")))
-    array.write_metadata("array", **_layout(list(map(int, shape)), dtype, rows, compressed))
+    layout = _layout(list(map(int, shape)), dtype, rows, compressed)
+    array.write_metadata("array", **layout, **metadata)
     return sum(index[-1]) + 16 * len(index) + 4
 
 
@@ -125,10 +133,19 @@ class StoredArray:
 
     def whole(self) -> np.ndarray:
         limits.check_limit(self._shard.path, math.prod(self.shape), limits.WHOLE_VALUES, "values")
-        return np.concatenate([chunk.copy() for chunk in self.chunks()])
+        return self.span(0, self.shape[0])
 
-    def chunks(self) -> Iterator[np.ndarray]:
+    def span(self, start: int, stop: int) -> np.ndarray:
+        if not 0 <= start <= stop <= self.shape[0]:
+            raise ValueError(f"{self._shard.path} lacks the rows {start} to {stop}")
+        out, filled = np.empty((stop - start, *self.shape[1:]), self.dtype), 0
+        for chunk in self.chunks(start, stop):
+            out[filled : (filled := filled + len(chunk))] = chunk
+        return out
+
+    def chunks(self, first: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Yield the rows chunk by chunk, each in the memory of the last."""
+        stop = self.shape[0] if stop is None else stop
         starts, size = range(0, self.shape[0], self._rows), self._shard.size()
         chunk = np.empty((self._rows, *self.shape[1:]), self.dtype.newbyteorder("<"))
         # Blosc adds at most its header of 16 bytes.
@@ -139,6 +156,8 @@ class StoredArray:
             index = np.empty((len(starts), 2), "<u8")
             self._fill(file, index_start, _bytes_of(index))
             for start, (offset, length) in zip(starts, index.tolist(), strict=True):
+                if not first - self._rows < start < stop:
+                    continue
                 least = 16 if self._compressed else len(room)
                 if not least <= length - 4 <= len(room) or offset + length > index_start:
                     raise ValueError(f"{self._shard.path} lacks the chunk at row {start}")
@@ -147,7 +166,7 @@ class StoredArray:
                     if room[4:8].view("<u4")[0] != chunk.nbytes:
                         raise ValueError(f"{self._shard.path} has a chunk of the wrong size")
                     _blosc().decompress(room[: length - 4], chunk)
-                yield chunk[: self.shape[0] - start].astype(self.dtype, copy=False)
+                yield chunk[max(first - start, 0) : stop - start].astype(self.dtype, copy=False)
 
     def _fill(self, file: BufferedReader, offset: int, content: np.ndarray) -> None:
         file.seek(offset)

@@ -15,7 +15,7 @@ from typing import Any
 import orjson
 
 from gpufc.errors import InputError, StorageError
-from gpufc.io.scan_store.location import METADATA, Location
+from gpufc.io.storage.location import METADATA, Location
 
 
 @lru_cache(8)

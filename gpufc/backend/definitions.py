@@ -1,0 +1,73 @@
+"""What each operation of a backend computes, in plain float64 NumPy."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from gpufc.backend.interface import MAX_R, SAME_SERIES_R, Denoiser, LagSearch
+
+
+def plain_denoise(x: np.ndarray, d: Denoiser) -> np.ndarray:
+    """The definition of `Backend.denoise`."""
+    from scipy.signal import sosfilt
+
+    w = np.empty((len(d.kept) + len(d.gaps), x.shape[1]))
+    w[d.kept] = x[d.rows].astype(np.float64) - x[d.rows[0]]
+    w[d.gaps] = d.fill @ w[d.kept]
+    w -= d.before_basis @ (d.before_dual.T @ w)
+    if len(sections := d.filter.sections):
+        edge, shape = d.filter.head.shape[1], (len(sections), 2, x.shape[1])
+        forward, state = sosfilt(sections, w, axis=0, zi=(d.filter.head @ w[:edge]).reshape(shape))
+        state = d.filter.carry @ state.reshape(-1, x.shape[1]) + d.filter.tail @ w[-edge:]
+        w = sosfilt(sections, forward[::-1], axis=0, zi=state.reshape(shape))[0][::-1]
+    return w[d.kept] - d.after_basis @ (d.after_basis.T @ w[d.kept])
+
+
+def plain_eigenvariates(x: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The definition of `Backend.eigenvariates`."""
+    series, explained = np.full((len(x), len(starts) - 1), np.nan), np.full(len(starts) - 1, np.nan)
+    for p, (left, right) in enumerate(pairwise(starts)):
+        if x[:, left:right].any():
+            u, s, vt = np.linalg.svd(x[:, left:right].astype(np.float64), full_matrices=False)
+            series[:, p] = np.sign(vt[0].sum()) * u[:, 0] * s[0] / np.sqrt(right - left)
+            explained[p] = s[0] ** 2 / (s**2).sum()
+    return series, explained
+
+
+def plain_connectome(x: np.ndarray, kind: str) -> np.ndarray:
+    """The definition of `Backend.connectomes`."""
+    defined = np.isfinite(x).all(axis=0)
+    if kind != "covariance":
+        defined &= (x != x[0]).any(axis=0)
+    columns = x[:, defined].astype(np.float64).T
+    inner = np.atleast_2d(np.cov(columns) if kind == "covariance" else np.corrcoef(columns))
+    if kind == "fisherz":
+        inner = np.arctanh(np.clip(inner, -MAX_R, MAX_R))
+        np.fill_diagonal(inner, 0)
+    matrix = np.full((x.shape[1], x.shape[1]), np.nan)
+    matrix[np.ix_(defined, defined)] = inner
+    return matrix
+
+
+def plain_lags(x: np.ndarray, y: np.ndarray, search: LagSearch) -> tuple[np.ndarray, ...]:
+    """The definition of `Backend.lag_matrices`, and of `Backend.lag_sums` for x."""
+    half = len(search.pairs) - 1
+    padded = np.pad(x.astype(np.float64), ((half, half), (0, 0)))
+    c = np.array(
+        [padded[k : k + len(x)].T @ y / search.pairs[abs(k - half)] for k in range(2 * half + 1)]
+    )
+    top = np.argmax(np.nan_to_num(c * np.sign(c[half])), axis=0)
+    a, b, d = (np.take_along_axis(c, top.clip(1, 2 * half - 1)[None] + k, 0)[0] for k in (-1, 0, 1))
+    shift = (a - d) / (2 * (a - 2 * b + d))
+    delays, r = (top - half + shift) * search.tr, np.abs(c[half])
+    defined = (top % (2 * half) > 0) & (np.abs(delays) <= search.max_lag)
+    weights, known = (
+        np.where(defined & (r < SAME_SERIES_R), np.tan(np.pi / 2 * r) ** 2, 0),
+        np.where(defined, delays, 0),
+    )
+    sums = np.sum([known, defined, weights * known, weights], axis=2)
+    return (
+        np.where(defined, delays, np.nan),
+        np.where(defined, b + (d - a) * shift / 4, np.nan),
+        sums,
+    )

@@ -1,0 +1,1 @@
+"""Methods across people. They take and return arrays, and never touch a file."""

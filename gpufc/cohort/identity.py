@@ -1,0 +1,123 @@
+"""How well connectomes from two sessions tell people apart."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufc.cohort.rows import Rows
+from gpufc.errors import InputError
+from gpufc.scan.voxels import Frames
+
+_TILE_BYTES = 2**28
+_SUM_COLUMNS = 2**14  # summed in float32, before the parts are added in float64
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """Identification across two sessions (Finn et al. 2015; Amico and Goñi 2018).
+
+    Attributes
+    ----------
+    accuracy : float
+        The share whose best match is themselves, averaged over both directions.
+    idiff : float
+        100 x (the mean within-person minus the mean between-person similarity).
+    within, between : array
+        Each person's similarity with themselves, and their mean similarity with the others.
+    distinctiveness : array
+        The z-score of each person's own similarity among all those of their first session.
+    similarity : array, first sessions x second sessions
+    """
+
+    accuracy: float
+    idiff: float
+    within: np.ndarray
+    between: np.ndarray
+    distinctiveness: np.ndarray
+    similarity: np.ndarray
+
+
+def fingerprint(
+    a: Rows, b: Rows, allocate: Callable[[int, int], Frames], shown: int
+) -> Fingerprint:
+    """Match people by Spearman's correlation. The matrix is kept for the first `shown` of them."""
+    if a.shape[0] < 2 or a.shape[1] < 3:
+        raise InputError(
+            f"Fingerprinting needs 2 people with two sessions, and 3 edges that all of them have; "
+            f"there are {a.shape[0]} and {a.shape[1]}."
+        )
+    return identify(_similarities(a, b, allocate), a.shape[0], shown)
+
+
+def _similarities(
+    a: Rows, b: Rows, allocate: Callable[[int, int], Frames]
+) -> Iterator[tuple[int, np.ndarray]]:
+    backend, (people, edges) = a.backend, a.shape
+    second = allocate(people, edges)
+    for _, block in b.blocks(np.float32):
+        second.append(backend.download(_unit_ranks(a, block)))
+    ranked, tile_bytes = (
+        Rows(backend, second, np.ones(edges, bool)),
+        min(_TILE_BYTES, backend.free_bytes() // 16),
+    )
+    for span, block in a.blocks(np.float32, min(tile_bytes, 2**24 * edges // people)):
+        left, strip = _unit_ranks(a, block), backend.xp.zeros((len(block), people))
+        for others, right in ranked.blocks(np.float32, tile_bytes):
+            for start in range(0, edges, _SUM_COLUMNS):
+                part = slice(start, start + _SUM_COLUMNS)
+                strip[:, others] += left[:, part] @ right[:, part].T
+        yield span.start, backend.download(strip)
+
+
+def _unit_ranks(rows: Rows, block: np.ndarray) -> np.ndarray:
+    ranks = rows.backend.ranks(block)
+    squares = sum(
+        rows.backend.xp.square(ranks[:, start : start + _SUM_COLUMNS]).sum(axis=1).astype(float)
+        for start in range(0, ranks.shape[1], _SUM_COLUMNS)
+    )
+    if not (rows.backend.download(squares) > 0).all():
+        raise InputError("Someone's edges are all equal, so they correlate with no one's.")
+    ranks *= (squares**-0.5).astype(np.float32)[:, None]
+    return ranks
+
+
+def identify(strips: Iterable[tuple[int, np.ndarray]], people: int, shown: int) -> Fingerprint:
+    """Sum up a similarity matrix that comes as strips of rows, each with its first row."""
+    own, spread, mean, row_best = np.empty((4, people))
+    column_best, column_sum, corner = np.full(people, -np.inf), np.zeros(people), []
+    for top, strip in strips:
+        span, diagonal = (
+            slice(top, top + len(strip)),
+            (np.arange(len(strip)), top + np.arange(len(strip))),
+        )
+        own[span], mean[span], spread[span] = (
+            strip[diagonal],
+            strip.mean(axis=1),
+            strip.std(axis=1, ddof=1),
+        )
+        column_sum += strip.sum(axis=0)
+        corner.append(strip[: max(shown - top, 0), :shown].copy())
+        strip[diagonal] = -np.inf  # a tie with someone else identifies no one
+        row_best[span], column_best = strip.max(axis=1), np.maximum(column_best, strip.max(axis=0))
+    between = (mean * people + column_sum - 2 * own) / (2 * people - 2)
+    accuracy = float(np.mean([own > row_best, own > column_best]))
+    distinct = (own - mean) / np.where(spread > 0, spread, np.nan)
+    idiff = float(100 * (own.mean() - between.mean()))
+    return Fingerprint(accuracy, idiff, own, between, distinct, np.vstack(corner))
+
+
+def i2c2(a: Rows, b: Rows) -> float:
+    """Return the image intraclass correlation of two sessions (Shou et al. 2013)."""
+    within = squares = 0.0
+    total, origin, people = a.backend.xp.zeros(a.shape[1]), None, a.shape[0]
+    for (_, x), (_, y) in zip(
+        a.blocks(np.float64, 2**24), b.blocks(np.float64, 2**24), strict=True
+    ):
+        origin = x[0].copy() if origin is None else origin
+        x, y = x - origin, y - origin
+        within += float(((x - y) ** 2).sum()) / 2
+        squares += float((x * x).sum() + (y * y).sum())
+        total += (x + y).sum(axis=0)
+    variance = (squares - float(total @ total) / (2 * people)) / (2 * people - 1)
+    return 1 - within / people / variance if variance > 0 else np.nan

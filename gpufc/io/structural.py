@@ -1,0 +1,37 @@
+"""Matrices of streamline counts from tractography."""
+
+import numpy as np
+
+from gpufc.errors import InputError
+from gpufc.io.atlases import Atlas
+from gpufc.io.images import open_image, read_values
+from gpufc.io.label_names import make_parcels
+from gpufc.io.tables import is_number, read_table
+from gpufc.scan.geometry import Grid
+from gpufc.scan.graphs import normalise_structural, symmetric
+from gpufc.scan.parcellation import Parcels
+
+
+def read_structural(path: str, atlas: Atlas | None) -> tuple[np.ndarray, Parcels]:
+    """Return a matrix, normalised by the atlas's distances and volumes if there is an atlas."""
+    if path.lower().endswith(".npy"):
+        counts = read_values(open_image(path))
+    else:
+        table = read_table(path, header=None)
+        named = len(table.columns) == len(table) + 1 and table.has_header
+        named = named or not all(is_number(cell or "0") for cell in table.text(table.columns[0]))
+        counts = np.transpose([table.numbers(column) for column in table.columns[named:]])
+    try:
+        counts = symmetric(counts)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if atlas is None:
+        return counts, make_parcels(range(1, len(counts) + 1), {})
+    if not isinstance(atlas.geometry, Grid) or len(atlas.parcels.labels) != len(counts):
+        raise InputError(
+            f"{path} has {len(counts)} nodes, and {atlas.path} has {len(atlas.parcels.labels)} "
+            "labels. Give the volume of labels that the tractography used."
+        )
+    sizes = atlas.on(atlas.geometry, space=atlas.template, mask=None, scan=path).sizes
+    volumes = sizes * abs(np.linalg.det(atlas.geometry.affine))
+    return normalise_structural(counts, atlas.centroids_mm, volumes), atlas.parcels

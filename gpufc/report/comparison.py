@@ -1,0 +1,142 @@
+"""The section of `gpufc compare`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpufc.cohort.identity import Fingerprint
+from gpufc.report.figures import BLUE, GREY, MOST_PANELS, RED, panels, png
+from gpufc.report.page import Figure, Section, Table
+
+_HEADINGS = {
+    "atlas": "Atlas",
+    "variant": "Variant",
+    "qcfc_median": "QC-FC, median |r|",
+    "qcfc_share": "Share at p < 0.05",
+    "qcfc_share_fdr": "After FDR",
+    "distance_dependence": "Distance dependence",
+    "dof_lost": "DoF lost",
+    "runs_excluded": "Runs excluded",
+    "id_accuracy": "ID accuracy",
+    "idiff": "Idiff",
+    "distinctiveness": "Distinctiveness",
+    "i2c2": "I2C2",
+    "tfc_fd": "Typicality with FD",
+    "variance_explained": "Variance explained",
+    "seconds": "Seconds a run",
+}
+
+
+@dataclass
+class Scored:
+    """One atlas and variant: its row of compare.tsv, and what the figures and tests need."""
+
+    label: str
+    row: dict[str, Any]
+    people: dict[str, dict[str, float]] = field(default_factory=dict)  # by measure, then subject
+    qcfc: np.ndarray | None = None  # of a sample of edges
+    lengths: np.ndarray | None = None  # of the same edges
+    fingerprint: Fingerprint | None = None
+
+
+def comparison(
+    scored: Sequence[Scored], anova: list[dict[str, Any]], pairs: list[dict[str, Any]]
+) -> Section:
+    rows = [{title: one.row[name] for name, title in _HEADINGS.items()} for one in scored]
+    notes = [
+        {"Variant": one.label, "Reason": one.row["notes"]} for one in scored if one.row["notes"]
+    ]
+    blocks: list[Any] = [
+        f"Measured on the {max(one.row['people'] for one in scored):,} people whom all variants "
+        "keep, and ranked by QC-FC. A good variant has QC-FC and distance dependence near chance, "
+        "identifies people well, and loses few degrees of freedom.",
+        Table("Variants (group/compare.tsv)", rows),
+        Table("Why a measure is n/a", notes),
+    ]
+    shown = scored[:MOST_PANELS]
+    for draw, ready in (
+        (_qcfc, [one for one in shown if one.qcfc is not None]),
+        (_distances, [one for one in shown if np.isfinite(one.row["distance_dependence"])]),
+        (_identifiability, [one for one in shown if one.fingerprint]),
+        (_typicality, [one for one in shown if np.isfinite(one.row["tfc_fd"])]),
+    ):
+        blocks += [draw(ready)] if ready else []
+    blocks += [Table("Repeated-measures ANOVA (group/compare_anova.tsv)", anova)]
+    blocks += [Table("Paired t-tests (group/compare_pairs.tsv)", pairs)]
+    return Section("compare", "Comparing variants", blocks)
+
+
+def _qcfc(scored: Sequence[Scored]) -> Figure:
+    from scipy.stats import beta
+
+    with panels(len(scored), 2.3, 2.0, sharex=True, sharey=True) as (figure, axes):
+        for one, ax in zip(scored, axes, strict=True):
+            ax.hist(one.qcfc, np.linspace(-1, 1, 51), density=True, color=BLUE, alpha=0.8)
+            r, half = np.linspace(-0.99, 0.99, 199), max(one.row["people"] / 2 - 1, 1)
+            ax.plot(r, beta.pdf(r, half, half, -1, 2), color="k", linewidth=0.8)
+            ax.set(
+                title=f"{one.label}\nmedian |r| = {one.row['qcfc_median']:.3f}",
+                yticks=[],
+                xlabel="QC-FC (r)",
+            )
+            ax.spines["left"].set_visible(False)
+        caption = "Each edge's correlation with mean FD across people. The line is what chance alone gives."
+        return Figure("qcfc", caption, png(figure))
+
+
+def _distances(scored: Sequence[Scored]) -> Figure:
+    with panels(len(scored), 2.3, 2.2, sharex=True, sharey=True) as (figure, axes):
+        for one, ax in zip(scored, axes, strict=True):
+            assert one.lengths is not None and one.qcfc is not None
+            x, y = (values[np.isfinite(one.lengths)] for values in (one.lengths, one.qcfc))
+            alpha = min(0.5, 25 / np.sqrt(len(x)))
+            ax.plot(x, y, ".", color=BLUE, markersize=2.5, markeredgewidth=0, alpha=alpha)
+            ax.axhline(0, color=GREY, linewidth=0.6)
+            ax.plot(*np.polynomial.Polynomial.fit(x, y, 1).linspace(2), color=RED)
+            rho = one.row["distance_dependence"]
+            ax.set(title=f"{one.label}\nSpearman r = {rho:.2f}", xlabel="Distance (mm)")
+        axes[0].set_ylabel("QC-FC (r)")
+        return Figure(
+            "distance", "QC-FC against the distance between the parcels' centroids.", png(figure)
+        )
+
+
+def _identifiability(scored: Sequence[Scored]) -> Figure:
+    matrices = [one.fingerprint.similarity for one in scored if one.fingerprint]
+    low, high = min(map(np.min, matrices)), max(map(np.max, matrices))
+    with panels(len(scored), 2.3, 2.5) as (figure, axes):
+        for one, matrix, ax in zip(scored, matrices, axes, strict=True):
+            extent = 0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5
+            image = ax.imshow(matrix, "viridis", vmin=low, vmax=high, extent=extent)
+            title = f"{one.label}\n{one.row['id_accuracy']:.0%} identified, Idiff {one.row['idiff']:.1f}"
+            ax.set(title=title, xlabel="Person, second session")
+        axes[0].set_ylabel("Person, first session")
+        figure.colorbar(image, ax=axes, shrink=0.7, label="Spearman r")
+        caption = f"Similarity between sessions for {len(matrix)} people; each one's own is on the diagonal."
+        return Figure("identifiability", caption, png(figure))
+
+
+def _typicality(scored: Sequence[Scored]) -> Figure:
+    with panels(len(scored), 2.3, 2.1, sharex=True, sharey=True) as (figure, axes):
+        for one, ax in zip(scored, axes, strict=True):
+            fd, typical = (list(one.people[name].values()) for name in ("mean_fd", "typicality"))
+            ax.plot(
+                fd,
+                typical,
+                "o",
+                color=BLUE,
+                markersize=3,
+                markeredgewidth=0,
+                alpha=min(0.8, 12 / len(fd) ** 0.5),
+            )
+            ax.set(
+                title=f"{one.label}\nSpearman r = {one.row['tfc_fd']:.2f}", xlabel="Mean FD (mm)"
+            )
+        axes[0].set_ylabel("Typicality (r)")
+        return Figure(
+            "typicality",
+            "Each person's correlation with the group mean, against their motion.",
+            png(figure),
+        )

@@ -1,0 +1,104 @@
+"""Matrices and histograms for the page to draw as SVG.
+
+Every job ends with these, and importing Matplotlib alone would cost a tenth of a small one.
+"""
+
+import struct
+import zlib
+from collections.abc import Sequence
+from colorsys import hsv_to_rgb
+from typing import NamedTuple
+
+import numpy as np
+
+# ColorBrewer's RdBu (Harrower and Brewer 2003), from blue to red.
+_COLOURS = "053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f"
+_MOST_PIXELS = 400
+
+
+class Heatmap(NamedTuple):
+    title: str
+    png: bytes
+    scale: bytes
+    limit: str
+    unit: str
+    networks: list[tuple[str, float, float]]
+
+
+class Histogram(NamedTuple):
+    title: str
+    axis: str
+    heights: list[float]
+    ticks: list[tuple[float, str]]
+
+
+class Drawings(NamedTuple):
+    caption: str
+    items: Sequence[Heatmap | Histogram]
+
+
+def by_network(networks: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, float, float]]]:
+    """Return the parcels in order of network, and the share of them at which each starts and ends."""
+    number = {name: index for index, name in enumerate(dict.fromkeys(networks))}
+    numbers = [number[name] for name in networks]
+    ends = np.cumsum([0, *np.bincount(numbers)]) / len(networks)
+    spans = [(name or "other", ends[index], ends[index + 1]) for name, index in number.items()]
+    return np.argsort(numbers, kind="stable"), spans if any(networks) else []
+
+
+def network_colours(networks: Sequence[str]) -> dict[str, tuple[float, float, float]]:
+    """Return a distinct red, green and blue for each network."""
+    names = list(dict.fromkeys(networks))
+    return {name: hsv_to_rgb((0.6 + n / len(names)) % 1, 0.85, 0.8) for n, name in enumerate(names)}
+
+
+def colour_limit(values: np.ndarray, percentile: float = 98) -> float:
+    """Return a round number that most of the absolute values lie below."""
+    finite = np.abs(values[np.isfinite(values)])
+    return (
+        float(f"{np.percentile(finite[:: len(finite) // 10**5 + 1], percentile):.2g}") or 1
+        if len(finite)
+        else 1
+    )
+
+
+def heatmap(
+    title: str, matrix: np.ndarray, networks: Sequence[str], unit: str, limit: float
+) -> Heatmap:
+    order, spans = by_network(networks)
+    order = order[:: -(-len(order) // _MOST_PIXELS)]
+    levels = np.rint(127 + 127 * np.clip(matrix[np.ix_(order, order)] / limit, -1, 1))
+    png, scale = _png(np.nan_to_num(levels, nan=255)), _png(np.arange(254, -1, -1)[:, None])
+    return Heatmap(title, png, scale, f"{limit:g}", unit, spans)
+
+
+def histogram(title: str, axis: str, values: np.ndarray, span: tuple[float, float]) -> Histogram:
+    rough = (span[1] - span[0] or 1) / 5
+    step = min(s for s in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if s >= rough)
+    low = np.floor(span[0] / step)
+    marks = step * np.arange(low, max(np.ceil(span[1] / step), low + 1) + 1)
+    counts, _ = np.histogram(
+        values[np.isfinite(values)], 50 if len(values) > 300 else 20, marks[[0, -1]]
+    )
+    places = np.linspace(0, 1, len(marks))
+    ticks = [(place, f"{mark + 0:.3g}") for place, mark in zip(places, marks, strict=True)]
+    return Histogram(title, axis, (counts / max(counts.max(), 1)).tolist(), ticks)
+
+
+def _png(levels: np.ndarray) -> bytes:
+    """Return an image of the levels 0 to 254, with 255 in grey."""
+    anchors = np.frombuffer(bytes.fromhex(_COLOURS), np.uint8).reshape(-1, 3)
+    steps = np.linspace(0, len(anchors) - 1, 255)
+    palette = np.transpose(
+        [np.interp(steps, range(len(anchors)), channel) for channel in anchors.T]
+    )
+    chunks = {
+        b"IHDR": struct.pack(">2I5B", *levels.shape[::-1], 8, 3, 0, 0, 0),
+        b"PLTE": palette.astype(np.uint8).tobytes() + b"\xa0" * 3,
+        b"IDAT": zlib.compress(np.pad(levels.astype(np.uint8), ((0, 0), (1, 0))).tobytes(), 1),
+        b"IEND": b"",
+    }
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        for kind, body in chunks.items()
+    )

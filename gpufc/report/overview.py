@@ -1,0 +1,104 @@
+"""What ran, what was left out, and the cohort's mean connectomes."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpufc.errors import InputError
+from gpufc.io.result_sets import ResultSet, mean_of
+from gpufc.io.result_store import unpack_matrix
+from gpufc.report.drawings import Drawings, colour_limit, heatmap, histogram
+from gpufc.report.page import Section, Table
+
+_MOST_SETS, _MOST_RUNS, _MOST_VALUES = 12, 200, 2**24
+
+
+def overview(sets: Sequence[ResultSet]) -> Section:
+    rows = [row for one in sets for entry in one.entries.values() for row in entry.rows]
+    rows += [row for one in sets for row in one.problems]
+    people, runs = ({row.entities["sub"] for row in rows}, {row.run for row in rows})
+    motion = {row.run: row.mean_fd for row in rows if row.mean_fd is not None}
+    blocks: list[Any] = [
+        f"{len(runs):,} run(s) of {len(people):,} people. runs.tsv has a row for each run and "
+        "variant.",
+        Table("Variants", [_variant_row(one) for one in sets if one.statuses]),
+        Table("Excluded and failed runs", _problems(sets)),
+        Table("Notes", _notes(rows)),
+        *_connectomes([one for one in sets if one.has("fisherz")]),
+    ]
+    if len(motion) > 1:
+        fd = np.array(list(motion.values()))
+        drawn = histogram("Head motion", "Mean FD of a run (mm)", fd, (0, fd.max()))
+        blocks.append(Drawings("`gpufc report OUT --run NAME` adds a page for any run.", [drawn]))
+    return Section("overview", "Overview", blocks)
+
+
+def _variant_row(one: ResultSet) -> dict[str, Any]:
+    entries = list(one.entries.values())
+    means = {
+        "Frames kept": "frames_kept",
+        "Degrees of freedom": "dof",
+        "Mean FD (mm)": "mean_fd",
+        "Seconds a run": "seconds",
+    }
+    return (
+        {"Command": one.command, "Atlas": one.atlas or None, "Variant": one.variant}
+        | {status.capitalize(): one.statuses[status] for status in ("ok", "excluded", "failed")}
+        | {title: mean_of(entries, name) if entries else np.nan for title, name in means.items()}
+    )
+
+
+def _problems(sets: Sequence[ResultSet]) -> list[dict[str, Any]]:
+    variants: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
+    for one in sets:
+        for row in one.problems:
+            variants[row.status, row.run, row.reason][one.variant] = None
+    return [
+        {"Run": run, "Status": status, "Variants": ", ".join(names), "Reason": reason}
+        for (status, run, reason), names in sorted(
+            variants.items(), key=lambda p: p[0][0] != "failed"
+        )
+    ]
+
+
+def _notes(rows: Sequence[Any]) -> list[dict[str, Any]]:
+    runs = defaultdict(set)
+    for row in rows:
+        for note in row.notes:
+            runs[note].add(row.run)
+    return [{"Runs": len(runs[n]), "Note": n} for n in sorted(runs, key=lambda n: -len(runs[n]))]
+
+
+def _connectomes(sets: Sequence[ResultSet]) -> list[Any]:
+    drawn, blocks = [], list[Any]()
+    for one in sets[:_MOST_SETS]:
+        try:
+            edges = one.check("fisherz")
+            entries = one.sample(min(_MOST_RUNS, _MOST_VALUES // (edges + 1)))
+            packed = np.array([one.store.read(entry, "fisherz") for entry in entries])
+        except InputError as error:
+            blocks.append(f"{one.label} has no group mean: {error}")
+            continue
+        count = np.isfinite(packed).sum(axis=0)
+        mean = np.nansum(packed, axis=0) / np.where(count, count, np.nan)
+        values = packed[:, :edges].ravel()
+        title = f"{one.label} ({len(entries)} of {len(one.entries):,} runs)"
+        drawn.append((one, title, unpack_matrix(mean), values[:: len(values) // 10**5 + 1].copy()))
+    if drawn:
+        limit = colour_limit(np.concatenate([matrix.ravel()[::3] for _, _, matrix, _ in drawn]))
+        top = colour_limit(np.concatenate([values for *_, values in drawn]), 99.8)
+        more = f" The first {_MOST_SETS} of {len(sets)} are shown." * (len(sets) > _MOST_SETS)
+        maps = [heatmap(title, m, one.parcels.networks, "z", limit) for one, title, m, _ in drawn]
+        spreads = [
+            histogram(one.label, "Fisher z", values, (-top, top)) for one, *_, values in drawn
+        ]
+        blocks.append(Drawings(f"Group-mean Fisher z, by network; grey is undefined.{more}", maps))
+        blocks.append(
+            Drawings(
+                "The edges of those runs. Motion and other global signals shift them to the right.",
+                spreads,
+            )
+        )
+    return blocks

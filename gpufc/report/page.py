@@ -1,0 +1,96 @@
+"""report.html: one offline page, put together from the section that each command leaves."""
+
+import base64
+import math
+import re
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gpufc import __version__
+from gpufc.io.atomic import write_bytes
+
+ORDER = ("overview", "compare", "lag", "seed", "pint", "graph", "predict", "glm", "run", "methods")
+_OF_CONNECTOMES = ("compare", "graph", "predict", "glm", "run")
+_MOST_ROWS = 200
+
+
+class Table(NamedTuple):
+    caption: str
+    rows: list[dict[str, Any]]  # by the heading of each column
+
+
+class Figure(NamedTuple):
+    name: str  # of its file in group/figures
+    caption: str
+    png: bytes
+
+
+@dataclass
+class Section:
+    """`name` starts with one of ORDER. A block is a paragraph, a table, a figure or a drawing."""
+
+    name: str
+    title: str
+    blocks: list[Any] = field(default_factory=list)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return (
+            "n/a" if math.isnan(value) else f"{value:.3g}" if abs(value) < 1000 else f"{value:.0f}"
+        )
+    return "n/a" if value is None else str(value)
+
+
+@cache
+def _templates() -> Any:
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    loader = FileSystemLoader(Path(__file__).with_name("templates"))
+    options: dict[str, Any] = {
+        "trim_blocks": True,
+        "lstrip_blocks": True,
+        "undefined": StrictUndefined,
+    }
+    environment = Environment(loader=loader, autoescape=True, **options)
+    environment.filters |= {
+        "cell": _cell,
+        "kind": lambda block: type(block).__name__,
+        "uri": lambda png: "data:image/png;base64," + base64.b64encode(png).decode(),
+    }
+    return environment
+
+
+def mark_new_connectomes(out: Path) -> None:
+    """Have the sections that were drawn from earlier connectomes say so."""
+    write_bytes(out / ".report" / "connectomes", b"")
+
+
+def publish(out: Path, *sections: Section) -> Path:
+    """Add sections to the report, in place of any of the same names."""
+    folder, template = out / ".report", _templates().get_template("section.html")
+    for section in sections:
+        html = template.render(section=section, most_rows=_MOST_ROWS)
+        write_bytes(folder / f"{section.name}.html", html.encode(errors="replace"))
+        for block in section.blocks:
+            if isinstance(block, Figure):
+                write_bytes(out / "group" / "figures" / f"{block.name}.png", block.png)
+    stamp, parts = folder / "connectomes", []
+    changed = stamp.stat().st_mtime_ns if stamp.exists() else 0
+    for kind in ORDER:
+        for path in sorted(folder.glob(f"{kind}*.html")):
+            html = path.read_text("utf-8")
+            title = re.findall("<h2>(.*?)</h2>", html, re.DOTALL)
+            stale = kind in _OF_CONNECTOMES and path.stat().st_mtime_ns < changed
+            parts.append(
+                {"name": path.stem, "title": "".join(title[:1]), "html": html, "stale": stale}
+            )
+    page = (
+        _templates()
+        .get_template("page.html")
+        .render(name=out.name, parts=parts, version=__version__)
+    )
+    write_bytes(out / "report.html", page.encode(errors="replace"))
+    return out / "report.html"

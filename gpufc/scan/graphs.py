@@ -1,0 +1,89 @@
+"""Weighted graph measures, as the Brain Connectivity Toolbox has them (Rubinov and Sporns 2010)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpufc.errors import InputError, check_choice
+
+MEASURES = ("strength", "betweenness", "clustering", "local_efficiency")
+EFFICIENCIES = ("wang", "original")
+COSTS = tuple(step / 20 for step in range(1, 11))
+
+
+def check_costs(costs: Sequence[float], efficiency: str) -> None:
+    check_choice("efficiency", efficiency, EFFICIENCIES)
+    if not len(costs) or not all(0 < cost <= 1 for cost in costs):
+        raise InputError(f"Costs are shares of the edges, above 0 and up to 1; not {list(costs)}.")
+
+
+def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) -> np.ndarray:
+    """Return MEASURES x costs x nodes. A node whose edges are all NaN is left out, and is NaN."""
+    from gpufc.backend.paths import betweenness
+
+    known = np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)
+    nodes = np.flatnonzero(known.any(axis=1))
+    out, n = np.full((len(MEASURES), len(costs), len(matrix)), np.nan), len(nodes)
+    rows, columns = np.triu_indices(n, 1)
+    edges = matrix[nodes[rows], nodes[columns]].astype(np.float64)
+    if not np.isfinite(edges).all():
+        raise InputError("The matrix lacks single edges. Give each a number, or its node none.")
+    strongest = np.argsort(-edges, kind="stable")[: np.count_nonzero(edges > 0)]
+    for step, cost in enumerate(costs if n > 2 else ()):
+        kept, weights = strongest[: int(cost * len(edges) + 0.5)], np.zeros((n, n))
+        weights[rows[kept], columns[kept]] = weights[columns[kept], rows[kept]] = edges[kept]
+        with np.errstate(divide="ignore"):
+            lengths = 1 / weights
+        roots, degree = np.cbrt(weights), np.count_nonzero(weights, axis=1)
+        pairs = np.maximum(degree * (degree - 1), 1)
+        out[:, step, nodes] = (
+            weights.sum(axis=1),
+            betweenness(lengths) / ((n - 1) * (n - 2)),
+            (roots @ roots * roots).sum(axis=1) / pairs,  # Onnela et al. 2005
+            _neighbour_paths(roots, lengths, efficiency) / pairs,
+        )
+    return out
+
+
+def _neighbour_paths(roots: np.ndarray, lengths: np.ndarray, efficiency: str) -> np.ndarray:
+    """Wang et al. (2016) take the cube root of each length; the original takes that of each path."""
+    from gpufc.backend.paths import all_pairs
+
+    lengths, sums = np.cbrt(lengths) if efficiency == "wang" else lengths, np.zeros(len(roots))
+    for node, row in enumerate(roots):
+        around = np.flatnonzero(row)
+        all_pairs(distances := lengths.take(around, 0).take(around, 1))
+        np.fill_diagonal(distances, np.inf)
+        sums[node] = (
+            row[around]
+            @ (1 / (distances if efficiency == "wang" else np.cbrt(distances)))
+            @ row[around]
+        )
+    return sums
+
+
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    """Return a square matrix that is symmetric, or that has one triangle, as symmetric float64."""
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "fiub":
+        raise InputError(
+            f"The matrix must be square and of numbers; it is {matrix.dtype} of shape "
+            f"{matrix.shape}."
+        )
+    matrix = matrix.astype(np.float64)
+    if not (np.tril(matrix, -1).any() and np.triu(matrix, 1).any()):
+        return matrix + matrix.T
+    if not np.allclose(matrix, matrix.T, 1e-5, 1e-12, equal_nan=True):
+        raise InputError("The matrix is not symmetric. Average it with its transpose.")
+    return matrix
+
+
+def normalise_structural(
+    counts: np.ndarray, centroids_mm: np.ndarray, volumes: np.ndarray
+) -> np.ndarray:
+    """Divide streamline counts by the distance between two regions, and by their mean volume."""
+    from scipy.spatial.distance import cdist
+
+    divisor = cdist(centroids_mm, centroids_mm) * (volumes[:, None] + volumes) / 2
+    return np.where(
+        np.eye(len(counts), dtype=bool), 0, counts / np.where(divisor > 0, divisor, np.nan)
+    )
