@@ -1,11 +1,11 @@
 """Simulated fMRIPrep folders at real sizes."""
 
+import gzip
 import os
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 from scipy.spatial import KDTree
 
 from gpufc.io.atomic import atomic_folder
@@ -60,7 +60,7 @@ def _write_run(folder: Path, frames: int, shape: tuple[int, ...]) -> dict[str, P
     header.set_xyzt_units("mm", "sec")
     header.set_data_offset(352)
     level, flat = np.where(mask, 10_000, 100).astype("f4").ravel("F"), labels.ravel("F")
-    with igzip.open(bold, "wb", compresslevel=1) as file:
+    with gzip.open(bold, "wb", compresslevel=1) as file:  # as nibabel writes it
         file.write(header.binaryblock + bytes(4))
         for _ in range(frames):
             noise = rng.standard_normal(len(flat), "f4") + rng.standard_normal(11, "f4")[flat] / 4

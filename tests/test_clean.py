@@ -1,7 +1,9 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpufc
@@ -168,3 +170,18 @@ def test_warns_when_no_degrees_of_freedom_are_left():
 def test_mistakes_are_named(options, message):
     with pytest.raises(gpufc.InputError, match=message):
         gpufc.clean(simulate()[0], **{"tr": 2, **options})
+
+
+@given(
+    order=st.integers(1, 10),
+    band=st.sampled_from([(0.004, None), (None, 0.2), (0.009, 0.08), (0.001, 0.24), (0.1, 0.11)]),
+    padding=st.sampled_from(["constant", "odd"]),
+    frames=st.integers(70, 73),
+)
+@settings(max_examples=100)
+def test_every_butterworth_design_equals_scipy(order, band, padding, frames):
+    x = np.random.default_rng(order).normal(100, 1, (frames, 3))
+    options = dict(high_pass=band[0], low_pass=band[1], filter_order=order, padding=padding)
+    with warnings.catch_warnings(action="ignore"):  # of too few degrees of freedom
+        actual = gpufc.clean(x, tr=2.0, **options)
+    oracles.assert_within_sd(actual, oracles.clean(x, 2.0, **options), 1e-5)

@@ -138,3 +138,12 @@ def test_kernels_compile_where_no_cache_is_writable(tmp_path):
         [sys.executable, tmp_path / "k.py"], env=env, capture_output=True, text=True
     )
     assert done.stdout == "7\n" and "NUMBA_CACHE_DIR" in done.stderr
+
+
+def test_a_control_group_limits_the_memory(tmp_path, monkeypatch):
+    (tmp_path / "memory").mkdir()
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        (tmp_path / name).write_text("123456789\n")
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_group_limits", machine._group_limits.__wrapped__)
+    assert machine.memory_bytes() == 123_456_789

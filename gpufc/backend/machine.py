@@ -1,7 +1,11 @@
 """The cores and memory that this process may really use."""
 
 import os
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
+
+_GROUPS = "/sys/fs/cgroup"
 
 
 def _setting(name: str) -> int | None:
@@ -24,17 +28,24 @@ def threads_each(workers: int) -> int:
 
 
 @cache
-def _memory_limit() -> int:
-    from distributed.system import memory_limit  # knows control groups and ulimit
-
-    return memory_limit()
+def _group_limits() -> list[int]:
+    """Return the memory limits of this process's control groups, and of those above them."""
+    limits, groups = [], ["0::/"]
+    with suppress(OSError):
+        groups = Path("/proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        for folder in (Path(group), *Path(group).parents):
+            with suppress(OSError, ValueError):
+                limits.append(int(Path(f"{_GROUPS}/{controllers}/{folder}", name).read_text()))
+    return limits
 
 
 def memory_bytes() -> int:
     """Return the memory that is free to take, within the control group and the SLURM job."""
     import psutil
 
-    limits = [psutil.virtual_memory().available, _memory_limit()]
+    limits = [psutil.virtual_memory().available, *_group_limits()]
     if megabytes := _setting("SLURM_MEM_PER_NODE"):
         limits.append(megabytes * 2**20)
     elif megabytes := _setting("SLURM_MEM_PER_CPU"):

@@ -1,4 +1,8 @@
-"""Temporal filters: Butterworth sections, and the Fourier terms outside a band."""
+"""Temporal filters: Butterworth sections, and the Fourier terms outside a band.
+
+Importing scipy.signal takes as long as four runs from a store do, so it is not used here. The
+tests hold every filter against it.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -55,24 +59,52 @@ def fourier_terms(band: Band, frames: int) -> np.ndarray:
 @lru_cache(maxsize=64)
 def butterworth(band: Band, order: int, padding: str, frames: int) -> ZeroPhase:
     """Return SciPy's ``sosfiltfilt`` for this many frames, with its padding folded into states."""
-    from scipy.signal import butter, sosfilt, sosfilt_zi
+    from gpufc.backend.recursion import run_sections
 
-    kind = "bandpass" if band.low and band.high else "highpass" if band.low else "lowpass"
-    cutoffs = [side for side in (band.low, band.high) if side]
-    sections = butter(order, np.squeeze(cutoffs), kind, output="sos", fs=1)
+    sections = _sections(band, order)
     left = _left_padding(sections, padding, frames)
-    right = left[::-1, ::-1]
-    states, steady = 2 * len(sections), sosfilt_zi(sections)[:, :, None]
+    states, steady = 2 * len(sections), _steady_state(sections)[:, None]
 
     def state_after(x: np.ndarray) -> np.ndarray:
-        return sosfilt(sections, x, axis=0, zi=steady * x[0])[1].reshape(states, -1)
+        return run_sections(sections, x, steady * x[0])[1]
 
     # One column for each element of the forward state, then one for each of the last frames.
-    inputs = np.hstack([np.zeros((len(right), states)), right])
-    start = np.eye(states, inputs.shape[1]).reshape(len(sections), 2, -1)
-    back = state_after(sosfilt(sections, inputs, axis=0, zi=start)[0][::-1])
+    inputs = np.hstack([np.zeros((len(left), states)), left[::-1, ::-1]])
+    back = state_after(run_sections(sections, inputs, np.eye(states, inputs.shape[1]))[0][::-1])
     parts = sections, state_after(left), back[:, :states], back[:, states:]
     return ZeroPhase(*map(np.ascontiguousarray, parts))
+
+
+def _sections(band: Band, order: int) -> np.ndarray:
+    """Move the analogue prototype's poles to the band, and apply the bilinear transform."""
+    low, high = (np.tan(np.pi * (side or 0)) for side in (band.low, band.high))
+    upper = np.exp(1j * np.pi * (order + 1 + 2 * np.arange(order // 2)) / (2 * order))
+    groups: list[np.ndarray] = []
+    for pole in [*[-1 + 0j] * (order % 2), *upper[::-1]]:
+        if low and high:
+            half = pole * (high - low) / 2
+            moved = half + np.sqrt(half**2 - low * high) * np.array([1, -1])
+        else:
+            moved = np.array([pole * high if high else low / pole])
+        groups += [moved] if pole.imag == 0 else [np.array([p, p.conjugate()]) for p in moved]
+    zeros = [1, -1] if low and high else [-1, -1] if high else [1, 1]
+    # Each section gets a gain of 1 in the middle of the band.
+    middle = np.exp(2j * np.arctan(np.sqrt(low * high))) if high else -1
+    sections = np.zeros((len(groups), 2, 3))
+    for (b, a), poles in zip(sections, groups, strict=True):
+        n = len(poles)
+        b[: n + 1], a[: n + 1] = np.poly(zeros[:n]), np.poly((1 + poles) / (1 - poles)).real
+        b *= abs(np.polyval(a, middle) / np.polyval(b, middle))
+    return sections.reshape(-1, 6)
+
+
+def _steady_state(sections: np.ndarray) -> np.ndarray:
+    """Return the state after an input that has always been 1."""
+    state, x = list[float](), 1.0
+    for b0, b1, b2, _, a1, a2 in sections:
+        y = x * (b0 + b1 + b2) / (1 + a1 + a2)
+        state, x = [*state, y - b0 * x, b2 * x - a2 * y], y
+    return np.array(state)
 
 
 def _left_padding(sections: np.ndarray, padding: str, frames: int) -> np.ndarray:
@@ -91,12 +123,9 @@ def _left_padding(sections: np.ndarray, padding: str, frames: int) -> np.ndarray
 
 def apply_filter(zero_phase: ZeroPhase, x: np.ndarray) -> np.ndarray:
     """Filter a few float64 columns on the host."""
-    from scipy.signal import sosfilt
+    from gpufc.backend.recursion import run_sections
 
-    if x.size == 0:
-        return x
     sections, edge = zero_phase.sections, zero_phase.head.shape[1]
-    shape = (len(sections), 2, x.shape[1])
-    forward, state = sosfilt(sections, x, axis=0, zi=(zero_phase.head @ x[:edge]).reshape(shape))
-    state = zero_phase.carry @ state.reshape(-1, x.shape[1]) + zero_phase.tail @ x[-edge:]
-    return sosfilt(sections, forward[::-1], axis=0, zi=state.reshape(shape))[0][::-1]
+    forward, state = run_sections(sections, x, zero_phase.head @ x[:edge])
+    state = zero_phase.carry @ state + zero_phase.tail @ x[-edge:]
+    return run_sections(sections, forward[::-1], state)[0][::-1]

@@ -47,7 +47,7 @@ def local_client(layout: Layout) -> Iterator[Client]:
             dask.config.set({**_SETTINGS, "distributed.nanny.pre-spawn-environ": spawn_with})
         )
         options: dict[str, Any] = {
-            "n_workers": max(layout.processes, 1),
+            "n_workers": layout.processes,
             "threads_per_worker": layout.slots,
             "host": _LOOPBACK,
             "protocol": "tcp",
@@ -58,13 +58,12 @@ def local_client(layout: Layout) -> Iterator[Client]:
             "local_directory": stack.enter_context(tempfile.TemporaryDirectory(prefix="gpufc-")),
             "silence_logs": logging.CRITICAL + 1,
         }
-        if layout.processes:
-            stack.enter_context(_main_hidden())
-        with _interrupts_deferred(spawning=layout.processes > 0):
-            if layout.processes and layout.share.device == "cuda":
+        stack.enter_context(_main_hidden())
+        with _interrupts_deferred():
+            if layout.share.device == "cuda":
                 cluster = _cuda_cluster(options)
             else:
-                cluster = LocalCluster(processes=layout.processes > 0, **options)
+                cluster = LocalCluster(processes=True, **options)
             stack.enter_context(cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
         yield client
@@ -141,15 +140,14 @@ def _main_hidden() -> Iterator[None]:
 
 
 @contextmanager
-def _interrupts_deferred(spawning: bool) -> Iterator[None]:
+def _interrupts_deferred() -> Iterator[None]:
     """Block Ctrl-C. Threads and workers that start meanwhile inherit that, and never see it."""
     if sys.platform == "win32":
         yield
         return
-    if spawning:
-        from multiprocessing import resource_tracker
+    from multiprocessing import resource_tracker
 
-        resource_tracker.ensure_running()  # it unblocks signals in the thread that starts it
+    resource_tracker.ensure_running()  # it unblocks signals in the thread that starts it
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

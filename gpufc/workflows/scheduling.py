@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 import secrets
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -76,8 +77,23 @@ def _start(
         stack.enter_context(threadpool_limits(layout.share.threads))
         if layout.slots == 1:
             return ((task, local(task)) for task in tasks)
+        return stack.enter_context(closing(_on_threads(local, tasks, layout.slots)))
     client = stack.enter_context(clusters.local_client(layout))
-    return _gather(client, local, tasks, lambda: max(layout.processes, 1) * layout.slots)
+    return _gather(client, local, tasks, lambda: layout.processes * layout.slots)
+
+
+def _on_threads(
+    function: Callable[[T], R], tasks: Sequence[T], threads: int
+) -> Generator[tuple[T, R], None, None]:
+    """A small job is over before a cluster could have started."""
+    pool, wait = ThreadPoolExecutor(threads), True
+    try:
+        yield from zip(tasks, pool.map(function, tasks), strict=True)
+    except KeyboardInterrupt:
+        wait = False
+        raise
+    finally:
+        pool.shutdown(wait, cancel_futures=True)
 
 
 def _with_share(work: Callable[[T, Share], R], share: Share, task: T) -> R:

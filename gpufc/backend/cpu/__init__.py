@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufc.backend import interface, machine
 from gpufc.backend.cpu import columns, denoise, eigenvariates, lags, ranks
-from gpufc.backend.cpu.partial import partial_correlations
+from gpufc.backend.cpu.picks import partial_correlations
 from gpufc.backend.cpu.threads import spread
 from gpufc.backend.interface import Denoiser, LagSearch, Sparse
 
@@ -65,10 +65,12 @@ class CpuBackend:
 
     def _denoise(self, x: np.ndarray, d: Denoiser) -> np.ndarray:
         out = np.empty((len(d.kept), x.shape[1]), np.float32)
+        # Filtered series have lost their mean and drift, so float32 products keep their digits.
+        after = d.after_basis.astype(np.float32) if len(d.filter.sections) else d.after_basis
         design = (
             (d.rows, d.kept, d.gaps),
             (d.fill.indptr.astype(np.int64), d.fill.indices.astype(np.int64), d.fill.data),
-            (d.before_basis, d.before_dual, d.after_basis),
+            (d.before_basis, d.before_dual, after),
             (d.filter.sections, d.filter.head, d.filter.carry, d.filter.tail),
         )
 

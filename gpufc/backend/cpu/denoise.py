@@ -1,36 +1,54 @@
 """The whole of a `Denoiser`, fused: a tile of series is read once, and cleaned in cache.
 
-The tile is frames x lanes in float64, so every inner loop runs across series in SIMD.
+The tile is frames x LANES in float64, so every inner loop runs across series in SIMD. Those loops
+index whole arrays with unsigned numbers, since a view or a test for a negative index would cost
+as much as their arithmetic.
 """
 
 import numpy as np
 
-from gpufc.backend.cpu.jit import kernel
+from gpufc.backend.cpu.jit import inlined, kernel
 
 LANES = 64
+_U = np.uintp
 
 
 @kernel
 def _filter_pass(w: np.ndarray, sections: np.ndarray, state: np.ndarray, backward: bool) -> None:
-    frames, lanes = w.shape
-    for step in range(frames):
-        frame = w[frames - 1 - step if backward else step]
+    """Four frames at a time go through each section, whose state stays in registers meanwhile."""
+    frames, flat, z = len(w), w.ravel(), state.ravel()
+    for done in range(0, frames, 4):
         for s in range(len(sections)):
-            b0, b1, b2 = sections[s, 0], sections[s, 1], sections[s, 2]
-            a1, a2 = sections[s, 4], sections[s, 5]
-            z0, z1 = state[2 * s], state[2 * s + 1]
-            for j in range(lanes):
-                value = frame[j]
-                y = b0 * value + z0[j]
-                z0[j] = b1 * value - a1 * y + z1[j]
-                z1[j] = b2 * value - a2 * y
-                frame[j] = y
+            c = sections[s, 0], sections[s, 1], sections[s, 2], sections[s, 4], sections[s, 5]
+            if done + 4 > frames:
+                for step in range(done, frames):
+                    t, z0, z1 = frames - 1 - step if backward else step, state[2 * s], state[2 * s + 1]
+                    for j in range(LANES):
+                        w[t, j], z0[j], z1[j] = _section(w[t, j], z0[j], z1[j], c)
+            elif backward:
+                _four_frames(flat, (frames - 1 - done) * LANES, -LANES, z, 2 * s * LANES, c)
+            else:
+                _four_frames(flat, done * LANES, LANES, z, 2 * s * LANES, c)
+
+
+@inlined
+def _four_frames(w: np.ndarray, first: int, step: int, z: np.ndarray, state: int, c: tuple) -> None:
+    """Only with a constant step can the compiler see that the frames do not overlap."""
+    for j in range(LANES):
+        t0, t1 = _U(first + j), _U(first + j + step)
+        t2, t3 = _U(first + j + 2 * step), _U(first + j + 3 * step)
+        s0, s1 = _U(state + j), _U(state + j + LANES)
+        y0, z0, z1 = _section(w[t0], z[s0], z[s1], c)
+        y1, z0, z1 = _section(w[t1], z0, z1, c)
+        y2, z0, z1 = _section(w[t2], z0, z1, c)
+        y3, z[s0], z[s1] = _section(w[t3], z0, z1, c)
+        w[t0], w[t1], w[t2], w[t3] = y0, y1, y2, y3
 
 
 @kernel
-def _add_scaled(target: np.ndarray, scale: float, source: np.ndarray) -> None:
-    for j in range(len(target)):
-        target[j] += scale * source[j]
+def _section(x: float, z0: float, z1: float, c: tuple) -> tuple[float, float, float]:
+    y = c[0] * x + z0
+    return y, c[1] * x + z1 - c[3] * y, c[2] * x - c[4] * y
 
 
 @kernel
@@ -50,35 +68,38 @@ def denoise(
     sections, head, carry, tail = zero_phase
     n_kept, n_frames, edge = len(kept), len(kept) + len(gaps), head.shape[1]
     w = np.zeros((n_frames, LANES))
-    fit = np.zeros((n_kept, LANES))
-    for left in range(start, stop, LANES):
-        lanes = min(LANES, stop - left)
-        first = x[rows[0], left : left + lanes].astype(np.float64)
+    y = np.zeros((n_kept, LANES), after_basis.dtype)
+    fit = y.copy()
+    for first in range(start, stop, LANES):
+        left, lanes, origin = _U(first), _U(min(LANES, stop - first)), _U(rows[0])
         for k in range(n_kept):
-            source, target = x[rows[k], left : left + lanes], w[kept[k]]
+            row, t = _U(rows[k]), _U(kept[k])
             for j in range(lanes):
-                target[j] = source[j] - first[j]
+                w[t, j] = np.float64(x[row, left + j]) - x[origin, left + j]
         for g in range(len(gaps)):
-            w[gaps[g]] = 0.0
+            gap = _U(gaps[g])
+            w[gap] = 0.0
             for k in range(fill_starts[g], fill_starts[g + 1]):
-                _add_scaled(w[gaps[g]], fill_values[k], w[kept[fill_columns[k]]])
+                weight, row = fill_values[k], _U(kept[fill_columns[k]])
+                for j in range(_U(LANES)):
+                    w[gap, j] += weight * w[row, j]
         if before_basis.shape[1]:
             betas = np.dot(before_dual.T, w)
-            for t in range(n_frames):
-                for p in range(len(betas)):
-                    _add_scaled(w[t], -before_basis[t, p], betas[p])
+            for t in range(_U(n_frames)):
+                for p in range(_U(len(betas))):
+                    weight = before_basis[t, p]
+                    for j in range(_U(LANES)):
+                        w[t, j] -= weight * betas[p, j]
         if len(sections):
             state, from_tail = np.dot(head, w[:edge]), np.dot(tail, w[n_frames - edge :])
             _filter_pass(w, sections, state, False)
             _filter_pass(w, sections, np.dot(carry, state) + from_tail, True)
-        if len(gaps):
-            for k in range(n_kept):
-                source64, target = w[kept[k]], w[k]
-                for j in range(lanes):
-                    target[j] = source64[j]
+        for t in range(_U(n_kept)):
+            row = _U(kept[t])
+            for j in range(_U(LANES)):
+                y[t, j] = w[row, j]
         if after_basis.shape[1]:
-            np.dot(after_basis, np.dot(after_basis.T, w[:n_kept]), fit)
-        for k in range(n_kept):
-            series, fitted, result = w[k], fit[k], out[k, left : left + lanes]
+            np.dot(after_basis, np.dot(after_basis.T, y), fit)
+        for t in range(_U(n_kept)):
             for j in range(lanes):
-                result[j] = series[j] - fitted[j]
+                out[t, left + j] = y[t, j] - fit[t, j]

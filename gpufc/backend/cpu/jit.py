@@ -24,3 +24,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             "NUMBA_CACHE_DIR to a writable folder."
         )
         return jit(cache=True)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have a function compiled as a part of each kernel that calls it."""
+    return numba.njit(function, inline="always")
