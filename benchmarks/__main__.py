@@ -16,6 +16,15 @@ NAMES = {
     "cohort": "cohorts.many_runs",
     "variants": "cohorts.variants",
     "memory": "cohorts.memory",
+    "fingerprint": "people.fingerprinting",
+    "compare": "people.comparison",
+    "delays": "pairs.delays",
+    "projection": "pairs.projection",
+    "graph": "pairs.graphs",
+    "pint": "surfaces.pint",
+    "svr": "people.permutations",
+    "krr": "people.ridge",
+    "krr-large": "people.large_ridge",
 }
 
 

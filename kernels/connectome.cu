@@ -7,7 +7,7 @@ constexpr int SLICES = 8;
 enum Kind { COVARIANCE, CORRELATION, FISHER_Z };
 
 // Centres each series, and scales it so that z'z is the covariance or the correlation. An
-// undefined series becomes zeros. A block takes WARP series; a thread, every SLICES-th frame of one.
+// undefined series becomes zeros. A block takes WARP series; a thread, each SLICES-th frame of one.
 template <typename T>
 __global__ void __launch_bounds__(WARP * SLICES)
 standardise(const T* __restrict__ x, i64 frames, i64 series, int kind, double* __restrict__ z,

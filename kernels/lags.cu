@@ -45,7 +45,7 @@ __device__ inline void find_delays(const Lags& in, bool diagonal, Square& out) {
     __shared__ float xs[STEP + SPAN - 1][TILE], ys[STEP][TILE];
     Peak peaks[4] = {};
     float zero[4] = {};
-    // The sign at lag 0 comes first, so where one sweep cannot hold all lags, an extra one finds it.
+    // The sign at lag 0 comes first, so where lags take several sweeps, an extra one finds it.
     const bool several = 2 * in.half + 1 > SPAN;
     for (int sweep = several ? -1 : 0; sweep * SPAN <= 2 * in.half; ++sweep) {
         const int first = sweep < 0 ? 0 : sweep * SPAN - in.half;
@@ -154,6 +154,7 @@ lag_sums(const float* __restrict__ x, const float* __restrict__ y, i64 frames, i
         const float weight = down ? square.r[k][lane] : square.r[lane][k];
         if (delay == delay) sum += (which % 2 ? 1 : delay) * (which / 2 ? weight : 1);
     }
-    if (down) of_columns[(((i64)blockIdx.y * 4 + which) * gridDim.x + blockIdx.x) * TILE + lane] = sum;
+    if (down)
+        of_columns[(((i64)blockIdx.y * 4 + which) * gridDim.x + blockIdx.x) * TILE + lane] = sum;
     else of_rows[(((i64)blockIdx.x * 4 + which) * gridDim.y + blockIdx.y) * TILE + lane] = sum;
 }

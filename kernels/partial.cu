@@ -29,5 +29,6 @@ partial_correlations(const float* __restrict__ series, i64 frames, const i64* __
         const double along = warp_dot(x, basis + q * frames, frames);
         left -= along * along;
     }
-    if (threadIdx.x == 0) out[pick] = left > 1e-12 * squares ? product / sqrt(left) : not_a_number();
+    if (threadIdx.x == 0)
+        out[pick] = left > 1e-12 * squares ? product / sqrt(left) : not_a_number();
 }

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -50,3 +51,41 @@ def study(tmp_path):
     from tests.studies import Study
 
     return Study(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The folder that `gpufc demo` made. A test that changes it takes `copy_of_demo`."""
+    from tests.studies import cli
+
+    out = tmp_path_factory.mktemp("demo")
+    done = cli("demo", out, "--device", "cpu")
+    assert done.returncode == 0 and "report.html" in done.stdout, done.stderr
+    return out
+
+
+@pytest.fixture
+def copy_of_demo(demo, tmp_path):
+    return shutil.copytree(
+        demo, tmp_path / "out", ignore=shutil.ignore_patterns("sub-*.tsv", "fmriprep")
+    )
+
+
+@pytest.fixture(scope="session")
+def abide(data, tmp_path_factory):
+    """ABIDE NYU: its OUT, the table of phenotypes, and each person's edges and row of it."""
+    import numpy as np
+    import pandas as pd
+
+    from tests.oracles import fisherz
+    from tests.studies import run_regional
+
+    series, table = (
+        np.load(data / "abide/abide_NYU_cc200.npz"),
+        data / "abide/Phenotypic_V1_0b_preprocessed1.csv",
+    )
+    series = {name: series[name] for name in sorted(series)}
+    out = run_regional(tmp_path_factory.mktemp("abide"), series, atlas=data / "abide/CC200.nii.gz")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        edges = np.array([fisherz(x)[np.triu_indices(200, 1)] for x in series.values()])
+    return out, table, edges, pd.read_csv(table).set_index("FILE_ID").loc[list(series)]

@@ -83,3 +83,29 @@ def assert_within_sd(actual, expected, tolerance=1e-4):
     """Every value is within this share of its own series' standard deviation."""
     assert actual.shape == expected.shape
     assert np.max(np.abs(actual - expected) / expected.std(axis=0)) < tolerance
+
+
+def time_delays(x, y, tr, max_lag=4.0, keep=None):
+    """Return the delays, the peak correlations, and r."""
+    keep = np.ones(len(x), bool) if keep is None else keep
+    x, y, half = x - x[keep].mean(axis=0), y - y[keep].mean(axis=0), int(max_lag / tr + 1.5)
+    blocks = np.split(np.flatnonzero(keep), np.flatnonzero(np.diff(np.flatnonzero(keep)) > 1) + 1)
+    blocks = [block for block in blocks if len(block) > half]
+    c = []
+    for k in range(-half, half + 1):
+        t = np.array([t for block in blocks for t in block if t + k in block])
+        c.append(x[t + k].T @ y[t] / len(t))
+    used = np.concatenate(blocks)
+    c = np.array(c) / np.sqrt(np.outer((x[used] ** 2).mean(axis=0), (y[used] ** 2).mean(axis=0)))
+    delays, peaks = np.full((2, *c.shape[1:]), np.nan)
+    for i, j in np.ndindex(delays.shape):
+        if 0 < (k := np.argmax(c[:, i, j] * np.sign(c[half, i, j]))) < 2 * half:
+            a, b, _ = parabola = np.polyfit([-1, 0, 1], c[k - 1 : k + 2, i, j], 2)
+            if abs(seconds := (k - half - b / (2 * a)) * tr) <= max_lag:
+                delays[i, j], peaks[i, j] = seconds, np.polyval(parabola, -b / (2 * a))
+    return delays, peaks, c[half]
+
+
+def lag_projections(delays, r):
+    weights = np.where(np.isnan(delays) | np.isclose(r, 1), 0, np.tan(np.pi / 2 * r) ** 2)
+    return np.nanmean(delays, axis=1), np.nansum(weights * delays, axis=1) / weights.sum(axis=1)

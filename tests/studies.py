@@ -48,6 +48,21 @@ def cli(*words, env=None, **options):
     return done
 
 
+def run_regional(folder, series, **options):
+    """Run frames x regions arrays as they are. A key is a subject, or one with `_ses-N`."""
+    import gpufc
+
+    folder.mkdir(exist_ok=True)
+    rows = ["bold,subject,session,tr"]
+    for number, (name, values) in enumerate(series.items()):
+        np.save(folder / f"{number}.npy", values)
+        rows.append(",".join([f"{number}.npy", *name.partition("_ses-")[::2], "2"]))
+    (folder / "runs.csv").write_text("\n".join(rows))
+    options = {"denoise": "none", "tables": False, "workers": 1, "device": "cpu", **options}
+    assert gpufc.run(folder / "runs.csv", folder / "out", **options).ok == len(series)
+    return folder / "out"
+
+
 class StudyRun:
     def __init__(self, study, name, frames, seed):
         rng = np.random.default_rng(seed)

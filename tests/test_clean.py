@@ -181,7 +181,7 @@ def test_mistakes_are_named(options, message):
 @settings(max_examples=100)
 def test_every_butterworth_design_equals_scipy(order, band, padding, frames):
     x = np.random.default_rng(order).normal(100, 1, (frames, 3))
-    options = dict(high_pass=band[0], low_pass=band[1], filter_order=order, padding=padding)
+    options = {"high_pass": band[0], "low_pass": band[1], "filter_order": order, "padding": padding}
     with warnings.catch_warnings(action="ignore"):  # of too few degrees of freedom
         actual = gpufc.clean(x, tr=2.0, **options)
     oracles.assert_within_sd(actual, oracles.clean(x, 2.0, **options), 1e-5)

@@ -41,11 +41,10 @@ def test_ingest_makes_the_originals_needless(study):
     np.testing.assert_array_equal(study.results.edges().compute(), direct.edges().compute())
 
 
-def test_demo(tmp_path):
-    assert cli("demo", tmp_path).returncode == 0
-    table = runs_table(tmp_path)
+def test_the_demo_has_its_planted_networks(demo):
+    table = runs_table(demo)
     assert set(table.status) == {"ok"} and table.session.nunique() == 2
-    results = gpufc.open_results(tmp_path)
+    results = gpufc.open_results(demo)
     networks = results.parcels(results.names(variant="36p")[0], variant="36p").network.to_numpy()
     rows, columns = np.triu_indices(len(networks), 1)
     mean, within = (

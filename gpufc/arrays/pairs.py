@@ -128,7 +128,7 @@ def graph_measures(
 
 
 def normalise_structural(counts: Any, centroids_mm: Any, volumes: Any) -> np.ndarray:
-    """Return streamline counts over the distance between two regions, and over their mean volume."""
+    """Return streamline counts over two regions' distance, and over their mean volume."""
     n = len(counts := graphs.symmetric(on_host(counts)))
     places = numbers("centroids_mm", centroids_mm, n, 2)
     return graphs.normalise_structural(counts, places, numbers("volumes", volumes, n))

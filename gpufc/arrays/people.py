@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufc.arrays.placing import Placing, on_host
-from gpufc.cohort import contrasts, identity, motion
+from gpufc.cohort import contrasts, identity, linear, motion
 from gpufc.cohort.rows import Held, Rows, shared_columns
 from gpufc.errors import InputError
 from gpufc.io.buffers import Allocator
@@ -89,7 +89,7 @@ def typicality(edges: Any, *, device: str | None = None) -> np.ndarray:
 
 
 def repeated_anova(values: Any, factors: Sequence[str] = ("variant",)) -> Any:
-    """Return a table of the effects in people x levels (x levels ...), with a name for each factor."""
+    """Return a table of the effects in people x levels (x levels ...) of the named factors."""
     import pandas as pd
 
     values = on_host(values).astype(np.float64)
@@ -111,3 +111,21 @@ def paired_tests(values: Any, names: Sequence[str], *, test_over_train: float = 
 
     values = numbers("values.T", on_host(values).T, len(names), 2).T
     return pd.DataFrame(contrasts.paired_tests(values, names, test_over_train))
+
+
+def linear_test(
+    values: Any, design: Any, test: Any, *, device: str | None = None
+) -> linear.LinearTest:
+    """Fit one linear model to every column of people x values, and test some of its regressors.
+
+    `design` is people x regressors, with its own intercept. `test` is a column of it, or several.
+    """
+    [rows] = as_rows(device, values=values)
+    design = numbers("design", design, rows.shape[0], 2)
+    tested = np.isin(np.arange(design.shape[1]), test)
+    if tested.sum() != np.size(test) or not tested.any():
+        raise InputError(
+            f"test must name columns of the design, from 0 to {len(tested) - 1}; not {test}."
+        )
+    linear.check_design(design, [f"column {n}" for n in range(len(tested))])
+    return linear.linear_test(rows, design[:, ~tested], design[:, tested])

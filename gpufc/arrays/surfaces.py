@@ -45,10 +45,12 @@ def personalise_rois(
     The other arguments are the options of ``gpufc pint``.
     """
     settings = Settings(sampling_mm, search_mm, padding_mm, search_fwhm_mm, correlation)
-    paths = dict(zip(CORTEX.values(), map(os.fspath, (left_surface, right_surface)), strict=True))
+    paths = dict(zip(CORTEX.values(), map(str, (left_surface, right_surface)), strict=True))
     anatomy = Anatomy(meshes={name: partial(read_mesh, path, name) for name, path in paths.items()})
     sizes = {name: len(read().points_mm) for name, read in anatomy.meshes.items()}
-    geometry = Grayordinates(tuple(Structure(name, np.arange(n), n) for name, n in sizes.items()), None)
+    geometry = Grayordinates(
+        tuple(Structure(name, np.arange(n), n) for name, n in sizes.items()), None
+    )
     placing = Placing.of(x, device)
     backend, series = placing.backend, placing.series(x)
     if series.shape[1] != geometry.size:
@@ -59,6 +61,8 @@ def personalise_rois(
     series = (series - series[0]).astype(np.float32, copy=False)
     usable = usable_columns(backend, [(np.arange(len(series)), series)], geometry.size)
     allocate = Allocator(2**62)
-    (frames := allocate(len(series), int(usable.sum()))).append(backend.download(series).compress(usable, 1))
+    (frames := allocate(len(series), int(usable.sum()))).append(
+        backend.download(series).compress(usable, 1)
+    )
     voxels = Voxels(backend, geometry, anatomy, np.flatnonzero(usable), frames, allocate, 2**28)
     return personalise(voxels, Cortex(geometry, anatomy), read_template(template), settings)

@@ -125,6 +125,7 @@ class Backend(Protocol):
 
     name: str  # "cpu" or "cuda"
     description: str  # for people: the device's model and size
+    batch_values: int  # the size at which whole-array arithmetic runs best
     xp: Any  # the array namespace, for glue that NumPy and CuPy spell alike
 
     def upload(self, x: np.ndarray | Array) -> Array:
@@ -209,7 +210,9 @@ class Backend(Protocol):
         basis. The result is NaN for a series that lies within its basis.
         """
 
-    def fit_svr(self, kernel: Array, y: np.ndarray, c: float, epsilon: float) -> tuple[np.ndarray, float]:
+    def fit_svr(
+        self, kernel: Array, y: np.ndarray, c: float, epsilon: float
+    ) -> tuple[np.ndarray, float]:
         """Return each sample's weight and the intercept, given a float64 kernel matrix."""
 
     def ranks(self, x: Array) -> Array:

@@ -5,7 +5,9 @@ import numpy as np
 from gpufc.backend.cpu.jit import kernel
 
 
-def run_sections(sections: np.ndarray, x: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def run_sections(
+    sections: np.ndarray, x: np.ndarray, state: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return what SciPy's ``sosfilt`` does along the frames, with states as 2S x series."""
     y, state = np.array(x, np.float64, order="C"), np.array(state, np.float64, order="C")
     _run(sections, y, state)

@@ -19,7 +19,7 @@ app = typer.Typer(
 )
 for _command in (
     *(tools.demo, scans.ingest, scans.run, cohorts.compare, cohorts.report),
-    *(scans.lag, scans.seed, scans.pint, cohorts.graph),
+    *(scans.lag, scans.seed, scans.pint, cohorts.graph, cohorts.predict, cohorts.glm),
     *(tools.strategies, tools.doctor),
 ):
     app.command()(_command)

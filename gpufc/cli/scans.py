@@ -133,8 +133,12 @@ def pint(
     ] = None,
     sampling_mm: Annotated[list[float] | None, _radius("The radius of an ROI (6)")] = None,
     search_mm: Annotated[list[float] | None, _radius("The longest single move (6)")] = None,
-    padding_mm: Annotated[list[float] | None, _radius("The distance kept between ROIs (12)")] = None,
-    search_fwhm_mm: Annotated[list[float] | None, _radius("Smoothing for the search alone (0)")] = None,
+    padding_mm: Annotated[
+        list[float] | None, _radius("The distance kept between ROIs (12)")
+    ] = None,
+    search_fwhm_mm: Annotated[
+        list[float] | None, _radius("Smoothing for the search alone (0)")
+    ] = None,
     correlation: Annotated[
         list[str] | None, o.option("Repeatable. Default: partial.", metavar="partial|full")
     ] = None,

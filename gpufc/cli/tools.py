@@ -12,8 +12,10 @@ def demo(out: o.Out, device: o.Device = "auto") -> None:
     """Simulate a small cohort, then run, compare and report."""
     from gpufc.workflows.demo import demo
 
-    summary, table = demo(out, device=device)
+    summary, table, scores = demo(out, device=device)
     printing.conclude(summary)
+    age = scores.iloc[0]
+    print(f"The planted age effect is predicted with r = {age['r']:.2f} (p = {age['p']:.2f}).")
     printing.comparison(table, out)
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 
 def repeated_anova(values: np.ndarray, factors: Sequence[str]) -> list[dict[str, Any]]:
-    """Return each main effect and interaction of people x levels x levels ..., assuming sphericity."""
+    """Return each effect in people x levels x levels ..., assuming sphericity."""
     rows, axes = [], range(1, values.ndim)
     for effect in (c for size in axes for c in combinations(axes, size)):
         part = values.mean(axis=tuple(set(axes) - set(effect)), keepdims=True)

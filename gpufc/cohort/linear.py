@@ -1,11 +1,13 @@
 """One linear model for every column at once, from a single pass over the people."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from gpufc.cohort.rows import Rows
+from gpufc.errors import InputError, some
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class LinearTest:
 
 
 def linear_test(rows: Rows, nuisance: np.ndarray, tested: np.ndarray) -> LinearTest:
-    """Test some regressors, given others. Together they have full rank, and fewer columns than people."""
+    """Test some regressors, given others. Together they must pass `check_design`."""
     backend, k, design = rows.backend, tested.shape[1], np.hstack([nuisance, tested])
     basis, triangle = np.linalg.qr(design)
     # With an intercept, taking the first person from all changes no fit and saves digits.
@@ -84,3 +86,17 @@ def dependent_columns(design: np.ndarray) -> np.ndarray:
     triangle = np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r")
     _, values, vectors = np.linalg.svd(triangle)
     return (np.abs(vectors[np.count_nonzero(values > 1e-9) :]) > 1e-6).any(axis=0)
+
+
+def check_design(design: np.ndarray, terms: Sequence[str]) -> None:
+    """Refuse a design that cannot be fitted. `terms` names the term of each column."""
+    if len(design) <= design.shape[1]:
+        raise InputError(
+            f"The design has {design.shape[1]} columns and only {len(design)} people. Use fewer "
+            "terms; text, or C(), makes a column for each value."
+        )
+    if (tangled := dependent_columns(design)).any():
+        raise InputError(
+            f"The design is confounded: {some(dict.fromkeys(np.array(terms)[tangled]), 20)} cannot "
+            "be told apart in these people. Leave one of those terms out."
+        )

@@ -92,6 +92,9 @@ def describe_dataset(out: Path) -> None:
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write rows as a TSV table with every column that any of them has."""
+    """Write a TSV table with every column that any of them has; with no rows, no file."""
+    if not rows:
+        path.unlink(missing_ok=True)
+        return
     header = list(dict.fromkeys(name for row in rows for name in row))
     write_bytes(path, table_bytes(header, (map(row.get, header) for row in rows)))

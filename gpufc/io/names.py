@@ -94,6 +94,13 @@ def safe_label(text: str) -> str:
     return label[: _LABEL_LENGTH - 8] + digest[:8]
 
 
+def folder_word(text: str) -> str:
+    """Return a column's name as a part of a folder's, with its underscores and hyphens."""
+    return (
+        text if re.fullmatch(r"[A-Za-z0-9_-]{1,64}", text) else safe_label(text.replace(":", "X"))
+    )
+
+
 def unpadded(label: str) -> str:
     """Return a number without its leading zeros, and any other label as it is."""
     return label.lstrip("0") or "0" if label.isdecimal() else label

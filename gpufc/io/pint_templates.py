@@ -10,12 +10,18 @@ from gpufc.io.tables import read_table
 from gpufc.scan.rois import Template
 
 _PUBLISHED = Path(__file__).with_name("pint_template.tsv")
-_COLUMNS = {"network": ("network",), "hemi": ("hemi", "hemisphere"), "vertex": ("template_vertex", "tvertex", "vertex")}
+_COLUMNS = {
+    "network": ("network",),
+    "hemi": ("hemi", "hemisphere"),
+    "vertex": ("template_vertex", "tvertex", "vertex"),
+}
 _HEMIS = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
 
 
 def read_template(path: str | os.PathLike[str] | None) -> Template:
-    table = read_table(path or _PUBLISHED, expect=[name for names in _COLUMNS.values() for name in names])
+    table = read_table(
+        path or _PUBLISHED, expect=[name for names in _COLUMNS.values() for name in names]
+    )
     columns = [table.find(*names) for names in _COLUMNS.values()]
     if None in columns or not len(table):
         raise InputError(
@@ -27,7 +33,9 @@ def read_template(path: str | os.PathLike[str] | None) -> Template:
     hemis = [_HEMIS.get((cell or "").lower()) for cell in table.text(hemi)]
     for line, *cells, number in zip(table.lines, networks, hemis, vertices, strict=True):
         if None in cells or not 0 <= number < 2**31 or number != np.rint(number):
-            raise InputError(f"{table.path}, line {line}: give a network, L or R, and a vertex counted from 0.")
+            raise InputError(
+                f"{table.path}, line {line}: give a network, L or R, and a vertex counted from 0."
+            )
     name = table.find("name", "roiidx")
     cells = table.text(name) if name else [None] * len(table)
     return Template(

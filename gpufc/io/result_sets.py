@@ -148,7 +148,7 @@ def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def mean_of(entries: Sequence[Entry], measure: str) -> float:
-    """Return the mean of a column of runs.tsv over the entries' finished runs; NaN if one lacks it."""
+    """Return the mean of a column of runs.tsv over finished runs; NaN if one lacks it."""
     values = [getattr(row, measure) for e in entries for row in e.rows if row.status == "ok"]
     return float(np.array(values or [np.nan], float).mean())
 

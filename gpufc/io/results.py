@@ -107,7 +107,7 @@ class Results:
     def array(
         self, name: str, array: str, *, atlas: str | None = None, variant: str | None = None
     ) -> np.ndarray:
-        """Return another stored array, such as "delay", "lag" or "strength"; docs/outputs.md lists them.
+        """Return another stored array, such as "delay" or "strength"; see docs/outputs.md.
 
         A map has a value for each voxel or grayordinate of its run, in the order of the file.
         """

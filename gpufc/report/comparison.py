@@ -82,7 +82,10 @@ def _qcfc(scored: Sequence[Scored]) -> Figure:
                 xlabel="QC-FC (r)",
             )
             ax.spines["left"].set_visible(False)
-        caption = "Each edge's correlation with mean FD across people. The line is what chance alone gives."
+        caption = (
+            "Each edge's correlation with mean FD across people. The line is what chance alone "
+            "gives."
+        )
         return Figure("qcfc", caption, png(figure))
 
 
@@ -110,11 +113,17 @@ def _identifiability(scored: Sequence[Scored]) -> Figure:
         for one, matrix, ax in zip(scored, matrices, axes, strict=True):
             extent = 0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5
             image = ax.imshow(matrix, "viridis", vmin=low, vmax=high, extent=extent)
-            title = f"{one.label}\n{one.row['id_accuracy']:.0%} identified, Idiff {one.row['idiff']:.1f}"
+            title = (
+                f"{one.label}\n{one.row['id_accuracy']:.0%} identified, Idiff "
+                f"{one.row['idiff']:.1f}"
+            )
             ax.set(title=title, xlabel="Person, second session")
         axes[0].set_ylabel("Person, first session")
         figure.colorbar(image, ax=axes, shrink=0.7, label="Spearman r")
-        caption = f"Similarity between sessions for {len(matrix)} people; each one's own is on the diagonal."
+        caption = (
+            f"Similarity between sessions for {len(matrix)} people; each one's own is on the "
+            "diagonal."
+        )
         return Figure("identifiability", caption, png(figure))
 
 

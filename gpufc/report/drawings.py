@@ -38,7 +38,7 @@ class Drawings(NamedTuple):
 
 
 def by_network(networks: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, float, float]]]:
-    """Return the parcels in order of network, and the share of them at which each starts and ends."""
+    """Return the parcels in order of network, and each network's start and end, from 0 to 1."""
     number = {name: index for index, name in enumerate(dict.fromkeys(networks))}
     numbers = [number[name] for name in networks]
     ends = np.cumsum([0, *np.bincount(numbers)]) / len(networks)

@@ -79,9 +79,9 @@ def brain_maps(
     from matplotlib.colors import Normalize
 
     geometry, meshes = one.store.geometry(one.first), first_meshes(one)
-    caption = f"{one.label}: the mean of {len(one.people)} people. {caption}"
+    caption = f"{one.label}. {caption}"
     if not maps or not (isinstance(geometry, Grid) or meshes):
-        return f"{caption} The runs have no surfaces to draw on; the maps are in group/{prefix}."
+        return f"{caption} The runs have no surfaces to draw on; the maps are in the folder group."
     limit = colour_limit(np.concatenate(list(maps.values())), 99)
     with canvas(9, 1.6 * len(maps) + 0.2) as figure:
         rows = figure.subplots(
@@ -118,5 +118,8 @@ def delay_matrix(one: ResultSet, delays: np.ndarray, projection: np.ndarray) -> 
         line.plot(projection[order], np.arange(len(order)), color=BLUE)
         line.axvline(0, color="k", linewidth=0.5)
         line.set(title="Lag projection", xlabel="Seconds", yticks=[], ylim=(len(order), -1))
-        caption = f"{one.label}: the mean of {len(one.people)} people. Red means that the row is later than the column."
+        caption = (
+            f"{one.label}: the mean of {len(one.people)} people. Red means that the row is later "
+            "than the column."
+        )
         return Figure(f"lag_{one.atlas}_{one.variant}_matrix", caption, png(figure))

@@ -83,7 +83,10 @@ def _analyses(sets: Sequence[ResultSet]) -> Iterator[str]:
             for one in regional
         )
         kinds = [text for kind, text in _KINDS.items() if any(one.has(kind) for one in regional)]
-        yield f"Regional series were taken from {some((f'{a} ({n} parcels)' for a, n in atlases.items()), 20)}"
+        yield (
+            "Regional series were taken from "
+            f"{some((f'{a} ({n} parcels)' for a, n in atlases.items()), 20)}"
+        )
         yield f"as {'; or as '.join(ways)}."
         yield "Parcels with under half of their voxels usable were left undefined."
         yield f"Connectomes were {_listed(kinds)}."
@@ -95,18 +98,27 @@ def _analyses(sets: Sequence[ResultSet]) -> Iterator[str]:
 def _strategy(s: dict[str, Any]) -> Iterator[str]:
     if s["drop_frames"]:
         auto = s["drop_frames"] == "auto"
-        yield f"{'Any flagged non-steady-state' if auto else 'The first ' + str(s['drop_frames'])} frames were dropped."
+        yield (
+            f"{'Any flagged non-steady-state' if auto else 'The first ' + str(s['drop_frames'])} "
+            "frames were dropped."
+        )
     if s["motion_filter"]:
         edges = " to ".join(f"{edge:g}" for edge in s["motion_filter"])
         kind = "notch" if len(s["motion_filter"]) == 2 else "low-pass"
-        yield f"Motion parameters were {kind} filtered at {edges} breaths a minute (Fair et al. 2020)."
+        yield (
+            f"Motion parameters were {kind} filtered at {edges} breaths a minute (Fair et al. "
+            "2020)."
+        )
     if s["best_seconds"]:
         yield f"The {s['best_seconds']:g} s with the lowest mean framewise displacement were kept."
     yield from _flags(s)
     if s["scale_to"]:
         yield f"Scans were scaled to a global mean of {s['scale_to']:,g}."
     if s["fwhm_mm"]:
-        yield f"They were smoothed within the mask, geodesically on surfaces (FWHM {s['fwhm_mm']:g} mm)."
+        yield (
+            f"They were smoothed within the mask, geodesically on surfaces (FWHM {s['fwhm_mm']:g} "
+            "mm)."
+        )
     yield from _regression(s)
     if s["join_runs"]:
         yield "Each session's runs were z-scored and joined."
@@ -131,7 +143,8 @@ def _flags(s: dict[str, Any]) -> Iterator[str]:
         short = f", as were stretches of under {s['min_stretch']} frames between them"
         yield (
             f"Frames with {' or '.join(limits)} were {'censored' if s['censor'] else 'flagged'}"
-            f"{around * bool(s['censor_before'] or s['censor_after'])}{short * bool(s['min_stretch'])}."
+            f"{around * bool(s['censor_before'] or s['censor_after'])}"
+            f"{short * bool(s['min_stretch'])}."
         )
     if rules := _phrases(
         s,
@@ -161,7 +174,9 @@ def _regression(s: dict[str, Any]) -> Iterator[str]:
     if s["order"] == "joint":
         yield f"Frequencies {band} were removed in the same fit (Hallquist et al. 2013)."
         return
-    yield f"A zero-phase Butterworth filter of order {s['filter_order']} removed frequencies {band},"
+    yield (
+        f"A zero-phase Butterworth filter of order {s['filter_order']} removed frequencies {band},"
+    )
     if s["order"] == "sequential":
         yield "after the regression."
     else:

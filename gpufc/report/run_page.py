@@ -23,7 +23,10 @@ def run_page(store: ResultStore, entry: Entry) -> Section:
     motion = (
         f" Mean FD is {entry.rows[0].mean_fd:.3f} mm." if entry.rows[0].mean_fd is not None else ""
     )
-    text = f"Atlas {entry.key.atlas}, variant {entry.key.variant}. {keep.sum()} of {len(keep)} frames are kept."
+    text = (
+        f"Atlas {entry.key.atlas}, variant {entry.key.variant}. {keep.sum()} of {len(keep)} frames "
+        "are kept."
+    )
     networks = store.parcels(str(entry.parcels)).networks
     figures = [
         Figure(
@@ -60,7 +63,10 @@ def _over_time(arrays: dict[str, np.ndarray]) -> bytes:
     traces += [("FD (mm)", arrays["fd"])] if np.isfinite(arrays["fd"]).any() else []
     with canvas(9, 3 + 0.7 * len(traces)) as figure:
         axes: Any = figure.subplots(
-            len(traces) + len(carpets), sharex=True, height_ratios=[1] * len(traces) + [2] * len(carpets), squeeze=False
+            len(traces) + len(carpets),
+            sharex=True,
+            height_ratios=[1] * len(traces) + [2] * len(carpets),
+            squeeze=False,
         )
         axes = axes[:, 0]
         for ax, (label, values) in zip(axes, traces, strict=False):

@@ -46,7 +46,7 @@ def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) 
 
 
 def _neighbour_paths(roots: np.ndarray, lengths: np.ndarray, efficiency: str) -> np.ndarray:
-    """Wang et al. (2016) take the cube root of each length; the original takes that of each path."""
+    """Wang et al. (2016) take the cube root of each length; the original, of each path."""
     from gpufc.backend.paths import all_pairs
 
     lengths, sums = np.cbrt(lengths) if efficiency == "wang" else lengths, np.zeros(len(roots))

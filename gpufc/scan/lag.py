@@ -25,7 +25,7 @@ class LagPlan:
         """Centre and scale kept frames x series. One that is constant or not finite becomes NaN."""
         xp, n = backend.xp, kept.shape[1]
         packed = xp.zeros((self.spans[-1][1].stop, n), np.float32)
-        for left in range(0, n, step := 2**20 // len(kept) + 1):
+        for left in range(0, n, step := backend.batch_values // len(kept) + 1):
             with np.errstate(all="ignore"):
                 x = kept[:, left : left + step].astype(np.float64)
                 x -= x[0].copy()

@@ -35,9 +35,20 @@ class Settings:
     @property
     def suffix(self) -> str:
         """What a variant's name gains from the settings that are not the published ones."""
-        words = {"sampling_mm": "Sampling", "search_mm": "Search", "padding_mm": "Padding", "search_fwhm_mm": "Smooth"}
-        changed = {word: v for key, word in words.items() if (v := getattr(self, key)) != getattr(Settings, key)}
-        return "".join(f"{word}{v:g}".replace(".", "p") for word, v in changed.items()) + "Full" * (self.correlation == "full")
+        words = {
+            "sampling_mm": "Sampling",
+            "search_mm": "Search",
+            "padding_mm": "Padding",
+            "search_fwhm_mm": "Smooth",
+        }
+        changed = {
+            word: v
+            for key, word in words.items()
+            if (v := getattr(self, key)) != getattr(Settings, key)
+        }
+        return "".join(f"{word}{v:g}".replace(".", "p") for word, v in changed.items()) + "Full" * (
+            self.correlation == "full"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +83,9 @@ class Rois:
 
     @cached_property
     def _by_series(self) -> Array:
-        out = self.voxels.backend.xp.empty((len(self.voxels.elements), self.voxels.frames), np.float32)
+        out = self.voxels.backend.xp.empty(
+            (len(self.voxels.elements), self.voxels.frames), np.float32
+        )
         for span, block in self.voxels.blocks():
             out[:, span] = block.T
         return out
@@ -113,8 +126,13 @@ class Rois:
             own = self._networks == network
             targets[own] -= targets[own] @ basis.T @ basis
         targets /= np.maximum(np.linalg.norm(targets, axis=1, keepdims=True), 1e-300)
-        picks, backend = np.column_stack([self._columns[vertices], rois, self._networks[rois]]), self.voxels.backend
-        return backend.download(backend.partial_correlations(self._by_series, picks, targets, bases))
+        picks, backend = (
+            np.column_stack([self._columns[vertices], rois, self._networks[rois]]),
+            self.voxels.backend,
+        )
+        return backend.download(
+            backend.partial_correlations(self._by_series, picks, targets, bases)
+        )
 
     def step(self, centres: np.ndarray, settings: Settings) -> np.ndarray:
         means, sums = self._means(centres, settings.sampling_mm)
@@ -141,19 +159,31 @@ class Rois:
                 centres = states[first + (MOST_ITERATIONS - first) % (iteration - first)]
                 outcome = "cycled"
                 break
-        moved = np.array([self.cortex.distances(*pair[:, None]).item() for pair in np.column_stack([self.start, centres])])
-        return Personalised(centres - self.start + self.template.vertices, moved, iteration, outcome)
+        moved = np.array(
+            [
+                self.cortex.distances(*pair[:, None]).item()
+                for pair in np.column_stack([self.start, centres])
+            ]
+        )
+        return Personalised(
+            centres - self.start + self.template.vertices, moved, iteration, outcome
+        )
 
     def heterogeneity(self, centres: np.ndarray, radius_mm: float) -> np.ndarray:
         """Return the SD, over each ROI's vertices, of their Fisher z with its network's series."""
-        sums, (rois, vertices) = self._means(centres, radius_mm)[1], self.members(centres, radius_mm)
+        sums, (rois, vertices) = (
+            self._means(centres, radius_mm)[1],
+            self.members(centres, radius_mm),
+        )
         r = self._correlate(rois, vertices, sums[self._networks], sums[:, None][:, :0])
         z, sizes = np.arctanh(r.clip(-MAX_R, MAX_R)), np.bincount(rois)
         squares = np.bincount(rois, (z - (np.bincount(rois, z) / sizes)[rois]) ** 2)
         return np.sqrt(squares / np.where(sizes > 1, sizes - 1, np.nan))
 
 
-def personalise(voxels: Voxels, cortex: Cortex, template: Template, settings: Settings) -> Personalised:
+def personalise(
+    voxels: Voxels, cortex: Cortex, template: Template, settings: Settings
+) -> Personalised:
     if settings.search_fwhm_mm:
         usable = np.ones(len(voxels.elements), bool)
         voxels = smoothed(voxels, smoothing_passes(voxels, usable, settings.search_fwhm_mm))

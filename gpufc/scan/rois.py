@@ -29,9 +29,15 @@ class Template:
                 f"In {self.source}, the network(s) {some(alone)} have one ROI, and PINT moves each "
                 "ROI towards the others of its network. Add an ROI, or remove that network."
             )
-        for what, values in (("name", self.names), ("vertex", zip(self.hemis, self.vertices, strict=True))):
+        for what, values in (
+            ("name", self.names),
+            ("vertex", zip(self.hemis, self.vertices, strict=True)),
+        ):
             if twice := [value for value, count in Counter(values).items() if count > 1]:
-                raise InputError(f"In {self.source}, several ROIs have the {what} {some(twice)}. Give each its own.")
+                raise InputError(
+                    f"In {self.source}, several ROIs have the {what} {some(twice)}. Give each its "
+                    "own."
+                )
 
     @property
     def parcels(self) -> Parcels:
@@ -45,7 +51,9 @@ class Cortex:
         spans = geometry.spans() if isinstance(geometry, Grayordinates) else ()
         found = {one.name: (one, span) for one, span in spans if one.mesh_size}
         if not found.keys() >= set(CORTEX.values()):
-            raise InputError("PINT needs both cortical surfaces. Give a .dtseries.nii or a GIFTI pair.")
+            raise InputError(
+                "PINT needs both cortical surfaces. Give a .dtseries.nii or a GIFTI pair."
+            )
         sides = [found[name] for name in CORTEX.values()]
         self.meshes = left, right = [anatomy.mesh(structure, "PINT") for structure, _ in sides]
         if left.points_mm[:, 0].mean() >= right.points_mm[:, 0].mean():
@@ -53,7 +61,10 @@ class Cortex:
                 f"{left.source} does not lie to the left of {right.source}. The hemispheres are "
                 "swapped, or these are not midthickness surfaces."
             )
-        self.points_mm, self.offset = np.vstack([left.points_mm, right.points_mm]), len(left.points_mm)
+        self.points_mm, self.offset = (
+            np.vstack([left.points_mm, right.points_mm]),
+            len(left.points_mm),
+        )
         self.elements = np.full(len(self.points_mm), -1)  # of each vertex
         for (structure, span), offset in zip(sides, (0, self.offset), strict=True):
             self.elements[structure.members + offset] = np.arange(span.start, span.stop)
@@ -74,7 +85,9 @@ class Cortex:
 
     def columns(self, elements: np.ndarray) -> np.ndarray:
         """Return each vertex's place among some ascending elements, or -1."""
-        return np.where(np.isin(self.elements, elements), np.searchsorted(elements, self.elements), -1)
+        return np.where(
+            np.isin(self.elements, elements), np.searchsorted(elements, self.elements), -1
+        )
 
     def _neighbourhoods(self, centres: np.ndarray, radius_mm: float) -> tuple[np.ndarray, ...]:
         """Return an ROI, a vertex and their distance, for at least the pairs within the radius."""
@@ -85,14 +98,18 @@ class Cortex:
             if len(own := new[(new >= self.offset) == bool(offset)]):
                 found = mesh.within(own - offset, self._reach_mm)
                 cuts = found.indptr[1:-1]
-                pairs = zip(np.split(found.indices + offset, cuts), np.split(found.data, cuts), strict=True)
+                pairs = zip(
+                    np.split(found.indices + offset, cuts), np.split(found.data, cuts), strict=True
+                )
                 self._near.update(zip(own.tolist(), pairs, strict=True))
         vertices, distances = zip(*map(self._near.__getitem__, centres.tolist()), strict=True)
         rois = np.repeat(np.arange(len(centres)), list(map(len, vertices)))
         return rois, np.concatenate(vertices), np.concatenate(distances)
 
-    def exclusive(self, centres: np.ndarray, radii_mm: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ROI and vertex of each vertex that, at every radius, is near that centre alone."""
+    def exclusive(
+        self, centres: np.ndarray, radii_mm: Sequence[float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each ROI and vertex that, at every radius, is near that centre alone."""
         rois, vertices, distances = self._neighbourhoods(centres, max(radii_mm))
         claims = np.bincount(vertices[distances <= max(radii_mm)], minlength=len(self.elements))
         chosen = (distances <= min(radii_mm)) & (claims[vertices] == 1)

@@ -123,5 +123,7 @@ class Analysis(Protocol):
     def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]) -> list[Any]:
         """Return a value for each variant of one batch, given what `place` returned for it."""
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> Sequence[Product | InputError]:
+    def finish(
+        self, backend: Backend, gathered: Sequence[Gathered]
+    ) -> Sequence[Product | InputError]:
         """Return a product for each target of one batch, or what fails that target alone."""

@@ -17,7 +17,6 @@ from gpufc.cohort.rows import Rows, shared_columns
 from gpufc.errors import InputError
 from gpufc.io.buffers import Allocator
 from gpufc.io.derivatives import write_table
-from gpufc.io.participants import complete, read_participants
 from gpufc.io.result_sets import ResultSet, choose_sets, mean_of, open_store, result_sets
 from gpufc.io.result_store import Entry
 from gpufc.report.comparison import Scored, comparison
@@ -53,22 +52,14 @@ def compare(
     """
     allocate, store = cohort.allocator(Compute.parse(device, None, memory, None)), open_store(out)
     sets = choose_sets(store, "series", listed(atlas), listed(variant), listed(task))
-    subjects, names = cohort.everyone(sets), [*listed(covariate), *listed(fd_column)]
-    columns: dict[str, np.ndarray] = {}
-    if names and not participants:
-        raise InputError(
-            "--covariate and --fd-column name columns of a table. Give --participants."
-        )
-    if participants:
-        table = read_participants(participants, subjects)
-        if fd_column:
-            table.table.numbers(fd_column)  # refuses text
-        columns, kept = complete(table, names)
-        subjects = np.array(subjects)[kept].tolist()
-    fd = columns.pop(fd_column) if fd_column else None
-    paired = [s for s in subjects if all(len(one.sessions(s)) > 1 for one in sets)]
-    covariates = cohort.coded(columns.values(), len(subjects))
-    judge = _Judge(cohort.local_backend(device), allocate, kind, subjects, paired, fd, covariates)
+    people = cohort.gather_cohort(sets, participants, [*listed(covariate), *listed(fd_column)])
+    paired = [s for s in people.subjects if all(len(one.sessions(s)) > 1 for one in sets)]
+    covariates = cohort.coded(
+        (people.columns[name] for name in listed(covariate)), len(people.subjects)
+    )
+    judge = _Judge(
+        cohort.local_backend(device), allocate, kind, people, paired, fd_column, covariates
+    )
     with writing_to("the scratch folder (TMPDIR)"):
         scored = [judge.score(one) for one in sets]
     anova, pairs = _tests(sets, scored)
@@ -83,8 +74,7 @@ def compare(
             "_pairs": pairs,
             "_people": _people(scored),
         }.items():
-            path = store.out / "group" / f"compare{name}.tsv"
-            write_table(path, content) if content else path.unlink(missing_ok=True)
+            write_table(store.out / "group" / f"compare{name}.tsv", content)
     add_sections(store, comparison(scored, anova, pairs))
     return pd.DataFrame(rows)
 
@@ -119,17 +109,19 @@ class _Judge:
     backend: Backend
     allocate: Allocator
     kind: str
-    subjects: list[str]
+    people: cohort.Cohort
     paired: list[str]  # those with two sessions
-    fd: np.ndarray | None
+    fd_column: str | None
     covariates: np.ndarray
 
     def score(self, one: ResultSet) -> Scored:
-        scored = _blank(one, len(self.subjects))
-        entries = [entry for subject in self.subjects for entry in one.people[subject]]
+        scored = _blank(one, len(self.people.subjects))
+        entries = [entry for subject in self.people.subjects for entry in one.people[subject]]
         scored.row["dof_lost"] = mean_of(entries, "frames") - mean_of(entries, "dof")
         scored.row["seconds"] = mean_of(entries, "seconds")
-        scored.people["seconds"] = {s: mean_of(one.people[s], "seconds") for s in self.subjects}
+        scored.people["seconds"] = {
+            s: mean_of(one.people[s], "seconds") for s in self.people.subjects
+        }
         if one.has("variance_explained"):
             shares = np.ma.masked_invalid(
                 [one.store.read(e, "variance_explained") for e in entries]
@@ -149,16 +141,12 @@ class _Judge:
         return [Rows(self.backend, source, columns) for source in sources]
 
     def _motion(self, one: ResultSet, scored: Scored) -> None:
-        groups = [one.people[subject] for subject in self.subjects]
+        groups = [one.people[subject] for subject in self.people.subjects]
         [rows] = self._rows(one, groups)
-        fd = (
-            np.array([mean_of(group, "mean_fd") for group in groups])
-            if self.fd is None
-            else self.fd
-        )
+        fd = self.people.motion(one, self.fd_column)
         typical = motion.typicality(rows) if rows.shape[1] > 1 else np.full(len(fd), np.nan)
         for name, values in (("mean_fd", fd), ("typicality", typical)):
-            scored.people[name] = dict(zip(self.subjects, values, strict=True))
+            scored.people[name] = dict(zip(self.people.subjects, values, strict=True))
         with _where_supported(scored, "QC-FC or typicality against motion"):
             lengths = pdist(one.typical("centroids_mm"))
             found = motion.qcfc(rows, fd, self.covariates, lengths)
@@ -204,7 +192,7 @@ def _people(scored: Sequence[Scored]) -> list[dict[str, Any]]:
 
 
 def _design(sets: Sequence[ResultSet]) -> tuple[list[str], np.ndarray]:
-    """Return the factors, and each cell's set. Unless they are fully crossed, there is one factor."""
+    """Return the factors, and each cell's set. Unless fully crossed, they count as one."""
     cells = [
         (s.atlas, s.info["Strategy"]["name"], s.info.get("Aggregate"), s.info.get("Level"))
         for s in sets

@@ -159,7 +159,9 @@ class _Map(_Lag):
         need_tr(scan.tr, "a delay")
         maps.map_ending(scan.geometry)
         regions: tuple[Region | None, ...] = variant.options
-        sides: list[Any] = [r and read_region(r.spec, scan.geometry, run.space, run.bold) for r in regions]
+        sides: list[Any] = [
+            r and read_region(r.spec, scan.geometry, run.space, run.bold) for r in regions
+        ]
         return Placed(sides, np.union1d(*sides) if all(regions) else None)
 
     def extract(
@@ -207,7 +209,7 @@ def _group(one: ResultSet) -> Iterator[Any]:
     if one.first.geometry:
         for key, stat in _PROJECTIONS.items():
             maps.write_group_map(one, means[key], label=one.atlas, stat=stat)
-        caption = "Positive values are later than the rest."
+        caption = f"The mean of {len(one.people)} people; positive is later than the rest."
         yield figures.brain_maps(
             one,
             "lag",

@@ -1,16 +1,18 @@
 """What the commands on OUT share: the device, the people's values, and their covariates."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gpufc.backend import Backend, choose_device, get_backend, machine
 from gpufc.errors import InputError, some
 from gpufc.io.buffers import Allocator
-from gpufc.io.result_sets import ResultSet, common_people
+from gpufc.io.participants import complete, read_participants
+from gpufc.io.result_sets import ResultSet, common_people, mean_of
 from gpufc.scan.voxels import Frames
-from gpufc.workflows.options import Compute
+from gpufc.workflows.options import Compute, Where
 
 log = logging.getLogger("gpufc")
 
@@ -57,3 +59,52 @@ def coded(columns: Iterable[np.ndarray], people: int) -> np.ndarray:
         text = values.dtype == object
         parts.append(values[:, None] == np.unique(values)[1:] if text else values[:, None])
     return np.hstack(parts).astype(np.float64)
+
+
+class Cohort(NamedTuple):
+    """The people whom all sets keep and who have all the columns that were asked for."""
+
+    subjects: list[str]
+    columns: dict[str, np.ndarray]
+
+    def motion(self, one: ResultSet, column: str | None = None) -> np.ndarray:
+        """Return each person's mean FD, from a column or else from their runs."""
+        if column:
+            return self.numbers(column)
+        return np.array([mean_of(one.people[subject], "mean_fd") for subject in self.subjects])
+
+    def numbers(self, name: str) -> np.ndarray:
+        if (values := self.columns[name]).dtype == object:
+            raise InputError(
+                f"The column '{name}' must hold numbers, and has {some(np.unique(values), 3)}."
+            )
+        return values
+
+    def edges(self, one: ResultSet, kind: str, allocate: Callable[[int, int], Frames]) -> Frames:
+        shape = len(self.subjects), one.check(kind)
+        return stack(allocate, shape, (one.edges(one.people[s], kind) for s in self.subjects))
+
+
+def gather_cohort(
+    sets: Sequence[ResultSet],
+    participants: Where | None,
+    names: Sequence[str],
+    optional: Collection[str] = (),
+) -> Cohort:
+    """Read some columns. Those in `optional` are left to the caller if the table lacks them."""
+    subjects = everyone(sets)
+    if participants is None:
+        if needed := [name for name in names if name not in optional]:
+            raise InputError(
+                f"'{needed[0]}' is a column of a table. Give that with --participants."
+            )
+        return Cohort(subjects, {})
+    table = read_participants(participants, subjects)
+    columns, kept = complete(
+        table, [n for n in dict.fromkeys(names) if n not in optional or table.table.find(n)]
+    )
+    if not kept.any():
+        raise InputError(
+            f"No one with results has all of {some(names)} in {participants}. Fill them in."
+        )
+    return Cohort(np.array(subjects)[kept].tolist(), columns)

@@ -55,14 +55,29 @@ def pint(
 
     Each argument is the option of the same name. Every combination comes from one read.
     """
-    radii = (dict.fromkeys(map(float, np.atleast_1d(x))) for x in (sampling_mm, search_mm, padding_mm, search_fwhm_mm))
-    settings = [Settings(*values) for values in product(*radii, listed(correlation))]
+    radii = (
+        dict.fromkeys(map(float, np.atleast_1d(x)))
+        for x in (sampling_mm, search_mm, padding_mm, search_fwhm_mm)
+    )
+    grid: list[Any] = [*radii, listed(correlation)]
+    settings = [Settings(*values) for values in product(*grid)]
     start, strategies = read_template(template), load_strategies(listed(denoise))
     request, analysis, variants = Request(input, device, **options), _Pint(start, tables), []
     for strategy, own, atlas in product(strategies, settings, (TEMPLATE, PERSONAL)):
         facts = settings_digest(strategy, own, asdict(start) | {"source": ""})
-        variants.append(Variant(analysis, Key("pint", atlas, strategy.name + own.suffix), strategy, facts, own, strategy))
-    runs = choose_spaces(request.runs, form="surface", what="PINT's input", mesh_size=start.mesh_size)
+        variants.append(
+            Variant(
+                analysis,
+                Key("pint", atlas, strategy.name + own.suffix),
+                strategy,
+                facts,
+                own,
+                strategy,
+            )
+        )
+    runs = choose_spaces(
+        request.runs, form="surface", what="PINT's input", mesh_size=start.mesh_size
+    )
     summary = run_job([(variants, runs)], out, request)
     if not request.dry_run:
         sum_up_pint(out, start, runs)
@@ -89,7 +104,9 @@ class _Pint:
         return [(cortex, denoised(voxels, recipe, cortex.elements))] * len(work)
 
     def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product | InputError]:
-        cortex, voxels = gathered[0].value(lambda runs: (runs[0][0], join_dense([v for _, v in runs])))
+        cortex, voxels = gathered[0].value(
+            lambda runs: (runs[0][0], join_dense([v for _, v in runs]))
+        )
         rois, products = Rois(voxels, cortex, self.template), list[Product | InputError]()
         for one in gathered:
             try:
@@ -107,26 +124,40 @@ class _Pint:
         weights, blank = rois.weights(centres, settings.sampling_mm), np.full(len(centres), np.nan)
         placed = Parcellation(template.parcels, weights, blank, rois.cortex.points_mm[centres])
         series = voxels.sums(weights).astype(np.float32)
-        coverage = np.diff(weights.indptr) / np.bincount(rois.cortex.exclusive(centres, [settings.sampling_mm])[0])
+        coverage = np.diff(weights.indptr) / np.bincount(
+            rois.cortex.exclusive(centres, [settings.sampling_mm])[0]
+        )
         regional = Regional(placed, series, np.empty((0, len(centres))), coverage, blank, None)
         [arrays] = regional_arrays(voxels.backend, [regional], ["fisherz"])
         files = table_files(target, template.names, arrays)
-        networks, arrays["network_means"] = network_means(unpack_matrix(arrays["fisherz"]), template.networks)
+        networks, arrays["network_means"] = network_means(
+            unpack_matrix(arrays["fisherz"]), template.networks
+        )
         means_file = target.file("relmat.tsv", atlas=target.variant.key.atlas, stat="networkmean")
         files[means_file] = table_writer(arrays["network_means"], networks, networks)
         arrays["heterogeneity"] = rois.heterogeneity(centres, settings.sampling_mm)
         labels = _labels(voxels, weights)
-        arrays |= {"rois": labels[labels > 0], "elements": pack_elements(np.flatnonzero(labels), len(labels))}
+        arrays |= {
+            "rois": labels[labels > 0],
+            "elements": pack_elements(np.flatnonzero(labels), len(labels)),
+        }
         info: dict[str, Any] = {"Atlas": target.variant.key.atlas, "Pint": asdict(settings)}
         if found:
             arrays |= {"vertex": found.vertices, "displacement_mm": found.displacement_mm}
             arrays["search"] = np.array([found.iterations, OUTCOMES.index(found.outcome)])
             info |= {"Iterations": found.iterations, "Outcome": found.outcome}
             files |= self._own_files(rois, target, found, arrays["heterogeneity"], labels)
-        return Product(arrays, info, template.parcels, files if self.tables else {}, voxels.geometry)
+        return Product(
+            arrays, info, template.parcels, files if self.tables else {}, voxels.geometry
+        )
 
     def _own_files(
-        self, rois: Rois, target: Target, found: Personalised, heterogeneity: np.ndarray, labels: np.ndarray
+        self,
+        rois: Rois,
+        target: Target,
+        found: Personalised,
+        heterogeneity: np.ndarray,
+        labels: np.ndarray,
     ) -> dict[str, Any]:
         template, radius_mm = self.template, target.variant.options.sampling_mm
         columns: dict[str, Any] = {
@@ -142,9 +173,17 @@ class _Pint:
             "heterogeneity": heterogeneity,
         }
         table = table_bytes(list(columns), zip(*columns.values(), strict=True))
-        maps = {PERSONAL: labels, TEMPLATE: _labels(rois.voxels, rois.weights(rois.start, radius_mm))}
+        maps = {
+            PERSONAL: labels,
+            TEMPLATE: _labels(rois.voxels, rois.weights(rois.start, radius_mm)),
+        }
         colours = network_colours(template.networks)
-        key = {n: (name, (*colours[network], 1.0)) for n, (name, network) in enumerate(zip(template.names, template.networks, strict=True), 1)}
+        key = {
+            n: (name, (*colours[network], 1.0))
+            for n, (name, network) in enumerate(
+                zip(template.names, template.networks, strict=True), 1
+            )
+        }
         geometry = rois.voxels.geometry
         return {
             target.file("pint.tsv"): lambda _, path: path.write_bytes(table),

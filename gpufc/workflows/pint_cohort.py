@@ -38,7 +38,9 @@ def sum_up_pint(out: Where, template: Template, runs: Sequence[Run]) -> None:
     maps.sum_up_group(out, "pint", "PINT", partial(_group, template, cortex, before))
 
 
-def _group(template: Template, cortex: Cortex, before: dict[str, ResultSet], one: ResultSet) -> Iterator[Any]:
+def _group(
+    template: Template, cortex: Cortex, before: dict[str, ResultSet], one: ResultSet
+) -> Iterator[Any]:
     if one.atlas != PERSONAL or one.parcels != template.parcels:
         return
     from gpufc.report import pint as figures
@@ -59,10 +61,16 @@ def _group(template: Template, cortex: Cortex, before: dict[str, ResultSet], one
         sessions = {subject: one.sessions(subject) for subject in one.people}
         paired = {subject: own for subject, own in sessions.items() if len(own) > 1}
         chosen = paired if len(paired) > 1 else sessions
-        a, b = (np.array([centres(own[k * (chosen is paired)][0]) for own in chosen.values()]) for k in (0, 1))
+        a, b = (
+            np.array([centres(own[k * (chosen is paired)][0]) for own in chosen.values()])
+            for k in (0, 1)
+        )
         rows = _distances(cortex, list(chosen), a, b, chosen is paired)
         write_table(path("distances.tsv"), rows)
-        yield Table(f"{one.variant}: the mean geodesic distance between ROIs (within needs two sessions)", rows)
+        yield Table(
+            f"{one.variant}: the mean geodesic distance between ROIs (within needs two sessions)",
+            rows,
+        )
     yield figures.moves(one, cortex, start, np.array([centres(entry) for entry in one.sample(30)]))
     yield figures.matrices(first, one)
 
@@ -77,7 +85,9 @@ def _runs(first: ResultSet, one: ResultSet) -> list[dict[str, Any]]:
         for word, own in (("before", first.entries.get(name)), ("after", entry)):
             if own:
                 z = one.edges([own])
-                row[f"within_{word}"], row[f"between_{word}"] = (float(defined_mean(z[flags])) for flags in (within, ~within))
+                row[f"within_{word}"], row[f"between_{word}"] = (
+                    float(defined_mean(z[flags])) for flags in (within, ~within)
+                )
                 row[f"heterogeneity_{word}"] = float(defined_mean(read(own, "heterogeneity")))
         rows.append(row)
     return rows
@@ -103,11 +113,18 @@ def _distances(
 
     def strips() -> Iterator[tuple[int, np.ndarray]]:
         for top in range(0, len(a), 256):
-            yield top, -defined_mean(table[rows[top : top + 256]][:, columns] for table, rows, columns in tables)
+            yield (
+                top,
+                -defined_mean(
+                    table[rows[top : top + 256]][:, columns] for table, rows, columns in tables
+                ),
+            )
 
     found = identify(strips(), len(a), 0)
     return [
         {"subject": subject, "within_mm": abs(within) if paired else None, "between_mm": -between}
         | {"distinctiveness": z if paired else None}
-        for subject, within, between, z in zip(subjects, found.within, found.between, found.distinctiveness, strict=True)
+        for subject, within, between, z in zip(
+            subjects, found.within, found.between, found.distinctiveness, strict=True
+        )
     ]

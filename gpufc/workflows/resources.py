@@ -3,7 +3,7 @@
 import logging
 import threading
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpufc.backend import Backend, get_backend, machine
 from gpufc.workflows.options import Compute
@@ -66,6 +66,9 @@ def plan_layout(compute: Compute, device: str, gpus: int, tasks: int) -> Layout:
     """Size a cluster to the job, and to the cores and memory that are really there."""
     memory = compute.memory_bytes or machine.memory_bytes()
     on_gpu, cores = device == "cuda", machine.cores()
+    if on_gpu and (compute.workers or 0) > gpus:
+        log.warning("There are %d GPU(s), and each takes one worker.", gpus)
+        compute = replace(compute, workers=gpus)
     workers = min(compute.workers or (gpus if on_gpu else cores), tasks)
     inside = tasks <= SMALL_JOB and (workers == 1 or not (compute.workers or on_gpu))
     readers = min(max(cores // workers, 2), _READERS_A_GPU, -(-tasks // workers)) if on_gpu else 1

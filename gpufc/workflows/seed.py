@@ -166,5 +166,9 @@ def _group(one: ResultSet) -> Iterator[Any]:
         if len(drawn) < _DRAWN and np.isfinite(mean).any():
             drawn[name] = mean
     yield figures.brain_maps(
-        one, "seed", drawn, "Fisher z", f"{len(drawn)} of {len(names)} seeds are shown."
+        one,
+        "seed",
+        drawn,
+        "Fisher z",
+        f"The mean of {len(one.people)} people, for {len(drawn)} of {len(names)} seeds.",
     )

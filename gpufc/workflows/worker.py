@@ -101,7 +101,9 @@ class Worker:
                         product.info,
                         self.store.add_parcels(product.parcels) if product.parcels else None,
                         list(product.files),
-                        geometry=self.store.add_geometry(product.geometry) if product.geometry else None,
+                        geometry=self.store.add_geometry(product.geometry)
+                        if product.geometry
+                        else None,
                     )
                     made.append((entry, product))
                 self._commit(targets[0], made)

@@ -18,6 +18,8 @@ FUNCTIONS = {
     **dict.fromkeys(("ascontiguousarray", "diagonal", "fill_diagonal", "where", "clip"), ""),
     **dict.fromkeys(("concatenate", "stack", "sort", "argsort", "take_along_axis"), "axis"),
     "take": "axis out",
+    "argpartition": "axis",
+    "flatnonzero": "",
 }
 _errors = threading.local()
 

@@ -19,6 +19,7 @@ class CpuBackend:
     """Implements `Backend`, where each method is documented."""
 
     name = "cpu"
+    batch_values = 2**16  # within the cache
     xp: Any = np
 
     def __init__(self, threads: int | None = None) -> None:
@@ -109,18 +110,25 @@ class CpuBackend:
     def partial_correlations(
         self, series: np.ndarray, picks: np.ndarray, targets: np.ndarray, bases: np.ndarray
     ) -> np.ndarray:
-        out, given = np.empty(len(picks)), map(self.upload, (picks.astype(np.int64), targets, bases))
+        out, given = (
+            np.empty(len(picks)),
+            map(self.upload, (picks.astype(np.int64), targets, bases)),
+        )
         work = partial(partial_correlations, series, *given, out)
         spread(work, len(picks), 2**21 // series.shape[1] + 1, self.threads)
         return out
 
-    def fit_svr(self, kernel: np.ndarray, y: np.ndarray, c: float, epsilon: float) -> tuple[np.ndarray, float]:
+    def fit_svr(
+        self, kernel: np.ndarray, y: np.ndarray, c: float, epsilon: float
+    ) -> tuple[np.ndarray, float]:
         from sklearn import config_context
         from sklearn.svm import SVR
 
         with config_context(assume_finite=True, skip_parameter_validation=True):
             fitted = SVR(kernel="precomputed", C=c, epsilon=epsilon).fit(kernel, y)
-        return np.bincount(fitted.support_, fitted.dual_coef_[0], len(y)), float(fitted.intercept_[0])
+        return np.bincount(fitted.support_, fitted.dual_coef_[0], len(y)), float(
+            fitted.intercept_[0]
+        )
 
     def ranks(self, x: np.ndarray) -> np.ndarray:
         out = np.empty_like(x)

@@ -5,12 +5,14 @@ index whole arrays with unsigned numbers, since a view or a test for a negative 
 as much as their arithmetic.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gpufc.backend.cpu.jit import inlined, kernel
 
 LANES = 64
-_U = np.uintp
+_U: Any = np.uintp
 
 
 @kernel
@@ -22,7 +24,11 @@ def _filter_pass(w: np.ndarray, sections: np.ndarray, state: np.ndarray, backwar
             c = sections[s, 0], sections[s, 1], sections[s, 2], sections[s, 4], sections[s, 5]
             if done + 4 > frames:
                 for step in range(done, frames):
-                    t, z0, z1 = frames - 1 - step if backward else step, state[2 * s], state[2 * s + 1]
+                    t, z0, z1 = (
+                        frames - 1 - step if backward else step,
+                        state[2 * s],
+                        state[2 * s + 1],
+                    )
                     for j in range(LANES):
                         w[t, j], z0[j], z1[j] = _section(w[t, j], z0[j], z1[j], c)
             elif backward:

@@ -17,7 +17,11 @@ def partial_correlations(
 ) -> None:
     x = np.empty(series.shape[1])
     for pick in range(start, stop):
-        source, target, basis = series[picks[pick, 0]], targets[picks[pick, 1]], bases[picks[pick, 2]]
+        source, target, basis = (
+            series[picks[pick, 0]],
+            targets[picks[pick, 1]],
+            bases[picks[pick, 2]],
+        )
         product = squares = explained = 0.0
         for t in range(len(x)):
             x[t] = source[t]

@@ -37,6 +37,7 @@ class CudaBackend:
     """Implements `Backend`, where each method is documented."""
 
     name = "cuda"
+    batch_values = 2**24  # enough to hide the launches
 
     def __init__(self, cupy: Any) -> None:
         self.xp = cupy
@@ -157,7 +158,9 @@ class CudaBackend:
         return out
 
     @_on_gpu_0
-    def fit_svr(self, kernel: Array, y: np.ndarray, c: float, epsilon: float) -> tuple[np.ndarray, float]:
+    def fit_svr(
+        self, kernel: Array, y: np.ndarray, c: float, epsilon: float
+    ) -> tuple[np.ndarray, float]:
         return fit_svr(self.xp, kernel, y, c, epsilon)
 
     @_on_gpu_0

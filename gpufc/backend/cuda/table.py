@@ -113,7 +113,12 @@ _ALL = (
         f"{_LAGS}, float same_r, float* of_rows, float* of_columns",
         {"SPAN": LAG_SPANS},
     ),
-    Kernel("partial_correlations", "partial.cu", "float* series, i64 frames, i64* picks, i64 count, double* targets, double* bases, i64 rank, double* out"),
+    Kernel(
+        "partial_correlations",
+        "partial.cu",
+        "float* series, i64 frames, i64* picks, i64 count, double* targets, double* bases, i64 "
+        "rank, double* out",
+    ),
 )
 KERNELS = {kernel.name: kernel for kernel in _ALL}
 

@@ -1,0 +1,37 @@
+"""The plain fold-by-fold scikit-learn loop: the peer of `predict`, and its tests' oracle."""
+
+import numpy as np
+from scipy import stats
+from sklearn.svm import SVR
+
+
+def svr_loop(
+    x: np.ndarray,
+    y: np.ndarray,
+    fold: np.ndarray,
+    kernel: str,
+    count: int,
+    fd: np.ndarray | None = None,
+    instead: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return each person's prediction. With `fd`, edges that follow it are dropped first."""
+    predicted, target = np.empty(len(y)), y if instead is None else instead
+    settings = {
+        "linear": {"kernel": "poly", "degree": 1, "gamma": 1 / count},
+        "quadratic": {"kernel": "poly", "degree": 2, "gamma": 1 / count, "coef0": 1},
+        "cubic": {"kernel": "poly", "degree": 3, "gamma": 1 / count, "coef0": 1},
+        "rbf": {"kernel": "rbf", "gamma": 1 / (16 * count)},
+    }[kernel]
+    for train in (fold != one for one in np.unique(fold)):
+        centred = x[train]
+        centred -= centred.mean(axis=0)
+        norms = np.sqrt(np.einsum("ij,ij->j", centred, centred))
+        strength = np.abs((y[train] - y[train].mean()) @ centred) / norms
+        if fd is not None:
+            strength[stats.pearsonr(centred, fd[train, None]).pvalue < 0.05] = -1
+        z = stats.zscore(x[:, np.argpartition(-strength, count)[:count]], axis=1)
+        z = (z - z[train].mean(axis=0)) / z[train].std(axis=0, ddof=1)
+        c = stats.iqr(target[train]) / 1.349
+        model = SVR(C=c, epsilon=c / 10, **settings).fit(z[train], target[train])
+        predicted[~train] = model.predict(z[~train])
+    return predicted

@@ -1,0 +1,125 @@
+"""Kernel ridge regression with a Pearson kernel, and its nested cross-validation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from gpufc.backend import Array, Backend
+from gpufc.cohort.folds import assign_folds, scores
+from gpufc.cohort.rows import Rows
+from gpufc.errors import InputError
+
+PENALTIES = tuple(10 ** (step / 3) for step in range(-9, 7))
+INNER_FOLDS = 5
+
+
+def _unit_rows(backend: Backend, x: Array) -> Array:
+    x = x - x.mean(axis=1, keepdims=True)
+    squares = (x * x).sum(axis=1, keepdims=True)
+    x /= backend.xp.sqrt(backend.xp.where(squares > 0, squares, 1.0))
+    return x
+
+
+def pearson_kernel(a: Rows, b: Rows | None = None) -> np.ndarray:
+    """Correlate each row of a with each of b, or of a. Nothing is learnt across people."""
+    backend, tile_bytes = a.backend, min(2**28, a.backend.free_bytes() // 16)
+    kernel = np.empty((a.shape[0], (b or a).shape[0]))
+    for rows, left in a.blocks(np.float64, tile_bytes):
+        left = _unit_rows(backend, left)
+        for columns, right in (b or a).blocks(np.float64, tile_bytes):
+            diagonal = b is None and columns == rows
+            right = left if diagonal else _unit_rows(backend, right)
+            kernel[rows, columns] = backend.download(left @ right.T)
+            if b is None:
+                kernel[columns, rows] = kernel[rows, columns].T
+            if diagonal:
+                break
+    return kernel
+
+
+class Split(NamedTuple):
+    """One fold's targets, less what its covariates explain, and its kernel's spectrum."""
+
+    observed: np.ndarray  # test people x targets
+    values: np.ndarray
+    trained: np.ndarray  # the training targets, on the eigenvectors
+    crossing: np.ndarray  # the kernel from the test people to the eigenvectors
+
+    @classmethod
+    def of(
+        cls,
+        kernel: np.ndarray,
+        y: np.ndarray,
+        covariates: np.ndarray,
+        train: np.ndarray,
+        test: np.ndarray,
+    ) -> "Split":
+        design = np.column_stack([np.ones(len(y)), covariates - covariates[train].mean(axis=0)])
+        y = y - design @ np.linalg.lstsq(design[train], y[train])[0]
+        values, vectors = eigh(
+            kernel[np.ix_(train, train)].T, overwrite_a=True, check_finite=False, driver="evd"
+        )
+        return cls(
+            y[test],
+            np.maximum(values, 0)[:, None],
+            vectors.T @ y[train],
+            kernel[np.ix_(test, train)] @ vectors,
+        )
+
+    def predict(self, penalty: float | np.ndarray) -> np.ndarray:
+        return self.crossing @ (self.trained / (self.values + penalty))
+
+
+def _parts(people: np.ndarray, fold: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return ((people[fold != one], people[fold == one]) for one in range(fold.max() + 1))
+
+
+def choose_penalty(
+    kernel: np.ndarray,
+    y: np.ndarray,
+    covariates: np.ndarray,
+    people: np.ndarray,
+    fold: np.ndarray,
+    penalties: Sequence[float],
+) -> np.ndarray:
+    """Return each target's penalty of the highest mean r. One decomposition serves them all."""
+    total = np.zeros((len(penalties), y.shape[1]))
+    for train, test in _parts(people, fold):
+        split = Split.of(kernel, y, covariates, train, test)
+        predicted = np.stack([split.predict(penalty) for penalty in penalties], axis=1)
+        total += np.nan_to_num(scores(split.observed[:, None], predicted)["r"])
+    return np.array(penalties)[total.argmax(axis=0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One outer fold. `inner` gives a fold to each person in `train`."""
+
+    repeat: int
+    train: np.ndarray
+    test: np.ndarray
+    inner: np.ndarray
+
+    def run(
+        self, kernel: np.ndarray, y: np.ndarray, covariates: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return test people x targets as observed and as predicted, and each target's penalty."""
+        penalty = choose_penalty(kernel, y, covariates, self.train, self.inner, PENALTIES)
+        split = Split.of(kernel, y, covariates, self.train, self.test)
+        return split.observed, split.predict(penalty), penalty
+
+
+def nested_folds(families: np.ndarray, folds: int, repeats: int, seed: int) -> list[Fold]:
+    rng, plan = np.random.default_rng([seed, 0]), []
+    for repeat in range(repeats):
+        for train, test in _parts(np.arange(len(families)), assign_folds(families, folds, rng)):
+            if min(len(test), len(train) // INNER_FOLDS) < 3:
+                raise InputError(
+                    f"{len(families)} people in {folds} folds leave under 3 in a test set, too few "
+                    "for a correlation. Give more people, or fewer folds."
+                )
+            plan.append(Fold(repeat, train, test, assign_folds(families[train], INNER_FOLDS, rng)))
+    return plan

@@ -1,0 +1,121 @@
+"""Choosing the edges that correlate most with a target, in every training fold at once.
+
+A training fold's sums are the whole cohort's, less those of the people who are held out. A bound
+on what they can change rules out most edges before any fold is looked at.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gpufc.backend import Array, Backend
+from gpufc.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    """What may rule out an edge before the target is seen."""
+
+    fd: np.ndarray | None = None  # edges that correlate with it at p < 0.05 go
+    tsnr: np.ndarray | None = None  # people x regions
+    min_tsnr: float = 0.0
+    ends: np.ndarray | None = None  # the two regions of each edge
+
+
+class Selector:
+    """`fold` has each person's; -1 is never held out, so all -1 gives one fold of everyone."""
+
+    def __init__(self, backend: Backend, x: Array, fold: np.ndarray, filters: Filters) -> None:
+        self.backend, self.x, xp = backend, x, backend.xp
+        self.train = fold != np.arange(max(fold.max() + 1, 1))[:, None]  # folds x people
+        self._one_each = np.array_equal(fold, np.arange(len(fold)))
+        self._held = backend.upload(1.0 * ~self.train)
+        self._sizes = backend.upload(self.train.sum(axis=1, keepdims=True).astype(np.float64))
+        self._mean = x.mean(axis=0, dtype=np.float64)
+        edges = x.shape[1]
+        # Each edge's reciprocal norm in each fold; 0 where it is constant or filtered out.
+        self._scale = xp.empty((len(self.train), edges), np.float32)
+        self._reach, self._slack = xp.empty((2, edges))
+        regions = self._regions(filters)
+        for left in range(0, edges, step := backend.batch_values // len(x) + 1):
+            span = slice(left, left + step)
+            centred = x[:, span] - self._mean[span]
+            scale = self._scales(centred)
+            if filters.fd is not None:
+                scale *= ~self._follows(centred, scale, filters.fd)
+            if regions is not None and filters.ends is not None:
+                scale *= backend.upload(regions[:, filters.ends[:, span]].all(axis=1))
+            self._scale[:, span] = scale
+            self._reach[span] = xp.sqrt(self._left_out(centred * centred).max(axis=0))
+            self._slack[span] = 1e-5 * xp.sqrt(
+                (centred * centred).sum(axis=0) + len(x) * self._mean[span] ** 2
+            )
+        self._most = self._scale.max(axis=0)
+        self.allowed = int((self._scale > 0).sum(axis=1).min())  # in the poorest fold
+        if self.allowed == 0:
+            raise InputError(
+                "No edge varies and passes the filters in every fold. Relax the filters."
+            )
+
+    def _left_out(self, values: Array) -> Array:
+        return values if self._one_each else self._held @ values
+
+    def _sums(self, values: Array) -> Array:
+        return values.sum(axis=0) - self._left_out(values)
+
+    def _scales(self, centred: Array) -> Array:
+        xp, squares = self.backend.xp, centred * centred
+        spread = self._sums(squares) - self._left_out(centred) ** 2 / self._sizes
+        return 1 / xp.sqrt(xp.where(spread > 1e-12 * squares.sum(axis=0), spread, np.inf))
+
+    def _products(self, centred: Array, y: Array) -> Array:
+        """Return each fold's sums of products about its own means; y is a centred column."""
+        return self._sums(centred * y) - self._left_out(centred) * (self._left_out(y) / self._sizes)
+
+    def _follows(self, centred: Array, scale: Array, fd: np.ndarray) -> Array:
+        df = self.train.sum(axis=1, keepdims=True) - 2
+        t, motion = special.stdtrit(df, 0.975), self.backend.upload((fd - fd.mean())[:, None])
+        r = self._products(centred, motion) * scale * self._scales(motion)
+        return abs(r) > self.backend.upload(t / np.sqrt(df + t * t))
+
+    def _regions(self, filters: Filters) -> np.ndarray | None:
+        if filters.tsnr is None:
+            return None
+        return np.array(
+            [np.median(filters.tsnr[own], axis=0) >= filters.min_tsnr for own in self.train]
+        )
+
+    def _scores(self, y: Array, edges: Array) -> Array:
+        """Return folds x edges values that order them as |r| does; -1 for those ruled out."""
+        xp, parts = self.backend.xp, []
+        for left in range(0, len(edges), step := self.backend.batch_values // 2 // len(y) + 1):
+            some = edges[left : left + step]
+            centred, scale = (
+                xp.take(self.x, some, axis=1) - self._mean[some],
+                xp.take(self._scale, some, axis=1),
+            )
+            parts.append(xp.where(scale > 0, abs(self._products(centred, y)) * scale, -1.0))
+        return xp.concatenate(parts, axis=1)
+
+    def select(self, y: np.ndarray, count: int) -> Array:
+        """Return folds x count edges, the strongest first; fewer if fewer are allowed."""
+        backend, xp, count = self.backend, self.backend.xp, min(count, self.allowed)
+        y = y - y.mean()
+        column = backend.upload(y[:, None])
+        whole = abs(column[:, 0].astype(self.x.dtype) @ self.x)
+        # By Cauchy and Schwarz, holding out a fold changes a sum of products by at most this.
+        held = ~self.train
+        shifts = (y + (held @ y / self.train.sum(axis=1))[:, None]) * held
+        bound = (
+            whole
+            + self._reach * float(np.linalg.norm(shifts, axis=1).max())
+            + self._slack * float(np.linalg.norm(y))
+        ) * self._most
+        likely = xp.argpartition(-whole * self._most, min(2 * count, len(whole)) - 1)[: 2 * count]
+        floor = xp.sort(self._scores(column, likely), axis=1)[:, -count].min()
+        edges = xp.flatnonzero(bound >= floor)
+        scores = -self._scores(column, edges)
+        best = xp.argpartition(scores, count - 1, axis=1)[:, :count]
+        order = xp.argsort(xp.take_along_axis(scores, best, axis=1), axis=1)
+        return edges[xp.take_along_axis(best, order, axis=1)]

@@ -1,0 +1,214 @@
+"""Support vector regression on selected edges, with everything learnt inside the training fold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufc.backend import Array, Backend, get_backend
+from gpufc.cohort.selection import Filters, Selector
+from gpufc.errors import InputError, check_choice
+
+KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
+FEATURES = (100, 500, 1000, 5000)
+FITS = ("auto", "sklearn", "cuml")
+_CUML_FROM = 500  # people; cuML has no batched fit, and launching it outweighs a smaller one
+
+
+class Cell(NamedTuple):
+    kernel: str
+    features: int
+
+
+def cells(kernels: Sequence[str], features: Sequence[int]) -> list[Cell]:
+    """Return every combination, with the fewest edges and then the simplest kernel first."""
+    for kernel in kernels:
+        check_choice("kernel", kernel, KERNELS)
+    if not all(isinstance(count, int | np.integer) and count > 0 for count in features):
+        raise InputError(f"features must be counts of edges, from 1 up; not {list(features)}.")
+    return [Cell(k, int(n)) for n, k in product(sorted(set(features)), KERNELS) if k in kernels]
+
+
+def _within_person(backend: Backend, x: Array) -> Array:
+    """Z-score float64 (folds x) edges x people in place, over the edges."""
+    share = backend.xp.full((1, x.shape[-2]), 1 / x.shape[-2])
+    x -= share @ x
+    x *= _reciprocal_root(backend, share @ (x * x))
+    return x
+
+
+def _reciprocal_root(backend: Backend, variance: Array) -> Array:
+    return 1 / backend.xp.sqrt(backend.xp.where(variance > 1e-24, variance, np.inf))
+
+
+def _standardise(backend: Backend, x: Array, train: np.ndarray) -> tuple[Array, Array]:
+    """Scale folds x edges x people in place, by each fold's training set. Return how."""
+    flags = train[:, :, None]
+    sizes = flags.sum(axis=1, keepdims=True)
+    mean = _within_person(backend, x) @ backend.upload(flags / sizes)
+    x -= mean
+    scale = _reciprocal_root(backend, (x * x) @ backend.upload(flags / (sizes - 1)))
+    x *= scale
+    return mean, scale
+
+
+def _kernel(backend: Backend, name: str, products: Array, squares: tuple[Array, Array]) -> Array:
+    """From x.y / k, and x.x / k of the rows and of the columns."""
+    if name == "rbf":
+        return backend.xp.exp(
+            (2 * products - squares[0][..., None] - squares[1][..., None, :]) / 16
+        )
+    return products if name == "linear" else (1 + products) ** (KERNELS.index(name) + 1)
+
+
+def _fit(backend: Backend, kernel: Array, y: np.ndarray) -> tuple[np.ndarray, float]:
+    ordered = np.sort(y)
+    low, high = np.interp([0.25 * (len(y) - 1), 0.75 * (len(y) - 1)], np.arange(len(y)), ordered)
+    if not (c := (high - low) / 1.349) > 0:
+        raise InputError(
+            "Most people share one value of the target, so SVR's C, IQR / 1.349, is 0. Use --model "
+            "krr."
+        )
+    return backend.fit_svr(kernel, y, c, c / 10)
+
+
+def _fitter(backend: Backend, fits: str, people: int) -> Backend:
+    check_choice("fits", fits, FITS)
+    if fits == "cuml":
+        return get_backend("cuda")
+    return backend if fits == "auto" and people >= _CUML_FROM else get_backend("cpu")
+
+
+def cross_predict(
+    selector: Selector, chosen: Array, y: np.ndarray, wanted: Sequence[Cell], fits: str
+) -> np.ndarray:
+    """Return cells x people predictions, each from the edges that its fold has chosen."""
+    backend, xp, people = selector.backend, selector.backend.xp, len(y)
+    fitter, out = _fitter(backend, fits, people), np.full((len(wanted), people), np.nan)
+    used, places = np.unique(backend.download(chosen), return_inverse=True)
+    by_edge = xp.ascontiguousarray(xp.take(selector.x, backend.upload(used), axis=1).T).astype(
+        np.float64
+    )
+    places, diagonal = backend.upload(places.reshape(chosen.shape)), xp.arange(people)
+    for count in dict.fromkeys(cell.features for cell in wanted):
+        step = max(backend.batch_values // (people * max(count, people)), 1)
+        for first in range(0, len(chosen), step):
+            trains = selector.train[first : first + step]
+            x = by_edge[places[first : first + step, :count]]
+            _standardise(backend, x, trains)
+            products = x.transpose(0, 2, 1) @ x
+            products /= x.shape[1]
+            squares = products[:, diagonal, diagonal]
+            for row, cell in (
+                (row, cell) for row, cell in enumerate(wanted) if cell.features == count
+            ):
+                kernels = _kernel(backend, cell.kernel, products, (squares, squares))
+                kernels = (
+                    kernels
+                    if fitter.name == backend.name
+                    else fitter.upload(backend.download(kernels))
+                )
+                for kernel, train in zip(kernels, trains, strict=True):
+                    inside, outside = (
+                        fitter.upload(np.flatnonzero(flags)) for flags in (train, ~train)
+                    )
+                    columns = fitter.xp.take(kernel, inside, axis=1)
+                    weights, intercept = _fit(fitter, columns[inside], y[train])
+                    out[row, ~train] = fitter.download(columns[outside]) @ weights + intercept
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class SvrModel:
+    """A fitted model, on the host."""
+
+    kernel: str
+    edges: np.ndarray  # k
+    mean: np.ndarray  # k, after z-scoring within each person
+    scale: np.ndarray  # k
+    support: np.ndarray  # k x support vectors
+    dual: np.ndarray
+    intercept: float
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Predict from people x the model's own edges."""
+        host, k = get_backend("cpu"), len(self.edges)
+        x = (_within_person(host, np.array(x.T, np.float64)) - self.mean[:, None]) * self.scale[
+            :, None
+        ]
+        squares = (x * x).sum(axis=0) / k, (self.support**2).sum(axis=0) / k
+        return (
+            _kernel(host, self.kernel, x.T @ self.support / k, squares) @ self.dual + self.intercept
+        )
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each edge's weight: exact for the linear kernel, and else the linear term's direction."""
+        return self.support @ self.dual / len(self.edges)
+
+
+def fit_model(
+    backend: Backend, x: Array, y: np.ndarray, cell: Cell, filters: Filters, fits: str
+) -> SvrModel:
+    selector = Selector(backend, x, np.full(len(y), -1), filters)
+    [edges] = selector.select(y, cell.features)
+    values = backend.xp.ascontiguousarray(backend.xp.take(x, edges, axis=1).T).astype(np.float64)
+    mean, scale = (
+        backend.download(part).ravel()
+        for part in _standardise(backend, values[None], selector.train)
+    )
+    products = values.T @ values / len(edges)
+    kernel = _kernel(backend, cell.kernel, products, (backend.xp.diagonal(products),) * 2)
+    fitter = _fitter(backend, fits, _CUML_FROM)
+    dual, intercept = _fit(fitter, fitter.upload(backend.download(kernel)), y)
+    support = backend.download(values)[:, dual != 0]
+    return SvrModel(
+        cell.kernel, backend.download(edges), mean, scale, support, dual[dual != 0], intercept
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """A cohort's folds, ready for any target."""
+
+    selector: Selector
+    leaky: Selector | None  # of everyone, where edges are chosen once
+    fits: str
+
+    @classmethod
+    def of(
+        cls,
+        backend: Backend,
+        x: np.ndarray,
+        fold: np.ndarray,
+        filters: Filters,
+        select_once: bool,
+        fits: str,
+    ) -> "Validation":
+        if len(fold) - np.bincount(fold).max() < 4:
+            raise InputError(
+                f"{len(fold)} people leave under 4 to train on in a fold. Give more people, or "
+                "more folds."
+            )
+        on_device = backend.upload(x)
+        leaky = (
+            Selector(backend, on_device, np.full(len(fold), -1), filters) if select_once else None
+        )
+        return cls(Selector(backend, on_device, fold, Filters() if leaky else filters), leaky, fits)
+
+    @property
+    def allowed(self) -> int:
+        return (self.leaky or self.selector).allowed
+
+    def predict(
+        self, y: np.ndarray, wanted: Sequence[Cell], instead: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Predict y; or, from the edges that y chooses, something else instead."""
+        chosen = (self.leaky or self.selector).select(y, max(cell.features for cell in wanted))
+        if self.leaky:
+            chosen = self.selector.backend.xp.concatenate([chosen] * len(self.selector.train))
+        return cross_predict(
+            self.selector, chosen, y if instead is None else instead, wanted, self.fits
+        )
