@@ -62,7 +62,7 @@ def test_motion_measures_equal_scipy(device, small_blocks):
     rng = np.random.default_rng(0)
     covariates, lengths = rng.normal(size=(40, 2)), rng.random(90)
     fd = rng.random(40) + covariates[:, 0]
-    edges = rng.normal(1000, 1, (40, 90)) + np.outer(fd, 4 * lengths)
+    edges = rng.normal(1000, 1, (40, 90)) + np.outer(fd, 2 * lengths)
     found = gpufc.qcfc(edges, fd, covariates=covariates, distances=lengths, device=device)
     left = oracles.residual(
         np.column_stack([fd, edges]), np.column_stack([np.ones(40), covariates])
@@ -110,7 +110,7 @@ def test_36p_removes_the_planted_artefact_and_baseline_does_not(demo):
     pairs = read_tsv(demo / "group/compare_pairs.tsv").set_index(["measure", "a", "b"])
     z = np.arctanh(people["within"])
     expected = stats.ttest_rel(z["36p"], z["baseline"]).statistic
-    assert pairs.t["within", "36p", "baseline"] == pytest.approx(expected, rel=1e-4)
+    assert pairs.t["within", "Demo 36p", "Demo baseline"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_factorial_design_on_the_people_whom_all_variants_keep(demo, study):

@@ -168,7 +168,7 @@ def test_permutations_do_not_depend_on_the_workers(copy_of_demo):
     }
     options |= {
         "kernel": ["linear", "rbf"],
-        "features": 30,
+        "features": 100,
         "folds": 4,
         "permutations": 9,
         "permute_all": True,

@@ -49,11 +49,13 @@ def betweenness(lengths: np.ndarray) -> np.ndarray:
     for source in range(n):
         distance, waiting, paths = np.full(n, np.inf), np.full(n, np.inf), np.zeros(n)
         distance[source], waiting[source], paths[source], reached = 0, 0, 1, 0
-        while waiting[node := waiting.argmin()] < np.inf:
+        while waiting.min() < np.inf:
+            node = waiting.argmin()
             waiting[node], order[reached], reached = np.inf, node, reached + 1
             here, row = distance[node], lengths[node]
             for other in range(n):
-                if (further := here + row[other]) < distance[other]:
+                further = here + row[other]
+                if further < distance[other]:
                     distance[other], waiting[other], paths[other] = further, further, paths[node]
                 elif further == distance[other] and further < np.inf:
                     paths[other] += paths[node]

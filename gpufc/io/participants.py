@@ -87,7 +87,7 @@ def _match(table: Table, column: str, subjects: Sequence[str]) -> tuple[int | No
     for subject in subjects:
         rivals[_loose(subject)].append(subject)
     for row, cell in enumerate(table.text(column)):
-        if cell is None:
+        if cell is None or cell == "no_filename":  # as ABIDE marks people without a scan
             continue
         label = _label(cell)
         if exact.setdefault(label, row) != row:

@@ -109,7 +109,7 @@ def _distances(scored: Sequence[Scored]) -> Figure:
 def _identifiability(scored: Sequence[Scored]) -> Figure:
     matrices = [one.fingerprint.similarity for one in scored if one.fingerprint]
     low, high = min(map(np.min, matrices)), max(map(np.max, matrices))
-    with panels(len(scored), 2.3, 2.5) as (figure, axes):
+    with panels(len(scored), 2.3, 2.7) as (figure, axes):
         for one, matrix, ax in zip(scored, matrices, axes, strict=True):
             extent = 0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5
             image = ax.imshow(matrix, "viridis", vmin=low, vmax=high, extent=extent)

@@ -31,7 +31,7 @@ def overview(sets: Sequence[ResultSet]) -> Section:
     if len(motion) > 1:
         fd = np.array(list(motion.values()))
         drawn = histogram("Head motion", "Mean FD of a run (mm)", fd, (0, fd.max()))
-        blocks.append(Drawings("`gpufc report OUT --run NAME` adds a page for any run.", [drawn]))
+        blocks.append(Drawings("To see a single run: gpufc report OUT --run NAME", [drawn]))
     return Section("overview", "Overview", blocks)
 
 

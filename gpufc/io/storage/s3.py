@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import orjson
@@ -86,7 +87,8 @@ class S3Location(Location):
         from obstore import open_writer
 
         with self.request() as (bucket, key), open_writer(bucket, key, max_concurrency=4) as file:
-            yield file
+            # obstore keeps each buffer until its part is sent, and the caller's are used again.
+            yield SimpleNamespace(write=lambda content: file.write(bytes(content)))
 
     def put(self, content: bytes) -> None:
         with self.request() as (bucket, key):
