@@ -15,6 +15,11 @@ from gpufc.scan.confounds import MOTION
 MNI_2MM = (91, 109, 91)
 SIGNALS = (*MOTION, "white_matter", "csf", "global_signal")
 _STEM = "task-rest_space-MNI152NLin6Asym_desc"
+_ENDINGS = {
+    "mask.nii.gz": f"{_STEM}-brain_mask.nii.gz",
+    "bold.nii.gz": f"{_STEM}-preproc_bold.nii.gz",
+    "confounds.tsv": "task-rest_desc-confounds_timeseries.tsv",
+}
 
 
 def volume_study(
@@ -25,18 +30,22 @@ def volume_study(
     As in fMRIPrep's output, values are float32 and the background is not masked. All people's
     files are hard links to the first one's, which saves disk space and no time.
     """
-    root = data / f"volumes-{runs}x{frames}x{shape[0]}"
+    source, root = data / f"run-{frames}x{shape[0]}", data / f"volumes-{runs}x{frames}x{shape[0]}"
+    if not source.exists():
+        with atomic_folder(source) as partial:
+            _write_run(partial, frames, shape)
     if not root.exists():
         with atomic_folder(root) as partial:
-            files = _write_run(partial, frames, shape)
+            for atlas in source.glob("[0-9]*.nii.gz"):
+                os.link(atlas, partial / atlas.name)
             for person in range(runs):
                 (folder := partial / f"sub-{person:05d}" / "func").mkdir(parents=True)
-                for ending, file in files.items():
-                    os.link(file, folder / f"sub-{person:05d}_{ending}")
+                for name, ending in _ENDINGS.items():
+                    os.link(source / name, folder / f"sub-{person:05d}_{ending}")
     return root
 
 
-def _write_run(folder: Path, frames: int, shape: tuple[int, ...]) -> dict[str, Path]:
+def _write_run(folder: Path, frames: int, shape: tuple[int, ...]) -> None:
     rng, affine = np.random.default_rng(0), np.diag([2.0, 2.0, 2.0, 1.0])
     places = np.moveaxis(np.indices(shape), 0, -1)
     depth = np.linalg.norm((places / (np.array(shape) - 1) - 0.5) / 0.399, axis=-1)
@@ -46,12 +55,7 @@ def _write_run(folder: Path, frames: int, shape: tuple[int, ...]) -> dict[str, P
         centres = rng.choice(places[cortex], parcels, replace=False)
         labels[cortex] = KDTree(centres).query(places[cortex])[1] + 1
         nib.Nifti1Image(labels, affine).to_filename(folder / f"{parcels}.nii.gz")
-    files = {
-        f"{_STEM}-brain_mask.nii.gz": folder / "mask.nii.gz",
-        f"{_STEM}-preproc_bold.nii.gz": folder / "bold.nii.gz",
-        "task-rest_desc-confounds_timeseries.tsv": folder / "confounds.tsv",
-    }
-    mask_file, bold, table = files.values()
+    mask_file, bold, table = (folder / name for name in _ENDINGS)
     nib.Nifti1Image(mask.astype(np.uint8), affine).to_filename(mask_file)
     header = nib.Nifti1Header()
     header.set_data_shape((*shape, frames))
@@ -67,4 +71,3 @@ def _write_run(folder: Path, frames: int, shape: tuple[int, ...]) -> dict[str, P
             file.write((level + 50 * noise).data)
     steps = rng.standard_normal((frames, 9)) * [*[0.02] * 3, *[0.0003] * 3, 1, 1, 1]
     table.write_bytes(table_bytes(SIGNALS, steps.cumsum(axis=0)))
-    return files

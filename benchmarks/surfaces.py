@@ -17,7 +17,8 @@ import gpufc
 from benchmarks.harness import Against, Bench, Result, agree, command, timed
 from gpufc.io.pint_templates import read_template
 
-_CYCLING_SEED = int(os.environ.get("GPUFC_PINT_SEED", 2))
+# ciftify runs all 50 iterations on seeds 2, 3 and 4, which cycle; 5 and 6 converge.
+_SEED = int(os.environ.get("GPUFC_PINT_SEED", 2))
 
 
 def pint(bench: Bench) -> Iterator[Result]:
@@ -27,7 +28,7 @@ def pint(bench: Bench) -> Iterator[Result]:
         return
     left, right = sorted(shared.glob("data/ciftify/*.surf.gii"))
     simulate = runpy.run_path(str(shared / "reference/pint/simulate.py"))["simulate"]
-    image = simulate(left, right, next(shared.glob("data/cabnp/*.dlabel.nii")), _CYCLING_SEED)
+    image = simulate(left, right, next(shared.glob("data/cabnp/*.dlabel.nii")), _SEED)
     image.to_filename(scan := bench.scratch / "scan.dtseries.nii")
     words = "--left-surface", left, "--right-surface", right, "--denoise", "none"
     ours = bench.best("pint", scan, *words, repeats=3)

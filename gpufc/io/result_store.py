@@ -239,11 +239,15 @@ class ResultStore:
 
     def read_map(self, entry: Entry, label: str, span: slice = slice(None)) -> np.ndarray:
         """Return maps over the whole of their geometry, with NaN where they have no value."""
-        size, values = self.geometry(entry).size, self.read(entry, label, span)
-        flags = np.unpackbits(self.read(entry, "elements").astype(">u2").view(np.uint8), count=size)
-        maps = np.full((*values.shape[:-1], size), np.nan, np.float32)
-        maps[..., flags > 0] = values
+        flags, values = self.read_flags(entry, "elements"), self.read(entry, label, span)
+        maps = np.full((*values.shape[:-1], len(flags)), np.nan, np.float32)
+        maps[..., flags] = values
         return maps
+
+    def read_flags(self, entry: Entry, label: str) -> np.ndarray:
+        """Undo `pack_elements`."""
+        packed = self.read(entry, label).astype(">u2").view(np.uint8)
+        return np.unpackbits(packed, count=self.geometry(entry).size) > 0
 
     def add_geometry(self, geometry: Geometry) -> str:
         name = digest(fingerprint(geometry).hex())

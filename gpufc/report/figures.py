@@ -12,7 +12,7 @@ from matplotlib.figure import Figure as Canvas
 from gpufc.report.drawings import by_network, colour_limit
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8a939e"
-DIVERGING = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#a0a0a0")
+DIVERGING = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#c4c8cd")
 MOST_PANELS = 12
 _STYLE: dict[Any, Any] = {
     "font.size": 8,

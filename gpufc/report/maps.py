@@ -17,6 +17,7 @@ from gpufc.scan.geometry import CORTEX, Grayordinates, Grid
 from gpufc.scan.mesh import Mesh
 
 _SLICES = 7
+_STEPS = 6  # pixels along a triangle's side
 VIEWS = (("L", -1), ("L", 1), ("R", -1), ("R", 1))  # a hemisphere, seen from the left or the right
 
 
@@ -32,44 +33,63 @@ def first_meshes(one: ResultSet) -> dict[str, Mesh]:
 
 def draw_surface(axes: Any, mesh: Mesh, facing: int, colours: np.ndarray) -> None:
     """Draw a shaded mesh from one side, with red, green and blue for each vertex."""
-    from matplotlib.collections import PolyCollection
-
     corners = mesh.points_mm[mesh.triangles]
+    corners, triangles = (
+        corners[order := np.argsort(facing * corners[:, :, 0].sum(axis=1))],
+        mesh.triangles[order],
+    )
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = np.abs(normals[:, 0]) / (np.linalg.norm(normals, axis=1) + 1e-12)
-    order = np.argsort(facing * corners[:, :, 0].mean(axis=1))
-    faces = colours[mesh.triangles].mean(axis=1)[:, :3] * (0.55 + 0.45 * light[:, None])
-    flat: Any = corners[order][:, :, 1:] * [facing, 1]
-    axes.add_collection(
-        PolyCollection(flat, facecolors=faces[order], linewidths=0, antialiaseds=False)
+    faces = np.ones((len(corners) + 1, 3))  # the last is the background
+    faces[:-1] = colours[triangles].mean(axis=1)[:, :3] * (0.55 + 0.45 * light[:, None])
+    # Points spread over each triangle paint it, the nearest last. Matplotlib's own polygons take
+    # twenty times as long.
+    flat = (corners[:, :, 1:] * [facing, 1]).astype(np.float32)
+    low, pixel_mm = flat.min(axis=(0, 1)), np.percentile(mesh.edges.data, 95) / _STEPS
+    weights = np.array(
+        [(a, b, _STEPS - a - b) for a in range(_STEPS + 1) for b in range(_STEPS + 1 - a)]
     )
-    axes.autoscale_view()
-    axes.set_aspect("equal")
+    x, y = (
+        ((flat[..., k] - low[k]) @ (weights.T / _STEPS / pixel_mm) + 0.5).astype(np.int32)
+        for k in (0, 1)
+    )
+    nearest = np.full((y.max() + 1, x.max() + 1), -1)
+    np.maximum.at(
+        nearest.ravel(), (y * nearest.shape[1] + x).ravel(), np.arange(len(x)).repeat(len(weights))
+    )
+    right, top = low + pixel_mm * np.array(nearest.shape[::-1])
+    axes.imshow(
+        faces[nearest],
+        origin="lower",
+        extent=(low[0], right, low[1], top),
+        interpolation="bilinear",
+    )
     axes.set_axis_off()
 
 
-def _draw_slices(axes: Sequence[Any], grid: Grid, values: np.ndarray, limit: float) -> None:
+def _draw_slices(
+    axes: Sequence[Any], grid: Grid, values: np.ndarray, brain: np.ndarray, limit: float
+) -> None:
     from nibabel import orientations
 
     turn = orientations.io_orientation(grid.affine)
-    volume = orientations.apply_orientation(values.reshape(grid.shape, order="F"), turn)
+    volume, inside = (
+        orientations.apply_orientation(x.reshape(grid.shape, order="F"), turn)
+        for x in (values, brain)
+    )
     affine = grid.affine @ orientations.inv_ornt_aff(turn, grid.shape)
-    found, size = np.argwhere(np.isfinite(volume)), np.linalg.norm(affine[:3, :3], axis=0)
-    low, high = (found.min(axis=0), found.max(axis=0)) if len(found) else np.zeros((2, 3), int)
-    for ax, k in zip(
-        axes, np.linspace(low[2], high[2], len(axes) + 2)[1:-1].round().astype(int), strict=True
-    ):
-        plane = volume[low[0] : high[0] + 1, low[1] : high[1] + 1, k].T
-        ax.imshow(
-            plane,
-            DIVERGING.with_extremes(bad="#d9dde2"),
-            vmin=-limit,
-            vmax=limit,
-            origin="lower",
-            aspect=size[1] / size[0],
-        )
-        height = affine[2] @ [*(low + high)[:2] / 2, k, 1]
-        ax.set(xticks=[], yticks=[], xlabel=f"z = {height:.0f}", frame_on=False)
+    size, (x, y, _) = np.linalg.norm(affine[:3, :3], axis=0), np.nonzero(inside)
+    levels = np.flatnonzero(np.isfinite(volume).any(axis=(0, 1)))
+    if len(levels) > len(axes):
+        levels = levels[np.linspace(0, len(levels) - 1, len(axes) + 2)[1:-1].round().astype(int)]
+    for ax in axes:
+        ax.set(xticks=[], yticks=[], frame_on=False)
+    for ax, k in zip(axes, levels, strict=False):
+        box = slice(x.min(), x.max() + 1), slice(y.min(), y.max() + 1), k
+        colours = DIVERGING(0.5 + volume[box] / limit / 2)
+        colours[~inside[box] & np.isnan(volume[box])] = 1
+        ax.imshow(colours.swapaxes(0, 1), origin="lower", aspect=size[1] / size[0])
+        ax.set_xlabel(f"z = {affine[2] @ [x.mean(), y.mean(), k, 1]:.0f}")
 
 
 def brain_maps(
@@ -90,7 +110,8 @@ def brain_maps(
         for axes, (title, values) in zip(rows, maps.items(), strict=True):
             axes[0].set_title(title, loc="left")
             if isinstance(geometry, Grid):
-                _draw_slices(axes, geometry, values, limit)
+                brain = one.store.read_flags(one.first, "mask" if one.has("mask") else "elements")
+                _draw_slices(axes, geometry, values, brain, limit)
                 continue
             assert isinstance(geometry, Grayordinates)
             for ax, (side, facing) in zip(axes, VIEWS, strict=True):

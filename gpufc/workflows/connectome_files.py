@@ -1,7 +1,7 @@
 """The stored arrays and the plain files of a regional series and its connectomes."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,13 +68,13 @@ def table_files(
 def cifti_files(
     target: Target, geometry: Geometry, placed: Parcellation, arrays: dict[str, np.ndarray]
 ) -> dict[str, Any]:
-    axis = cache(partial(writing.parcels_axis, geometry, placed))
-
     def series(info: dict[str, Any], path: Path) -> None:
-        writing.write_parcel_series(path, arrays["series"], axis(), info["RepetitionTime"])
+        writing.write_parcel_series(
+            path, arrays["series"], geometry, placed, info["RepetitionTime"]
+        )
 
     def matrix(kind: str, _: object, path: Path) -> None:
-        writing.write_parcel_matrix(path, unpack_matrix(arrays[kind]), axis())
+        writing.write_parcel_matrix(path, unpack_matrix(arrays[kind]), geometry, placed)
 
     name = target.file("timeseries.ptseries.nii", atlas=target.variant.key.atlas, stat="mean")
     kinds = arrays.keys() & KINDS

@@ -199,6 +199,8 @@ class _Map(_Lag):
         }
         files[named("boldmap.json", stat="lag")] = write_sidecar
         arrays["elements"] = pack_elements(voxels.elements, voxels.geometry.size)
+        if (mask := one.parts[0].scan.mask) is not None:  # to draw the map on
+            arrays["mask"] = pack_elements(mask, voxels.geometry.size)
         return self.product(arrays, files, geometry=voxels.geometry)
 
 

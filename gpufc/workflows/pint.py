@@ -179,7 +179,7 @@ class _Pint:
         }
         colours = network_colours(template.networks)
         key = {
-            n: (name, (*colours[network], 1.0))
+            n: (name, colours[network])
             for n, (name, network) in enumerate(
                 zip(template.names, template.networks, strict=True), 1
             )

@@ -14,7 +14,7 @@ from gpufc.io.images.stream import Stream, damaged, open_stream
 from gpufc.scan.geometry import Geometry, Grid
 
 _NIFTI_1, _NIFTI_2 = 348, 540  # the sizes of their headers
-_CIFTI_EXTENSION = 32
+CIFTI_EXTENSION = 32
 _UNITS_PER_SECOND = {8: 1, 16: 1000, 24: 1_000_000}  # by the time bits of xyzt_units
 
 
@@ -177,7 +177,7 @@ def _cifti_xml(stream: Stream, header: Any, offset: int) -> bytes | None:
         size, code = struct.unpack(f"{header.endianness}ii", start)
         if not 8 <= size <= offset - position:
             break
-        if code == _CIFTI_EXTENSION:
+        if code == CIFTI_EXTENSION:
             return stream.read(size - 8).rstrip(b"\0")
         position += size
         stream.seek(position)

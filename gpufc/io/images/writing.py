@@ -1,5 +1,6 @@
 """Writing NIfTI and CIFTI files. Series are streamed, and carry their true TR."""
 
+import struct
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.scan.geometry import Geometry, Grayordinates, Grid, Regions
+from gpufc.io.images import cifti_xml as xml
+from gpufc.io.images.header import CIFTI_EXTENSION
+from gpufc.scan.geometry import Geometry, Grid, Regions
 from gpufc.scan.parcellation import Parcellation
 from gpufc.scan.voxels import Voxels
 
@@ -23,60 +26,47 @@ def write_maps(path: Path, geometry: Geometry, maps: np.ndarray, names: Sequence
     if isinstance(geometry, Grid):
         _write_volumes(path, geometry, len(maps), None, np.arange(geometry.size), [maps])
     else:
-        from nibabel.cifti2 import ScalarAxis
-
-        _save(path, maps, ScalarAxis(names), _models(geometry), "ConnDenseScalar")
+        _write_cifti(path, maps, "ConnDenseScalar", xml.named(names), xml.brain_models(geometry))
 
 
 def write_labels(
-    path: Path, geometry: Geometry, maps: dict[str, np.ndarray], table: dict[int, tuple]
+    path: Path, geometry: Geometry, maps: dict[str, np.ndarray], table: dict[int, Any]
 ) -> None:
-    """Write a dlabel; the table gives each label's name and its red, green, blue and alpha."""
-    from nibabel.cifti2 import LabelAxis
-
-    axis = LabelAxis(list(maps), [{0: ("???", (1.0, 1.0, 1.0, 0.0)), **table}] * len(maps))
-    _save(path, np.array(list(maps.values())), axis, _models(geometry), "ConnDenseLabel")
+    """Write a dlabel; the table gives each label's name, and its red, green and blue."""
+    axes = xml.named(list(maps), table), xml.brain_models(geometry)
+    _write_cifti(path, np.array(list(maps.values())), "ConnDenseLabel", *axes)
 
 
 def write_series(path: Path, voxels: Voxels, tr: float | None) -> None:
     """Write a scan, with 0 in the elements that the voxels lack."""
-    geometry, download = voxels.geometry, voxels.backend.download
+    geometry, frames, download = voxels.geometry, voxels.frames, voxels.backend.download
     if isinstance(geometry, Grid):
         blocks = (download(block) for _, block in voxels.blocks())
-        _write_volumes(path, geometry, voxels.frames, tr, voxels.elements, blocks)
+        _write_volumes(path, geometry, frames, tr, voxels.elements, blocks)
         return
-    zeros = np.broadcast_to(np.float32(0), (voxels.frames, geometry.size))
-    _save(path, zeros, _time(voxels.frames, tr), _models(geometry), "ConnDenseSeries")
-    with path.open("r+b") as file:
-        start = file.seek(-zeros.nbytes, 2)
+    axes = xml.series(frames, tr), xml.brain_models(geometry)
+    with path.open("wb") as file:
+        start = file.write(_cifti_header((frames, geometry.size), "ConnDenseSeries", axes))
+        file.truncate(start + 4 * frames * geometry.size)
         for span, tile in voxels.tiles(copies=2):
             for element, series in zip(
                 voxels.elements[span].tolist(), download(tile).T, strict=True
             ):
-                file.seek(start + 4 * voxels.frames * element)
+                file.seek(start + 4 * frames * element)
                 file.write(series.tobytes())
 
 
-def write_parcel_series(path: Path, series: np.ndarray, parcels: Any, tr: float | None) -> None:
-    _save(path, series, _time(len(series), tr), parcels, "ConnParcelSries")
+def write_parcel_series(
+    path: Path, series: np.ndarray, geometry: Geometry, placed: Parcellation, tr: float | None
+) -> None:
+    axes = xml.series(len(series), tr), xml.parcels("1", geometry, placed)
+    _write_cifti(path, series, "ConnParcelSries", *axes)
 
 
-def write_parcel_matrix(path: Path, matrix: np.ndarray, parcels: Any) -> None:
-    _save(path, matrix, parcels, parcels, "ConnParcels")
-
-
-def parcels_axis(geometry: Geometry, placed: Parcellation) -> Any:
-    """Return CIFTI's description of the parcels."""
-    from nibabel.cifti2 import ParcelsAxis
-
-    models = _models(geometry)
-    voxels, vertices = [], []
-    for members in np.split(placed.weights.indices, placed.weights.indptr[1:-1]):
-        voxels.append(models.voxel[members[models.vertex[members] < 0]])
-        on_mesh = {name: members[models.name[members] == name] for name in models.nvertices}
-        vertices.append({name: models.vertex[own] for name, own in on_mesh.items() if len(own)})
-    affine, shape = (models.affine, models.volume_shape) if any(map(len, voxels)) else (None, None)
-    return ParcelsAxis(placed.parcels.names, voxels, vertices, affine, shape, models.nvertices)
+def write_parcel_matrix(
+    path: Path, matrix: np.ndarray, geometry: Geometry, placed: Parcellation
+) -> None:
+    _write_cifti(path, matrix, "ConnParcels", xml.parcels("0,1", geometry, placed))
 
 
 def _write_volumes(
@@ -105,34 +95,21 @@ def _write_volumes(
             file.write(volume.data)
 
 
-def _time(frames: int, tr: float | None) -> Any:
-    from nibabel.cifti2 import SeriesAxis
-
-    return SeriesAxis(0, tr or 0, frames)
-
-
-def _models(geometry: Geometry) -> Any:
-    from nibabel.cifti2 import BrainModelAxis
-
-    def of_voxels(name: str, members: np.ndarray, grid: Grid) -> Any:
-        indices = np.column_stack(np.unravel_index(members, grid.shape, order="F"))
-        return BrainModelAxis(name, indices, affine=grid.affine, volume_shape=grid.shape)
-
-    if isinstance(geometry, Grid):
-        return of_voxels("OTHER", np.arange(geometry.size), geometry)
-    assert isinstance(geometry, Grayordinates)
-    first, *rest = (
-        of_voxels(one.name, one.members, geometry.grid)
-        if one.mesh_size is None and geometry.grid
-        else BrainModelAxis.from_surface(one.members, one.mesh_size, one.name)
-        for one in geometry.structures
+def _write_cifti(path: Path, values: np.ndarray, intent: str, *axes: str) -> None:
+    path.write_bytes(
+        _cifti_header(values.shape, intent, axes) + values.astype(np.float32).tobytes("F")
     )
-    return sum(rest, first)
 
 
-def _save(path: Path, values: np.ndarray, rows: Any, columns: Any, intent: str) -> None:
-    from nibabel import Cifti2Image
+def _cifti_header(shape: tuple[int, ...], intent: str, axes: Sequence[str]) -> bytes:
+    from nibabel import Nifti2Header, cifti2  # noqa: F401  (the second registers the intents)
 
-    image = Cifti2Image(values.astype(np.float32, copy=False), (rows, columns))
-    image.nifti_header.set_intent(intent)
-    image.to_filename(path)
+    text, header = xml.document(*axes), Nifti2Header()
+    text += bytes(-(len(text) + 8) % 16)
+    header.set_data_shape((1, 1, 1, 1, *shape))
+    header.set_intent(intent, name=intent)
+    header.set_xyzt_units("mm", "sec")
+    header.set_data_offset(len(header.binaryblock) + 12 + len(text))
+    return (
+        header.binaryblock + b"\1\0\0\0" + struct.pack("=ii", len(text) + 8, CIFTI_EXTENSION) + text
+    )
