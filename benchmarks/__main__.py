@@ -30,7 +30,9 @@ NAMES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of: {', '.join(NAMES)}; default: all")
+    parser.add_argument(
+        "names", nargs="*", help=f"any of: {', '.join(NAMES)}; default: all but the last"
+    )
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--data", type=Path, help="keep the simulated input here, for reuse")
     parser.add_argument("--no-peers", action="store_true", help="time gpufc alone")
@@ -42,7 +44,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="gpufc-bench-") as scratch:
         data = (options.data or Path(scratch)).absolute()
         bench = Bench(options.device, data, Path(scratch), not options.no_peers, options.scale)
-        for name in options.names or NAMES:
+        for name in options.names or list(NAMES)[:-1]:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 for result in pool.submit(measure, NAMES[name], bench).result():
                     print(result.line(), flush=True)

@@ -2,6 +2,7 @@ import os
 import shutil
 from pathlib import Path
 
+import locket
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -63,9 +64,13 @@ def demo(tmp_path_factory):
     """The folder that `gpufc demo` made. A test that changes it takes `copy_of_demo`."""
     from tests.studies import cli
 
-    out = tmp_path_factory.mktemp("demo")
-    done = cli("demo", out, "--device", "cpu")
-    assert done.returncode == 0 and "report.html" in done.stdout, done.stderr
+    base = tmp_path_factory.getbasetemp()
+    out = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "demo"
+    with locket.lock_file(f"{out}.lock"):  # once for all test processes
+        if not (out / "done").exists():
+            done = cli("demo", out, "--device", "cpu")
+            assert done.returncode == 0 and "report.html" in done.stdout, done.stderr
+            (out / "done").touch()
     return out
 
 

@@ -124,3 +124,25 @@ def test_the_self_test_launches_every_instantiation(cupy):
     assert all(check.passed for check in self_test(get_backend("cuda")))
     compiled = {name for kernel in table.KERNELS.values() for name in kernel.instantiations}
     assert set(emulator.launches) == compiled
+
+
+WRONG_SIGNS = {
+    "connectome.cu": ("value = atanh(value)", "value = -atanh(value)"),
+    "eigenvariates.cu": (">= 0 ? 1 : -1", ">= 0 ? -1 : 1"),
+    "fill_gaps.cu": ("series] - origin)", "series] + origin)"),
+    "filter.cu": ("- a2 * y", "+ a2 * y"),
+    "lags.cu": ("(found.lag + shift)", "(found.lag - shift)"),
+    "partial.cu": ("left -= along", "left += along"),
+    "range.cu": ("value : -infinity()", "value : infinity()"),
+    "ranks.cu": ("up_to - n)", "up_to + n)"),
+    "regress.cu": ("residuals[f] -= basis", "residuals[f] += basis"),
+    "weighted_sums.cu": ("sums[f] += weight", "sums[f] -= weight"),
+}
+
+
+@pytest.mark.parametrize("file", sorted(path.name for path in table.folder().glob("*.cu")))
+def test_a_wrong_sign_in_any_file_fails_the_self_test(cupy, monkeypatch, file):
+    (right, wrong), source = WRONG_SIGNS[file], table.source
+    assert source(file).count(right) == 1
+    monkeypatch.setattr(table, "source", lambda name: source(name).replace(right, wrong))
+    assert sum(not check.passed for check in self_test(get_backend("cuda"))) == 1

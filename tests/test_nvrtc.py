@@ -118,3 +118,11 @@ def test_a_stack_and_shared_memory_are_seen():
     }"""
     used = compile_kernels(source, ["k"], 80)["k"]
     assert (used.local_bytes, used.shared_bytes) == (2000, 4000)
+
+
+if __name__ == "__main__":  # the figures in docs/performance.md
+    for file in FILES:
+        for name, used in compile_kernels(
+            table.source(file), table.instantiations(file), 80
+        ).items():
+            print(name, used)

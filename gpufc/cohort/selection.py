@@ -5,6 +5,7 @@ on what they can change rules out most edges before any fold is looked at.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,12 @@ class Filters:
     ends: np.ndarray | None = None  # the two regions of each edge
 
 
+class _Target(NamedTuple):
+    centred: Array
+    shifts: Array  # the weights of the people whom each fold takes off a sum of products
+    reach: float  # their largest norm
+
+
 class Selector:
     """`fold` has each person's; -1 is never held out, so all -1 gives one fold of everyone."""
 
@@ -37,13 +44,16 @@ class Selector:
         # Each edge's reciprocal norm in each fold; 0 where it is constant or filtered out.
         self._scale = xp.empty((len(self.train), edges), np.float32)
         self._reach, self._slack = xp.empty((2, edges))
-        regions = self._regions(filters)
+        regions, motion = (
+            self._regions(filters),
+            None if filters.fd is None else self._target(filters.fd),
+        )
         for left in range(0, edges, step := backend.batch_values // len(x) + 1):
             span = slice(left, left + step)
             centred = x[:, span] - self._mean[span]
             scale = self._scales(centred)
-            if filters.fd is not None:
-                scale *= ~self._follows(centred, scale, filters.fd)
+            if motion:
+                scale *= ~self._follows(centred, scale, motion)
             if regions is not None and filters.ends is not None:
                 scale *= backend.upload(regions[:, filters.ends[:, span]].all(axis=1))
             self._scale[:, span] = scale
@@ -61,23 +71,32 @@ class Selector:
     def _left_out(self, values: Array) -> Array:
         return values if self._one_each else self._held @ values
 
-    def _sums(self, values: Array) -> Array:
-        return values.sum(axis=0) - self._left_out(values)
-
     def _scales(self, centred: Array) -> Array:
         xp, squares = self.backend.xp, centred * centred
-        spread = self._sums(squares) - self._left_out(centred) ** 2 / self._sizes
-        return 1 / xp.sqrt(xp.where(spread > 1e-12 * squares.sum(axis=0), spread, np.inf))
+        total = squares.sum(axis=0)
+        spread = total - self._left_out(squares) - self._left_out(centred) ** 2 / self._sizes
+        return 1 / xp.sqrt(xp.where(spread > 1e-12 * total, spread, np.inf))
 
-    def _products(self, centred: Array, y: Array) -> Array:
-        """Return each fold's sums of products about its own means; y is a centred column."""
-        return self._sums(centred * y) - self._left_out(centred) * (self._left_out(y) / self._sizes)
+    def _target(self, y: np.ndarray) -> _Target:
+        y, held = y - y.mean(), ~self.train
+        shifts = (y + (held @ y / self.train.sum(axis=1))[:, None]) * held
+        own = shifts.diagonal()[:, None] if self._one_each else shifts
+        return _Target(
+            *map(self.backend.upload, (y, own)), float(np.linalg.norm(shifts, axis=1).max())
+        )
 
-    def _follows(self, centred: Array, scale: Array, fd: np.ndarray) -> Array:
+    def _products(self, centred: Array, y: _Target) -> Array:
+        """Return the size of each fold's sum of products about its own means."""
+        products = y.shifts * centred if self._one_each else y.shifts @ centred
+        products -= y.centred @ centred
+        return self.backend.xp.abs(products, out=products)
+
+    def _follows(self, centred: Array, scale: Array, motion: _Target) -> Array:
         df = self.train.sum(axis=1, keepdims=True) - 2
-        t, motion = special.stdtrit(df, 0.975), self.backend.upload((fd - fd.mean())[:, None])
-        r = self._products(centred, motion) * scale * self._scales(motion)
-        return abs(r) > self.backend.upload(t / np.sqrt(df + t * t))
+        t, r = special.stdtrit(df, 0.975), self._products(centred, motion) * scale
+        return r * self._scales(motion.centred[:, None]) > self.backend.upload(
+            t / np.sqrt(df + t * t)
+        )
 
     def _regions(self, filters: Filters) -> np.ndarray | None:
         if filters.tsnr is None:
@@ -86,36 +105,29 @@ class Selector:
             [np.median(filters.tsnr[own], axis=0) >= filters.min_tsnr for own in self.train]
         )
 
-    def _scores(self, y: Array, edges: Array) -> Array:
-        """Return folds x edges values that order them as |r| does; -1 for those ruled out."""
-        xp, parts = self.backend.xp, []
-        for left in range(0, len(edges), step := self.backend.batch_values // 2 // len(y) + 1):
+    def _scores(self, y: _Target, edges: Array) -> Array:
+        """Return folds x edges values that order them as |r| does; 0 only for those ruled out."""
+        xp = self.backend.xp
+        scores = xp.empty((len(self.train), len(edges)))
+        for left in range(0, len(edges), step := self.backend.batch_values // 2 // len(self.x) + 1):
             some = edges[left : left + step]
-            centred, scale = (
-                xp.take(self.x, some, axis=1) - self._mean[some],
-                xp.take(self._scale, some, axis=1),
+            products = self._products(xp.take(self.x, some, axis=1) - self._mean[some], y)
+            products += 1e-200
+            xp.multiply(
+                products, xp.take(self._scale, some, axis=1), out=scores[:, left : left + step]
             )
-            parts.append(xp.where(scale > 0, abs(self._products(centred, y)) * scale, -1.0))
-        return xp.concatenate(parts, axis=1)
+        return scores
 
-    def select(self, y: np.ndarray, count: int) -> Array:
+    def select(self, target: np.ndarray, count: int) -> Array:
         """Return folds x count edges, the strongest first; fewer if fewer are allowed."""
-        backend, xp, count = self.backend, self.backend.xp, min(count, self.allowed)
-        y = y - y.mean()
-        column = backend.upload(y[:, None])
-        whole = abs(column[:, 0].astype(self.x.dtype) @ self.x)
-        # By Cauchy and Schwarz, holding out a fold changes a sum of products by at most this.
-        held = ~self.train
-        shifts = (y + (held @ y / self.train.sum(axis=1))[:, None]) * held
-        bound = (
-            whole
-            + self._reach * float(np.linalg.norm(shifts, axis=1).max())
-            + self._slack * float(np.linalg.norm(y))
-        ) * self._most
+        xp, count, y = self.backend.xp, min(count, self.allowed), self._target(target)
+        whole = abs(y.centred.astype(self.x.dtype) @ self.x)
+        # By Cauchy and Schwarz, holding out a fold changes a sum of products by at most its reach.
+        rounding = self._slack * float(target.std() * len(target) ** 0.5)
+        bound = (whole + self._reach * y.reach + rounding) * self._most
         likely = xp.argpartition(-whole * self._most, min(2 * count, len(whole)) - 1)[: 2 * count]
-        floor = xp.sort(self._scores(column, likely), axis=1)[:, -count].min()
-        edges = xp.flatnonzero(bound >= floor)
-        scores = -self._scores(column, edges)
-        best = xp.argpartition(scores, count - 1, axis=1)[:, :count]
-        order = xp.argsort(xp.take_along_axis(scores, best, axis=1), axis=1)
+        floor = xp.sort(self._scores(y, likely), axis=1)[:, -count].min()
+        scores = self._scores(y, edges := xp.flatnonzero(bound >= floor))
+        best = xp.argpartition(scores, len(edges) - count, axis=1)[:, -count:]
+        order = xp.argsort(-xp.take_along_axis(scores, best, axis=1), axis=1)
         return edges[xp.take_along_axis(best, order, axis=1)]

@@ -195,6 +195,8 @@ def choose_sets(
             f"No run in {store.out}{' with that task' * bool(tasks)} has a finished {what}. See "
             "its runs.tsv, or run the command that computes it."
         )
+    if not atlases:  # a few seeds are no atlas, and would narrow the cohort to their people
+        sets = [one for one in sets if one.command != "seed"] or sets
     for option, asked in (("atlas", atlases), ("variant", variants)):
         for name in asked:
             check_choice(option, name, dict.fromkeys(getattr(one, option) for one in sets))

@@ -1,0 +1,121 @@
+"""What a released version offered and stored keeps working.
+
+`stored/interface.txt` and the examples beside it, all of simulated data, may be added to, and
+never changed. `python -m tests.test_promises` prints today's interface.
+"""
+
+import dataclasses
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+import zarr
+
+import gpufc
+from gpufc.cli import app
+from gpufc.cohort.identity import Fingerprint
+from gpufc.cohort.linear import LinearTest
+from gpufc.cohort.motion import QcFc
+from gpufc.io.results import Results
+from gpufc.scan.pint import Personalised
+from gpufc.scan.presets import PRESETS
+from gpufc.scan.strategy import KEYS
+from gpufc.workflows.options import ScanOptions
+from gpufc.workflows.summary import Summary
+from tests import oracles
+
+STORED = Path(__file__).with_name("stored")
+
+
+def arguments(function):
+    for place, one in enumerate(inspect.signature(function).parameters.values()):
+        default = "" if one.default is one.empty else f"={one.default!r}".replace(" ", "")[:24]
+        if one.kind is one.VAR_KEYWORD:
+            yield from ScanOptions.__annotations__
+        else:
+            yield f"{place}:" * (one.kind is not one.KEYWORD_ONLY) + one.name + default
+
+
+def interface():
+    found = {"presets": PRESETS, "keys": KEYS}
+    for name in gpufc.__all__:
+        thing = getattr(gpufc, name)
+        found[name] = (
+            [base.__name__ for base in thing.__bases__]
+            if name.endswith("Error")
+            else arguments(thing)
+        )
+    for name, member in vars(Results).items():
+        if name[0] != "_":
+            found[f"Results.{name}"] = arguments(member) if callable(member) else ["property"]
+    for kind in (Summary, Fingerprint, QcFc, LinearTest, Personalised):
+        found[kind.__name__] = [field.name for field in dataclasses.fields(kind)]
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"gpufc-{name}"] = [flag for one in command.params for flag in one.opts]
+    return {name: list(words) for name, words in found.items()}
+
+
+def test_the_interface_is_as_pinned():
+    lines = [line.split() for line in (STORED / "interface.txt").read_text().splitlines()]
+    assert {name: set(words) for name, words in interface().items()} == {
+        name: set(words) for name, *words in lines
+    }
+
+
+@pytest.fixture
+def expected():
+    return np.load(STORED / "expected-1.npz")
+
+
+def test_scans_of_version_1(expected, tmp_path):
+    (tmp_path / "s.toml").write_text('[s]\nbase = "none"\nregressors = ["trans_x", "csf"]')
+    (tmp_path / "m.toml").write_text('[m]\nbase = "none"\nfwhm_mm = 30')
+    for subject, strategy in (
+        ("volume", tmp_path / "s.toml"),
+        ("surface", tmp_path / "m.toml"),
+        ("regions", "none"),
+    ):
+        gpufc.run(
+            STORED / "scans-1.zarr",
+            tmp_path / subject,
+            participant_label=subject,
+            denoise=strategy,
+            device="cpu",
+        )
+        oracles.assert_within_sd(
+            gpufc.open_results(tmp_path / subject).series(f"sub-{subject}"), expected[subject]
+        )
+
+
+def test_results_and_models_of_version_1(expected, tmp_path):
+    out = shutil.copytree(STORED / "results-1", tmp_path / "out")
+    results = gpufc.open_results(out)
+    assert results.runs.status.tolist() == ["ok"] * 7 + ["failed", "ok"]
+    np.testing.assert_array_equal(results.edges(atlas="regions").compute(), expected["edges"])
+    np.testing.assert_array_equal(results.array("sub-volume", "lag"), expected["lag"])
+    np.testing.assert_array_equal(results.array("sub-0", "strength"), expected["strength"])
+    assert results.metadata("sub-0")["NumberOfVolumes"] == len(results.series("sub-0")) == 20
+    table = gpufc.predict(out, apply=STORED / "model-1.npz")
+    np.testing.assert_allclose(table.predicted, expected["predicted"])
+
+
+def test_a_dense_connectome_of_version_1(expected):
+    group = zarr.open_group(STORED / "dense-1.zarr", mode="r")
+    assert (group.attrs["format"], group.attrs["version"]) == ("gpufc-dense", 1)
+    np.testing.assert_allclose(group["fisherz"][:], oracles.fisherz(expected["voxels"]), atol=1e-4)
+
+
+def test_other_zarr_readers_open_the_results(expected):
+    [(_, pack), *_] = sorted(
+        zarr.open_group(STORED / "results-1/results.zarr", mode="r")["results/sub-0"].arrays()
+    )
+    offset, [size] = pack.attrs["entries"][0]["arrays"]["fisherz"]
+    np.testing.assert_array_equal(pack[offset : offset + size][:10], expected["edges"][0])
+
+
+if __name__ == "__main__":
+    for name, words in interface().items():
+        print(name, *words)
