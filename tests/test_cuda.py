@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpufc
-from gpufc.backend import choose_device, get_backend
+from gpufc.backend import choose_device, cuda, get_backend
 from gpufc.backend.cuda import transfer
 from gpufc.backend.cuda.launcher import Launcher
 from gpufc.backend.selftest import random_denoiser
@@ -101,3 +101,34 @@ def test_the_command_on_the_emulator(study):
     done = cli("run", study.root, study.out, "--atlas", study.atlas, env=emulator.environment())
     assert done.returncode == 0 and "Using CUDA: emulated GPU" in done.stderr
     oracles.assert_within_sd(study.results.series("sub-01"), study.runs[0].expected())
+
+
+def test_missing_libraries_are_named(monkeypatch):
+    with emulator.emulated():
+        backend = get_backend("cuda")
+        monkeypatch.setitem(sys.modules, "cuml.svm", None)
+        with pytest.raises(gpufc.DeviceError, match="--fits sklearn"):
+            backend.fit_svr(backend.xp.eye(2), np.arange(2.0), 1, 0.1)
+        monkeypatch.undo()
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    for installed, driver, message in (
+        (False, "libc.so.6", "not installed"),
+        (True, "libabsent.so", "no NVIDIA driver"),
+        (True, None, "cannot be imported"),
+    ):
+        with monkeypatch.context() as patch, pytest.raises(gpufc.DeviceError, match=message):
+            patch.setattr(cuda, "find_spec", lambda _, found=installed: found or None)
+            patch.setattr(
+                cuda.ctypes, "CDLL", lambda _, name=driver, load=cuda.ctypes.CDLL: load(name)
+            )
+            cuda.open_cuda()
+
+
+def test_a_template_and_a_device_are_checked(cupy, monkeypatch):
+    work, plans = cupy.ones(4), cupy.arange(21)
+    given = {"grid": 1, "block": 32, "work": work, "width": 4, "plans": plans, "reals": work}
+    with pytest.raises(TypeError, match="zero_phase<3> is not among"):
+        Launcher(cupy).launch("zero_phase", MOST=3, **given)
+    monkeypatch.setattr(work.device, "id", 1)
+    with pytest.raises(ValueError, match="not on GPU 1"):
+        Launcher(cupy).launch("zero_phase", MOST=2, **given)

@@ -1,18 +1,17 @@
 """The manual's examples run, and its tables and links are complete."""
 
-import os
 import re
 import shlex
 import shutil
 import subprocess
-import sys
 
 import pytest
 import typer
+from typer.testing import CliRunner
 
 import gpufc
 from gpufc.backend.cuda import table
-from gpufc.cli import app
+from gpufc.cli import app, printing
 from gpufc.io.manifest import read_manifest
 from gpufc.io.strategies import load_strategies
 from gpufc.scan.presets import PRESETS
@@ -30,15 +29,21 @@ def blocks(page, language):
     ("page", "language"),
     [(p, kind) for p in PAGES for kind in ("bash", "python") if blocks(p, kind)],
 )
-def test_examples_run(page, language, demo, tmp_path):
+def test_examples_run(page, language, demo, tmp_path, monkeypatch):
     shutil.copytree(demo, tmp_path / "demo")
-    program = ["bash", "-eu"] if language == "bash" else [sys.executable]
-    env = {**os.environ, "PATH": os.path.dirname(sys.executable) + os.pathsep + os.defpath}
+    monkeypatch.chdir(tmp_path)
     script = "\n".join(blocks(page, language))
-    done = subprocess.run(
-        [*program, "-c", script], cwd=tmp_path, env=env, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    if language == "python":
+        exec(script, {})
+        return
+    # The shell expands each command, and this process runs it, to save starting Python each time.
+    listing = 'gpufc() { printf "%s\\t" "$@"; echo; }\n'
+    lines = subprocess.check_output(["bash", "-euc", listing + script], text=True).splitlines()
+    assert len(lines) == len(re.findall("^gpufc ", script, re.M))
+    monkeypatch.setattr(printing, "show_log", lambda: None)
+    for line in lines:
+        done = CliRunner().invoke(app, line.split("\t")[:-1], catch_exceptions=False)
+        assert done.exit_code == 0, done.output
 
 
 def test_examples_on_other_data_parse(tmp_path):

@@ -42,9 +42,9 @@ def read_image(path):
 
 
 def pair(folder):
-    return [
-        save_gifti(folder / f"a.{side}.func.gii", VALUES.reshape(4, 12), side) for side in "LR"
-    ][0]
+    for side in "RL":
+        path = save_gifti(folder / f"a.{side}.func.gii", VALUES.reshape(4, 12), side)
+    return path
 
 
 def npy(folder):

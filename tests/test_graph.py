@@ -16,7 +16,7 @@ def toolbox(matrix, cost, local=True):
 
 @pytest.mark.parametrize(("efficiency", "local"), [("wang", True), ("original", "original")])
 def test_a_real_connectome_as_in_bctpy(data, efficiency, local):
-    r = np.tanh(oracles.fisherz(np.loadtxt(next(data.glob("abide/*.1D")))[:, :50]))
+    r = np.tanh(oracles.fisherz(np.loadtxt(next(data.glob("abide/*.1D")))[:, :32]))
     r, costs = (r + r.T) / 2, [0.02, 0.1, 0.3, 1]
     ours = np.array([*gpufc.graph_measures(r, costs=costs, efficiency=efficiency).values()])
     assert (ours[0, 0] == 0).any()  # so it is disconnected

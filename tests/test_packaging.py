@@ -27,9 +27,15 @@ def test_an_installed_copy_works(source, study):
     elif not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")
     python("-m", "pip", "install", "--quiet", "--no-deps", "--target", target, wanted)
-    elsewhere = {"cwd": study.folder, "env": {**os.environ, "PYTHONPATH": str(target)}}
+    env = {
+        **os.environ,
+        "PYTHONPATH": str(target),
+        "NUMBA_DISABLE_JIT": "1",
+    }  # quicker, for so little
+    elsewhere = {"cwd": study.folder, "env": env}
     home, kernels = python("-c", CHECK, **elsewhere).splitlines()
     assert home.startswith(str(target))
     assert kernels.split() == sorted(path.name for path in (ROOT / "kernels").iterdir())
     words = "run", study.root, study.out, "--atlas", study.atlas, "--device", "cpu"
+    assert (target / "gpufc/io/pint_template.tsv").exists()
     assert "1 ok" in python(target / "bin" / "gpufc", *words, **elsewhere)

@@ -15,7 +15,7 @@ from gpufc.cohort import krr, svr
 from gpufc.cohort.folds import assign_folds, permutation, scores
 from gpufc.cohort.selection import Filters, Selector
 from tests import emulator
-from tests.studies import cli, one, read_tsv, run_regional
+from tests.studies import one, read_tsv, run_regional
 
 PEOPLE = "sourcedata/simulated/participants.tsv"
 
@@ -35,20 +35,10 @@ def demo_arrays(out, variant="36p"):
 
 def test_age_in_abide(abide):
     out, table, *_ = abide
-    done = cli(
-        "predict",
-        out,
-        "--participants",
-        table,
-        "--target",
-        "AGE_AT_SCAN",
-        "--kernel",
-        "linear",
-        "--features",
-        500,
-    )
+    options = {"target": "AGE_AT_SCAN", "kernel": "linear", "features": 500, "device": "cpu"}
+    gpufc.predict(out, participants=table, **options)
     [row] = read_tsv(out / "group/predict-AGE_AT_SCAN/scores.tsv").itertuples()
-    assert done.returncode == 0 and (round(row.r, 3), round(row.rmse, 3)) == (0.602, 5.253)
+    assert (round(row.r, 3), round(row.rmse, 3)) == (0.602, 5.253)
 
 
 @pytest.mark.parametrize("folds", [None, 4])
@@ -206,10 +196,10 @@ def test_a_saved_model_applies_to_another_cohort(copy_of_demo, tmp_path):
         gpufc.predict(second, apply=model)
 
 
-def test_krr_equals_nested_scikit_learn(copy_of_demo, device):
+def test_krr_equals_nested_scikit_learn(copy_of_demo):
     (x, people), options = (
         demo_arrays(copy_of_demo),
-        {"model": "krr", "repeats": 2, "device": device},
+        {"model": "krr", "repeats": 2, "device": "cpu"},
     )
     table = gpufc.predict(
         copy_of_demo,

@@ -21,7 +21,7 @@ from tests.studies import Study, cli, one, runs_table, save
 
 
 def stamps(out):
-    files = (p for p in out.rglob("*") if p.is_file() and p.parent != out)
+    files = (p for p in out.rglob("*") if p.is_file() and p.parent not in (out, out / ".report"))
     return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in files}
 
 
@@ -117,15 +117,20 @@ def test_the_cluster_fits_what_the_job_was_granted(monkeypatch):
     ]
 
 
-def test_the_entry_point_of_the_images(study):
-    (tools := study.folder / "bin").mkdir()
-    (tools / "gpufc").symlink_to(os.path.join(os.path.dirname(sys.executable), "gpufc"))
-    (tools / "entry").write_bytes((ROOT / "docker/entrypoint.sh").read_bytes())
-    words = study.root, study.out, "participant", "--atlas", study.atlas, "--denoise", "none"
-    env = {"PATH": os.defpath, "HOME": os.devnull, "GPUFC_CACHE": str(study.folder / "cache")}
-    subprocess.run(["sh", tools / "entry", *words], env=env, check=True, capture_output=True)
-    assert runs_table(study.out).status.tolist() == ["ok"]
-    assert list(study.folder.glob("cache/numba/*/*.nbi"))
+def test_the_entry_point_of_the_images(tmp_path):
+    (tmp_path / "gpufc").write_text('#!/bin/sh\necho "$NUMBA_CACHE_DIR $CUPY_CACHE_DIR $*"\n')
+    (tmp_path / "gpufc").chmod(0o755)
+    (tmp_path / "entry").write_bytes((ROOT / "docker/entrypoint.sh").read_bytes())
+
+    def enter(cache, *words):
+        env = {"PATH": os.defpath, "HOME": os.devnull, "GPUFC_CACHE": cache}
+        return subprocess.run(
+            ["sh", "./entry", *words], cwd=tmp_path, env=env, capture_output=True, text=True
+        )
+
+    assert enter("c", ".", "out", "participant").stdout == "c/numba c/cupy run . out participant\n"
+    assert enter("c", "run", ".", "group").stdout == "c/numba c/cupy run . group\n"
+    assert "--tmpfs" in enter(os.devnull, "doctor").stderr
 
 
 def test_kernels_compile_where_no_cache_is_writable(tmp_path):

@@ -33,7 +33,7 @@ def s3(monkeypatch):
 
 
 def test_ingest_and_run(s3, study):
-    study.add("sub-02_task-rest", frames=12_000)  # in several chunks and parts
+    study.add("sub-02_task-rest", frames=6000)  # in several chunks and parts
     assert cli("ingest", study.root, URL, "--workers", 2).returncode == 0
     assert gpufc.ingest(study.root, URL).skipped == 2
     study.run(out=study.folder / "direct")

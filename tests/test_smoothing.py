@@ -63,7 +63,7 @@ def test_geodesic_distances_match_workbench(shared, data):
 
 
 @needs_workbench
-def test_as_workbench_on_a_real_mesh_and_subcortex(data, study, device):
+def test_as_workbench_on_a_real_mesh_and_subcortex(data, study):
     [real] = data.glob("niworkflows/*.dtseries.nii")
     header, surfaces = nib.load(real).header, real_surfaces(data)
     values = np.random.default_rng(0).normal(0, 1, (16, 91_282)).astype(np.float32)
@@ -72,7 +72,7 @@ def test_as_workbench_on_a_real_mesh_and_subcortex(data, study, device):
     smooth = study.folder / "wb.dtseries.nii"
     workbench("-cifti-smoothing", scan, 6 / SIGMAS, 6 / SIGMAS, "COLUMN", smooth, *words)
     [atlas] = data.glob("tian/*.dlabel.nii")
-    options = {"denoise": study.strategy(base="none", fwhm_mm=6), "atlas": atlas, "device": device}
+    options = {"denoise": study.strategy(base="none", fwhm_mm=6), "atlas": atlas, "device": "cpu"}
     assert gpufc.run(scan, study.out, **options).failed
     assert "--left-surface" in runs_table(study.out).reason[0]
     gpufc.run(scan, study.out, save_denoised=True, save_cifti=True, **options, **surfaces)

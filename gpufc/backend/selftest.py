@@ -42,8 +42,11 @@ class Check:
     detail: str  # the worst case, or the exception
 
 
-def self_test(backend: Backend) -> list[Check]:
-    """Check each operation of a backend. One that raises fails, and the rest still run."""
+def self_test(backend: Backend, svr: bool = False) -> list[Check]:
+    """Check each operation of a backend. One that raises fails, and the rest still run.
+
+    `svr` adds the fit that another library does.
+    """
     operations: list[tuple[str, Callable[[Backend, np.random.Generator], _Cases], float]] = [
         ("transfer", _transfers, 0.0),
         ("gather", _gathers, 0.0),
@@ -57,6 +60,7 @@ def self_test(backend: Backend) -> list[Check]:
         ("ranks", _ranks, 0.0),
         ("invert", _inverses, 1e-9),
     ]
+    operations += [("SVR fit", _svr_fits, 1e-2)] * svr
     checks = []
     for operation, cases, tolerance in operations:
         try:
@@ -234,3 +238,13 @@ def _ranks(backend: Backend, rng: np.random.Generator) -> _Cases:
 def _inverses(backend: Backend, rng: np.random.Generator) -> _Cases:
     matrix = rng.standard_normal((37, 37)) + 20 * np.eye(37)
     yield "37 x 37", backend.download(backend.invert(backend.upload(matrix))), np.linalg.inv(matrix)
+
+
+def _svr_fits(backend: Backend, _: np.random.Generator) -> _Cases:
+    x = np.arange(4.0)
+    weights, intercept = backend.fit_svr(backend.upload(np.outer(x, x)), 2 * x + 1, 100.0, 0.1)
+    yield (
+        "the flattest line within epsilon",
+        x * (x @ weights) + intercept,
+        np.linspace(1.1, 6.9, 4),
+    )

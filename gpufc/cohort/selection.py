@@ -81,9 +81,8 @@ class Selector:
         y, held = y - y.mean(), ~self.train
         shifts = (y + (held @ y / self.train.sum(axis=1))[:, None]) * held
         own = shifts.diagonal()[:, None] if self._one_each else shifts
-        return _Target(
-            *map(self.backend.upload, (y, own)), float(np.linalg.norm(shifts, axis=1).max())
-        )
+        reach = float(np.linalg.norm(shifts, axis=1).max())
+        return _Target(self.backend.upload(y), self.backend.upload(own), reach)
 
     def _products(self, centred: Array, y: _Target) -> Array:
         """Return the size of each fold's sum of products about its own means."""

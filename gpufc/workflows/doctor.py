@@ -3,6 +3,7 @@
 import platform
 from dataclasses import dataclass
 from importlib import metadata
+from importlib.util import find_spec
 
 from gpufc import __version__
 from gpufc.backend import choose_device, get_backend, machine
@@ -40,6 +41,8 @@ def examine(device: str) -> Examination:
             f"{v} ({n})" for n, v in installed.items() if n == name or n.startswith(f"{name}-cu")
         ]
         facts.append((name, ", ".join(builds) or "not installed"))
-    return Examination(
-        facts, {d: self_test(get_backend(d)) for d in dict.fromkeys(["cpu", chosen])}
-    )
+    checks = {
+        name: self_test(get_backend(name), svr=name == "cpu" or find_spec("cuml") is not None)
+        for name in dict.fromkeys(["cpu", chosen])
+    }
+    return Examination(facts, checks)

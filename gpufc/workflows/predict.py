@@ -16,8 +16,9 @@ from gpufc.report.page import Section, Table
 from gpufc.workflows import people
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Compute, Several, Where, listed
+from gpufc.workflows.predict_apply import apply_model
 from gpufc.workflows.predict_krr import run_krr
-from gpufc.workflows.predict_svr import SvrOptions, apply_model, run_svr
+from gpufc.workflows.predict_svr import SvrOptions, run_svr
 from gpufc.workflows.prediction import Study
 from gpufc.workflows.report import add_sections
 

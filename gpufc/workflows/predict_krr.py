@@ -1,11 +1,13 @@
 """`gpufc predict --model krr`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gpufc.backend import machine
 from gpufc.cohort import krr
 from gpufc.cohort.contrasts import paired_tests
 from gpufc.cohort.folds import permutation, scores
@@ -16,14 +18,14 @@ from gpufc.report import findings
 from gpufc.report.page import Table
 from gpufc.workflows import people
 from gpufc.workflows.prediction import Outcome, Study, naming, p_value, read_shared
-from gpufc.workflows.resources import Share
+from gpufc.workflows.resources import COORDINATOR_BYTES, PROCESS_BYTES, Share
 
 
 def run_krr(
     study: Study, sets: Sequence[ResultSet], covariate: Sequence[str], repeats: int
 ) -> Outcome:
     plan = krr.nested_folds(study.families, folds := study.folds or 5, repeats, study.seed)
-    outcome, of_folds = Outcome(), []
+    outcome, of_folds, study = Outcome(), [], _within_memory(study)
     for one in sets:
         columns = {"mean_fd": study.cohort.motion(one)} | study.cohort.columns
         covariates = people.coded((columns[name] for name in covariate), len(study.y))
@@ -79,6 +81,16 @@ def run_krr(
         Table("Variants compared on r, by Nadeau and Bengio's corrected t-test", tests)
     )
     return outcome
+
+
+def _within_memory(study: Study) -> Study:
+    """Run fewer folds at once, if their decompositions would not fit."""
+    compute, matrix = study.compute, 8 * len(study.y) ** 2
+    memory = (compute.memory_bytes or machine.memory_bytes()) - matrix - COORDINATOR_BYTES
+    fitting = max(memory // (3 * matrix + PROCESS_BYTES), 1)
+    if compute.scheduler or fitting >= (compute.workers or machine.cores()):
+        return study
+    return replace(study, compute=replace(compute, workers=fitting))
 
 
 def _kernel(study: Study, one: ResultSet) -> tuple[np.ndarray, int]:
