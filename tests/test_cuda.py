@@ -7,7 +7,7 @@ import pytest
 
 import gpufc
 from gpufc.backend import choose_device, cuda, get_backend
-from gpufc.backend.cuda import transfer
+from gpufc.backend.cuda import memory, transfer
 from gpufc.backend.cuda.launcher import Launcher
 from gpufc.backend.selftest import random_denoiser
 from tests import emulator, oracles
@@ -132,3 +132,15 @@ def test_a_template_and_a_device_are_checked(cupy, monkeypatch):
     monkeypatch.setattr(work.device, "id", 1)
     with pytest.raises(ValueError, match="not on GPU 1"):
         Launcher(cupy).launch("zero_phase", MOST=2, **given)
+
+
+def test_tiles_halve_down_to_one_item(cupy):
+    tried = []
+
+    def work(start, stop):
+        tried.append(stop - start)
+        raise MemoryError
+
+    with pytest.raises(MemoryError):
+        memory.in_tiles(cupy, np.full(9, 100), work)
+    assert tried == [9, 4, 1]

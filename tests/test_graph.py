@@ -72,3 +72,15 @@ def test_structural_matrices(study):
     assert_allclose(
         study.results.array("sub-07", "by_cost")[:, 0], toolbox(expected, 0.6), rtol=1e-6
     )
+
+
+def test_a_bad_cell_is_not_taken_for_a_header(tmp_path):
+    (tmp_path / "bad.csv").write_text("#DIV/0!,12,15\n12,0,7\n15,7,0\n")
+    (tmp_path / "named.csv").write_text("Node,a,b,c\na,0,12,15\nb,12,0,7\nc,15,7,0\n")
+    summary = gpufc.graph(tmp_path / "out", structural=tmp_path.glob("*.csv"), cost=1)
+    assert "neither all numbers nor all names" in summary.problems[0][2]
+    assert gpufc.open_results(tmp_path / "out").array("sub-named", "strength").tolist() == [
+        27,
+        19,
+        22,
+    ]

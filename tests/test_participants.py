@@ -10,7 +10,7 @@ from gpufc.io.participants import complete, read_participants
 def test_people_are_matched_by_id(tmp_path, name, caplog):
     ids = ["sub-03", 1, "02", "sub-9", "5"]
     table = pd.DataFrame(
-        {" Participant_ID": ids, "Age": [3.5, 1, -9999, 9, 5], "sex": [*"Mm", "F", "F", "NA"]}
+        {" Participant ID": ids, "Age": [3.5, 1, -9999, 9, 5], "sex": [*"Mm", "F", "F", "NA"]}
     )
     if name == "p.xlsx":
         table.to_excel(tmp_path / name, index=False, startrow=2)
@@ -41,3 +41,9 @@ def test_what_is_ambiguous_is_refused(tmp_path, text, message):
     (tmp_path / "p.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_participants(tmp_path / "p.csv", ["01", "001", "07"])
+
+
+def test_another_code_page_is_refused(tmp_path):
+    (tmp_path / "p.csv").write_text("id,site\n01,Москва", "cp1251")
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        read_participants(tmp_path / "p.csv", ["01"])

@@ -152,3 +152,15 @@ def test_a_control_group_limits_the_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(machine, "_group_limits", machine._group_limits.__wrapped__)
     assert machine.memory_bytes() == 123_456_789
+
+
+def test_a_wrong_atlas_does_not_mark_the_run_for_good(study):
+    far = save(
+        study.labels.astype(np.int16), study.folder / "far.nii", np.eye(4) + np.eye(4, k=3) * 500
+    )
+    assert study.run(atlas=[far, study.atlas]).failed and runs_table(study.out).reason[
+        0
+    ].startswith("Atlas far")
+    study.run(atlas=f"Right={study.atlas}")
+    [row] = runs_table(study.out).itertuples()
+    assert row.status == "ok" and "Atlas far failed earlier" in row.notes

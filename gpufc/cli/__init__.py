@@ -1,5 +1,6 @@
 """The command line. Each command parses, calls one workflow, and prints."""
 
+import io
 import os
 import signal
 import sys
@@ -56,6 +57,8 @@ def _spread_labels(words: list[str]) -> list[str]:
 
 def main() -> None:
     """Run the command in `sys.argv`, and exit with its code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs may have an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as SLURM ends a job
     try:
         app(_spread_labels(sys.argv[1:]), prog_name="gpufc")

@@ -27,14 +27,25 @@ def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
     """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
     for name in store.names():
         by_atlas: dict[tuple[str, str, str], dict[str, Row]] = defaultdict(dict)
+        packs: dict[tuple[str, str, str], dict[str, str]] = defaultdict(dict)
         for key, entry in store.entries(name).items():
             for row in entry.rows:
                 by_atlas[row.run, key.command, key.variant][key.atlas] = row
+                packs[row.run, key.command, key.variant][key.atlas] = entry.pack
         for (run, command, variant), rows in sorted(by_atlas.items()):
+            # An atlas that failed in an earlier command, and was not asked for again, is a note.
+            ages = packs[run, command, variant]
+            given_up = [
+                a
+                for a, row in rows.items()
+                if row.status == "failed" and ages[a] < max(ages.values())
+            ]
+            rows = {atlas: row for atlas, row in rows.items() if atlas not in given_up}
             shown = worst(rows.values())
             atlas = next(atlas for atlas, row in rows.items() if row is shown)
             alike = all(row.status == shown.status for row in rows.values())
             notes = dict.fromkeys(note for row in rows.values() for note in row.notes)
+            notes |= dict.fromkeys(f"Atlas {atlas} failed earlier." for atlas in given_up)
             yield (
                 *(shown.entities.get(entity) for entity in _ENTITIES.values()),
                 *(variant, shown.status),

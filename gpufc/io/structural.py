@@ -18,8 +18,13 @@ def read_structural(path: str, atlas: Atlas | None) -> tuple[np.ndarray, Parcels
         counts = read_values(open_image(path))
     else:
         table = read_table(path, header=None)
-        named = len(table.columns) == len(table) + 1 and table.has_header
-        named = named or not all(is_number(cell or "0") for cell in table.text(table.columns[0]))
+        first, *names = table.columns
+        named = table.has_header and table.text(first) == names
+        if table.has_header and not named and any(map(is_number, table.columns)):
+            raise InputError(
+                f"The first row of {path} is neither all numbers nor all names. Give counts "
+                "alone, or the same names in the first row and the first column."
+            )
         counts = np.transpose([table.numbers(column) for column in table.columns[named:]])
     try:
         counts = symmetric(counts)

@@ -124,8 +124,8 @@ class Table:
 
 
 def fold(name: str) -> str:
-    """Return a column's name without its letter case and stray spaces."""
-    return " ".join(name.split()).casefold()
+    """Return a column's name without its letter case, and with underscores between words."""
+    return "_".join(name.split()).casefold()
 
 
 def read_table(

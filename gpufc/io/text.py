@@ -22,6 +22,7 @@ _MARKS = (
 # Without a mark, the zero bytes of the first characters tell the encoding.
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
 _UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xce-\xd1][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
+_OTHER_ALPHABET = re.compile(rb"[\x80-\xff]{4}")  # no Western word has so many accents in a row
 _FETCH = "Fetch it with `datalad get`, `git annex get` or `git lfs pull`."
 _NOT_TEXT = {
     b"PK\x03\x04": "is a workbook or a zip archive. Save the table as CSV or TSV.",
@@ -88,7 +89,8 @@ def _decode(path: str, content: bytes) -> str | None:
     stated = next((name for mark, name in _MARKS if content.startswith(mark)), _ZEROS.get(zeros))
     for encoding in [stated] if stated else ["utf-8", "cp1252"]:
         try:
-            return content.decode(encoding)
+            foreign = encoding == "cp1252" and _OTHER_ALPHABET.search(content)
+            return None if foreign else content.decode(encoding)
         except UnicodeDecodeError as error:
             if encoding == "utf-8" and b"\0" not in content and _UTF8_LETTER.search(content):
                 line = content.count(b"\n", 0, error.start) + 1

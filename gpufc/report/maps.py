@@ -103,7 +103,7 @@ def brain_maps(
     if not maps or not (isinstance(geometry, Grid) or meshes):
         return f"{caption} The runs have no surfaces to draw on; the maps are in the folder group."
     limit = colour_limit(np.concatenate(list(maps.values())), 99)
-    with canvas(9, 1.6 * len(maps) + 0.2) as figure:
+    with canvas(9, 1.9 * len(maps)) as figure:
         rows = figure.subplots(
             len(maps), _SLICES if isinstance(geometry, Grid) else len(VIEWS), squeeze=False
         )

@@ -75,6 +75,11 @@ def pint(
                 strategy,
             )
         )
+    if not any(run.form == "surface" for run in request.runs):
+        raise InputError(
+            f"PINT works on the surface, and runs such as {request.runs[0].bold} are not. Give "
+            "a .dtseries.nii or a GIFTI pair; fMRIPrep writes the first with --cifti-output."
+        )
     runs = choose_spaces(
         request.runs, form="surface", what="PINT's input", mesh_size=start.mesh_size
     )

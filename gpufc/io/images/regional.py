@@ -9,7 +9,7 @@ from gpufc.io.images.stream import damaged, file_status
 from gpufc.io.tables import fold, read_table
 from gpufc.scan.geometry import Regions
 
-_COUNTERS = ("time", "frame", "volume", "index", "timepoint", "file", "sub-brick", "unnamed: 0")
+_COUNTERS = ("time", "frame", "volume", "index", "timepoint", "file", "sub-brick", "unnamed:_0")
 
 
 def open_regional(path: str) -> Image:
