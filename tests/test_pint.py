@@ -76,7 +76,7 @@ class Brain:
         """The definition, with all 50 iterations and dense distances."""
         graph = read_mesh(str(self.surfaces["left_surface"]), "CORTEX_LEFT")._graph
         far = np.full((SIZE, SIZE), np.inf)
-        distances = np.block([[(near := dijkstra(graph, limit=13)), far], [far, near]])
+        distances = np.block([[(near := dijkstra(graph.toarray(), limit=13)), far], [far, near]])
         centres, x = self.start, x.astype(float)
         for _ in range(50):
             rois, padded = (

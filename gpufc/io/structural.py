@@ -19,7 +19,9 @@ def read_structural(path: str, atlas: Atlas | None) -> tuple[np.ndarray, Parcels
     else:
         table = read_table(path, header=None)
         first, *names = table.columns
-        named = table.has_header and table.text(first) == names
+        # A symmetric matrix's own first row equals its first column too.
+        corner = first.lower() in ("column 1", "node") or not any(map(is_number, names))
+        named = table.has_header and corner and table.text(first) == names
         if table.has_header and not named and any(map(is_number, table.columns)):
             raise InputError(
                 f"The first row of {path} is neither all numbers nor all names. Give counts "
