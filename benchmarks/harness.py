@@ -43,12 +43,16 @@ class Result:
 
     def line(self) -> str:
         seconds = self.ours.seconds
-        cells = [self.work, f"{seconds:.3g} s", f"{self.ours.peak_bytes / 1e6:,.0f} MB", *[""] * 5]
+        cells = [self.work, _seconds(seconds), f"{self.ours.peak_bytes / 1e6:,.0f} MB", *[""] * 5]
         if self.peer and (other := self.peer.timing):
-            cells[3:6] = self.peer.name, f"{other.seconds:.3g} s", f"{other.seconds / seconds:.3g}x"
+            cells[3:6] = self.peer.name, _seconds(other.seconds), f"{other.seconds / seconds:.3g}x"
         if self.limit and (other := self.limit.timing):
             cells[6:] = self.limit.name, f"{seconds / other.seconds:.2f}x"
         return f"| {' | '.join([*cells, self.target])} |"
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds < 999 else f"{round(seconds, -1):,.0f} s"
 
 
 def _watch(pid: int, done: threading.Event, peaks: list[int], family: bool) -> None:

@@ -38,7 +38,7 @@ def run_job(plan: Plan, out: Where, request: Request) -> Summary:
         return summary
 
     worker = Worker(store, time.time())
-    with execute(worker, tasks, request.compute, warm=True) as results, writing_to(store.out):
+    with execute(worker, tasks, request.compute) as results, writing_to(store.out):
         store.create()
         derivatives.describe_dataset(store.out)
         if any(target.variant.key.command in ("run", "pint") for task in tasks for target in task):

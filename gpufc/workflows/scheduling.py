@@ -11,13 +11,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gpufc.backend import choose_device, count_gpus
 from gpufc.workflows import clusters, progress
 from gpufc.workflows.options import Compute
-from gpufc.workflows.resources import Layout, Share, plan_layout, share_of_worker
+from gpufc.workflows.resources import Share, plan_layout, share_of_worker
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,28 +40,23 @@ class Lost:
 
 @contextmanager
 def execute(
-    work: Callable[[T, Share], R], tasks: Sequence[T], compute: Compute, warm: bool = False
+    work: Callable[[T, Share], R], tasks: Sequence[T], compute: Compute
 ) -> Iterator[Iterator[tuple[T, R | Lost]]]:
     """Start workers, and give an iterator over each task with ``work(task, share)``.
 
     No task starts before the iterator does. `work` must read and write storage itself, return
-    something small, and be safe to repeat. An exception from it stops the whole job. With
-    `warm`, a small job loads the backend's kernels while its first tasks read.
+    something small, and be safe to repeat. An exception from it stops the whole job.
     """
     if not tasks:
         yield iter(())
         return
     with ExitStack() as stack:
-        results = _start(stack, work, tasks, compute, warm)
+        results = _start(stack, work, tasks, compute)
         yield stack.enter_context(progress.tracked(results, len(tasks)))
 
 
 def _start(
-    stack: ExitStack,
-    work: Callable[[T, Share], R],
-    tasks: Sequence[T],
-    compute: Compute,
-    warm: bool,
+    stack: ExitStack, work: Callable[[T, Share], R], tasks: Sequence[T], compute: Compute
 ) -> Iterator[tuple[T, R | Lost]]:
     if compute.scheduler:
         client = stack.enter_context(clusters.remote_client(compute))
@@ -83,23 +77,18 @@ def _start(
         stack.enter_context(threadpool_limits(layout.share.threads))
         if layout.slots == 1:
             return ((task, local(task)) for task in tasks)
-        return stack.enter_context(closing(_on_threads(local, tasks, layout, warm)))
+        return stack.enter_context(closing(_on_threads(local, tasks, layout.slots)))
     client = stack.enter_context(clusters.local_client(layout))
     return _gather(client, local, tasks, lambda: layout.processes * layout.slots)
 
 
 def _on_threads(
-    function: Callable[[T], R], tasks: Sequence[T], layout: Layout, warm: bool
+    function: Callable[[T], R], tasks: Sequence[T], threads: int
 ) -> Generator[tuple[T, R], None, None]:
     """A small job is over before a cluster could have started."""
-    pool, wait = ThreadPoolExecutor(layout.slots), True
+    pool, wait = ThreadPoolExecutor(threads), True
     try:
-        results = pool.map(function, tasks)
-        if warm:
-            backend = layout.share.backend
-            x = backend.xp.ones((1, 1), np.float32)
-            backend.widen_range(x, np.arange(1), x[0].copy(), x[0].copy())
-        yield from zip(tasks, results, strict=True)
+        yield from zip(tasks, pool.map(function, tasks), strict=True)
     except KeyboardInterrupt:
         wait = False
         raise

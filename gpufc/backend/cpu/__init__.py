@@ -125,7 +125,8 @@ class CpuBackend:
         from sklearn.svm import SVR
 
         with config_context(assume_finite=True, skip_parameter_validation=True):
-            fitted = SVR(kernel="precomputed", C=c, epsilon=epsilon).fit(kernel, y)
+            # With a callable in place of "precomputed", it skips checks that outweigh a small fit.
+            fitted = SVR(kernel=lambda a, _: a, C=c, epsilon=epsilon).fit(kernel, y)
         return np.bincount(fitted.support_, fitted.dual_coef_[0], len(y)), float(
             fitted.intercept_[0]
         )
