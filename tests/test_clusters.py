@@ -151,11 +151,11 @@ def test_jobs_share_one_out(cohort, tmp_path):
 def test_a_task_that_keeps_killing_its_worker_fails_alone(tmp_path):
     def work(folder, task, _):
         (folder / str(task)).touch()
-        return os._exit(1) if task == 3 else task
+        return os._exit(1) if task == 20 else task
 
     with execute(partial(work, tmp_path), range(30), Compute("cpu", 2)) as results:
         done = dict([next(results)])
         time.sleep(0.5)
         assert len(list(tmp_path.iterdir())) <= 4  # no more are in flight
         done.update(results)
-    assert isinstance(done.pop(3), Lost) and done == {n: n for n in range(30) if n != 3}
+    assert isinstance(done.pop(20), Lost) and done == {n: n for n in range(30) if n != 20}
