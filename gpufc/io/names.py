@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from gpufc.errors import InputError, some, suggest
 
@@ -161,3 +161,9 @@ def _template(space: str) -> tuple[str, str]:
     name, _, cohort = space.lower().partition("+")
     name = re.sub(r"^fsaverage\d$", "fsaverage", name)  # densities are told apart by their meshes
     return "t1w" if name == "anat" else _TEMPLATES.get(name, name).lower(), unpadded(cohort)
+
+
+def names_with(part: str, names: Iterable[str]) -> list[str]:
+    """Return the results' names that have every entity of a part, such as "sub-01_ses-2"."""
+    wanted = set(part.split("_"))
+    return [name for name in names if wanted <= set(name.split("_"))]

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpufc.errors import InputError, check_choice, some, suggest
 from gpufc.io import runs_table
+from gpufc.io.names import names_with
 from gpufc.io.result_sets import MAPS, ResultSet, need_kind, open_store, result_sets
 from gpufc.io.result_store import Entry, unpack_matrix
 
@@ -134,8 +135,7 @@ class Results:
         entries = self._set(atlas, variant, array).entries
         if name in entries:
             return entries[name]
-        parts = set(name.split("_"))
-        matches = [full for full in entries if parts <= set(full.split("_"))]
+        matches = names_with(name, entries)
         if len(matches) == 1:
             return entries[matches[0]]
         if matches:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpufc.errors import InputError, suggest
 from gpufc.io.atomic import in_turn
+from gpufc.io.names import names_with
 from gpufc.io.result_sets import ResultSet, choose_sets, mean_of, open_store, result_sets
 from gpufc.io.result_store import ResultStore
 from gpufc.io.runs_table import write_runs_table
@@ -54,9 +55,7 @@ def run_pages(sets: Sequence[ResultSet], names: Sequence[str], worst: int) -> li
     )
     chosen = by_motion[:worst]
     for asked in names:
-        if not (
-            fits := [name for name in entries if set(asked.split("_")) <= set(name.split("_"))]
-        ):
+        if not (fits := names_with(asked, entries)):
             raise InputError(f"No finished run is named '{asked}'. {suggest(asked, entries)}")
         chosen += fits
     if len(chosen := list(dict.fromkeys(chosen))) > _MOST_PAGES:
