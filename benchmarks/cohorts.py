@@ -25,12 +25,12 @@ def many_runs(bench: Bench) -> Iterator[Result]:
     for runs in (1000, 10_000):
         root = volume_study(bench.data, runs, **_SMALL)
         words = "run", root, bench.fresh(), "--atlas", root / "100.nii.gz", "--no-tables"
-        timings.append(bench.gpufc(*words, family=False))
+        timings.append(bench.gpufc(*words, memory="first"))
     few, many = timings
     yield Result("`run`: 1,000 small runs; memory of the coordinator", few)
     target = "11x the time, 1.5x the memory"
     yield Result("The same, 10,000 runs", many, limit=Against("1,000 runs", few), target=target)
-    again = min(bench.gpufc(*words, family=False) for _ in range(2))
+    again = min(bench.gpufc(*words, memory="first") for _ in range(2))
     yield Result("Resuming them", again, Against("computing them", many), target="20x")
 
 

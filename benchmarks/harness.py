@@ -55,18 +55,20 @@ def _seconds(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds < 999 else f"{round(seconds, -1):,.0f} s"
 
 
-def _watch(pid: int, done: threading.Event, peaks: list[int], family: bool) -> None:
+def _watch(pid: int, done: threading.Event, peaks: list[int], memory: str) -> None:
     with suppress(psutil.Error):
-        top = psutil.Process(pid)
+        top, family = psutil.Process(pid), memory != "first"
         while not done.wait(0.1 if family else 0.01):
+            sizes = [0]
             for process in [top, *(top.children(recursive=True) if family else ())]:
                 with suppress(psutil.Error):
-                    peaks.append(process.memory_info().rss)
+                    sizes.append(process.memory_info().rss)
+            peaks.append(sum(sizes) if memory == "all" else max(sizes))
 
 
-def _once(work: Callable[[], Any], pid: int, family: bool) -> Timing:
+def _once(work: Callable[[], Any], pid: int, memory: str) -> Timing:
     done, peaks = threading.Event(), [0]
-    watcher = threading.Thread(target=_watch, args=(pid, done, peaks, family))
+    watcher = threading.Thread(target=_watch, args=(pid, done, peaks, memory))
     watcher.start()
     start = time.perf_counter()
     try:
@@ -80,17 +82,17 @@ def _once(work: Callable[[], Any], pid: int, family: bool) -> Timing:
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
     """Return the fastest of some calls, which leaves out compiling and cold caches."""
-    seconds = [_once(work, os.getpid(), False).seconds for _ in range(repeats - 1)]
-    last = _once(work, os.getpid(), False)
+    seconds = [_once(work, os.getpid(), "first").seconds for _ in range(repeats - 1)]
+    last = _once(work, os.getpid(), "first")
     return last._replace(seconds=min([*seconds, last.seconds]))
 
 
-def command(*words: object, family: bool = True, **options: Any) -> Timing:
-    """Time a whole command. Without `family`, only its first process's memory counts."""
+def command(*words: object, memory: str = "largest", **options: Any) -> Timing:
+    """Time a whole command. The memory is that of its "first" or "largest" process, or of "all"."""
     process = subprocess.Popen(
         list(map(str, words)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options
     )
-    timing = _once(lambda: process.communicate()[0].decode(), process.pid, family)
+    timing = _once(lambda: process.communicate()[0].decode(), process.pid, memory)
     if process.returncode:
         raise RuntimeError(f"{words} failed:\n{timing.value}")
     return timing

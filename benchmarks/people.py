@@ -145,7 +145,9 @@ def ridge(bench: Bench) -> Iterator[Result]:
 def large_ridge(bench: Bench) -> Iterator[Result]:
     out = _results(bench.data, 10_000, 400)
     words = "--participants", out / "people.tsv", "--target", "age", "--model", "krr"
-    ours = bench.gpufc("predict", out, *words, "--repeats", 1, "--memory", "8GB")
+    ours = bench.gpufc("predict", out, *words, "--repeats", 1, memory="all")
     yield Result(
-        "`predict --model krr`: 10,000 people x 79,800 edges, 5 folds", ours, target="8 GB"
+        "`predict --model krr`: 10,000 people x 79,800 edges, 5 folds; all processes",
+        ours,
+        target="8 GB",
     )

@@ -235,6 +235,33 @@ def test_krr_equals_nested_scikit_learn(copy_of_demo):
     corrected = change.mean() / np.sqrt(change.var(ddof=1) * (1 / 10 + 1 / 4))
     assert read_tsv(folder / "pairs.tsv").t[0] == pytest.approx(corrected, rel=1e-4)
     assert set(read_tsv(folder / "scores.tsv").model) == {"krr", "svr", "svr-motion-control"}
+    page = (copy_of_demo / "report.html").read_text()
+    headings = ("<h2>Comparing variants<", "<h2>Comparing variants on age", "corrected t-test")
+    assert sorted(headings, key=page.index) == list(headings)
+
+
+@given(st.integers(1, 30), st.integers(2, 40), st.integers(0, 99))
+def test_one_decomposition_serves_every_penalty(people, edges, seed):
+    rng, train, test = np.random.default_rng(seed), np.arange(people), people + np.arange(3)
+    kernel, y = np.corrcoef(rng.normal(size=(people + 3, edges))), rng.normal(size=(people + 3, 2))
+    split = krr.Split.of(kernel, y, y[:, :0], train, test)
+    for penalty in krr.PENALTIES[::5]:
+        ridge = kernel[:people, :people] + penalty * np.eye(people)
+        dual = np.linalg.solve(ridge, y[train] - y[train].mean(axis=0))
+        assert_allclose(split.predict(penalty), kernel[people:, :people] @ dual, atol=1e-8)
+
+
+def test_large_krr_folds_get_the_processes_that_memory_holds(copy_of_demo, monkeypatch, caplog):
+    options = {"participants": copy_of_demo / PEOPLE, "target": "age", "variant": "9p"}
+    options |= {"model": "krr", "repeats": 1, "device": "cpu"}
+    expected = gpufc.predict(copy_of_demo, **options).r[0]
+    monkeypatch.setattr("gpufc.workflows.predict_krr._PROCESSES_FROM", 32)
+    monkeypatch.setattr("gpufc.backend.machine.cores", lambda: 2)
+    caplog.set_level("INFO", "gpufc")
+    for memory, said in (("600MB", "1 at a time, in this"), ("4GB", "in 2 worker process")):
+        caplog.clear()
+        assert gpufc.predict(copy_of_demo, memory=memory, **options).r[0] == pytest.approx(expected)
+        assert said in caplog.text
 
 
 @parametrize_with_checks([gpufc.EdgeSVR(), gpufc.PearsonKRR()])

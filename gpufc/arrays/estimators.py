@@ -12,6 +12,7 @@ from gpufc.arrays.placing import Placing
 from gpufc.cohort import krr, svr
 from gpufc.cohort.folds import assign_folds
 from gpufc.cohort.selection import Filters
+from gpufc.errors import InputError
 
 _FLOATS = [np.float64, np.float32]
 
@@ -90,6 +91,8 @@ class PearsonKRR(_OnEdges):
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Learn from people x edges. People of one group stay together in the folds."""
         self.X_fit_, y = self._training(X, y)
+        if not (len(self.penalties) and all(0 < penalty < np.inf for penalty in self.penalties)):
+            raise InputError(f"penalties must be positive numbers, not {self.penalties!r}.")
         kernel, people = krr.pearson_kernel(*as_rows(self.device, X=self.X_fit_)), np.arange(len(y))
         families, rng = (
             people if groups is None else np.asarray(groups),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import lapack, solve_banded
 
 from gpufc.backend import Array, Backend
 from gpufc.cohort.folds import assign_folds, scores
@@ -40,13 +40,26 @@ def pearson_kernel(a: Rows, b: Rows | None = None) -> np.ndarray:
     return kernel
 
 
+def _tridiagonalise(matrix: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the three bands of T and Q' columns, where matrix = Q T Q'. The matrix is spent.
+
+    As with eigenvectors, adding a penalty changes T alone; this takes a third of their memory.
+    """
+    work = int(lapack.dsytrd_lwork(len(matrix), lower=True)[0])
+    packed, diagonal, beside, scales, _ = lapack.dsytrd(matrix.T, True, work, overwrite_a=True)
+    if len(beside):  # Q leaves the first row alone
+        work = 64 * (columns.shape[1] + 65)
+        columns[1:] = lapack.dormqr("L", "T", packed[1:, :-1], scales, columns[1:], work)[0]
+    return np.array([np.r_[0, beside], diagonal, np.r_[beside, 0]]), columns
+
+
 class Split(NamedTuple):
-    """One fold's targets, less what its covariates explain, and its kernel's spectrum."""
+    """One fold's targets, less what its covariates explain, and its kernel made tridiagonal."""
 
     observed: np.ndarray  # test people x targets
-    values: np.ndarray
-    trained: np.ndarray  # the training targets, on the eigenvectors
-    crossing: np.ndarray  # the kernel from the test people to the eigenvectors
+    bands: np.ndarray
+    trained: np.ndarray  # the training targets, in the new basis
+    crossing: np.ndarray  # the kernel from the test people to that basis
 
     @classmethod
     def of(
@@ -59,18 +72,13 @@ class Split(NamedTuple):
     ) -> "Split":
         design = np.column_stack([np.ones(len(y)), covariates - covariates[train].mean(axis=0)])
         y = y - design @ np.linalg.lstsq(design[train], y[train])[0]
-        values, vectors = eigh(
-            kernel[np.ix_(train, train)].T, overwrite_a=True, check_finite=False, driver="evd"
-        )
-        return cls(
-            y[test],
-            np.maximum(values, 0)[:, None],
-            vectors.T @ y[train],
-            kernel[np.ix_(test, train)] @ vectors,
-        )
+        both = np.hstack([y[train], kernel[np.ix_(train, test)]])
+        bands, both = _tridiagonalise(kernel[np.ix_(train, train)], both)
+        return cls(y[test], bands, both[:, : y.shape[1]], both[:, y.shape[1] :].T)
 
-    def predict(self, penalty: float | np.ndarray) -> np.ndarray:
-        return self.crossing @ (self.trained / (self.values + penalty))
+    def predict(self, penalty: float, targets: np.ndarray | slice = slice(None)) -> np.ndarray:
+        bands = self.bands + np.array([[0], [penalty], [0]])
+        return self.crossing @ solve_banded((1, 1), bands, self.trained[:, targets])
 
 
 def _parts(people: np.ndarray, fold: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -109,7 +117,10 @@ class Fold:
         """Return test people x targets as observed and as predicted, and each target's penalty."""
         penalty = choose_penalty(kernel, y, covariates, self.train, self.inner, PENALTIES)
         split = Split.of(kernel, y, covariates, self.train, self.test)
-        return split.observed, split.predict(penalty), penalty
+        predicted = np.empty_like(split.observed)
+        for one in np.unique(penalty):
+            predicted[:, penalty == one] = split.predict(one, penalty == one)
+        return split.observed, predicted, penalty
 
 
 def nested_folds(families: np.ndarray, folds: int, repeats: int, seed: int) -> list[Fold]:

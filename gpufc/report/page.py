@@ -80,7 +80,7 @@ def publish(out: Path, *sections: Section) -> Path:
     stamp, parts = folder / "connectomes", []
     changed = stamp.stat().st_mtime_ns if stamp.exists() else 0
     for kind in ORDER:
-        for path in sorted(folder.glob(f"{kind}*.html")):
+        for path in sorted(folder.glob(f"{kind}*.html"), key=lambda path: path.stem):
             html = path.read_text("utf-8")
             title = re.findall("<h2>(.*?)</h2>", html, re.DOTALL)
             stale = kind in _OF_CONNECTOMES and path.stat().st_mtime_ns < changed

@@ -118,7 +118,11 @@ def predict(
         Table(f"Scores of {len(y)} people ({folder.name}/scores.tsv)", shown),
         *outcome.blocks,
     ]
-    add_sections(store, Section(f"{folder.name}-{model}", title, blocks))
+    sections = [Section(f"{folder.name}-{model}", title, blocks)]
+    if outcome.comparison:
+        heading = f"Comparing variants on {target}"
+        sections.append(Section(f"compare-{folder.name}", heading, outcome.comparison))
+    add_sections(store, *sections)
     return pd.DataFrame(rows).astype(dict.fromkeys(_COLUMNS[5:], float))
 
 

@@ -20,12 +20,14 @@ from gpufc.workflows import people
 from gpufc.workflows.prediction import Outcome, Study, naming, p_value, read_shared
 from gpufc.workflows.resources import COORDINATOR_BYTES, PROCESS_BYTES, Share
 
+_PROCESSES_FROM = 1000  # people; SciPy's LAPACK holds the GIL, so threads would only take turns
+
 
 def run_krr(
     study: Study, sets: Sequence[ResultSet], covariate: Sequence[str], repeats: int
 ) -> Outcome:
     plan = krr.nested_folds(study.families, folds := study.folds or 5, repeats, study.seed)
-    outcome, of_folds, study = Outcome(), [], _within_memory(study)
+    outcome, of_folds, study = Outcome(), [], _for_folds(study)
     for one in sets:
         columns = {"mean_fd": study.cohort.motion(one)} | study.cohort.columns
         covariates = people.coded((columns[name] for name in covariate), len(study.y))
@@ -77,20 +79,26 @@ def run_krr(
     outcome.blocks.insert(0, f"Scores are means over {folds} folds, repeated {repeats} times.")
     tests = paired_tests(np.transpose(of_folds), [one.label for one in sets], 1 / (folds - 1))
     outcome.tables["pairs"] = [{"model": "krr"} | row for row in tests]
-    outcome.blocks.append(
-        Table("Variants compared on r, by Nadeau and Bengio's corrected t-test", tests)
-    )
+    ranked = [
+        {name: row[name] for name in ("atlas", "variant", "r", "r2", "rmse", "p")}
+        for row in sorted(outcome.scores, key=lambda row: -np.nan_to_num(row["r"], nan=-2))
+    ]
+    if tests:
+        outcome.comparison = [
+            Table(f"Kernel ridge scores, best first ({study.folder.name}/scores.tsv)", ranked),
+            Table("Variants compared on r, by Nadeau and Bengio's corrected t-test", tests),
+        ]
     return outcome
 
 
-def _within_memory(study: Study) -> Study:
-    """Run fewer folds at once, if their decompositions would not fit."""
-    compute, matrix = study.compute, 8 * len(study.y) ** 2
-    memory = (compute.memory_bytes or machine.memory_bytes()) - matrix - COORDINATOR_BYTES
-    fitting = max(memory // (3 * matrix + PROCESS_BYTES), 1)
-    if compute.scheduler or fitting >= (compute.workers or machine.cores()):
-        return study
-    return replace(study, compute=replace(compute, workers=fitting))
+def _for_folds(study: Study) -> Study:
+    """Folds run on the host. Large ones get a process each, as many as memory holds."""
+    compute, matrix = replace(study.compute, device="cpu"), 8 * len(study.y) ** 2
+    if len(study.y) >= _PROCESSES_FROM and not compute.scheduler:
+        memory = (compute.memory_bytes or machine.memory_bytes()) - matrix - COORDINATOR_BYTES
+        fitting = max(memory // (2 * matrix + PROCESS_BYTES), 1)
+        compute = replace(compute, workers=min(compute.workers or machine.cores(), fitting))
+    return replace(study, compute=compute)
 
 
 def _kernel(study: Study, one: ResultSet) -> tuple[np.ndarray, int]:

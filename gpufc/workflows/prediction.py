@@ -63,6 +63,7 @@ class Outcome:
     scores: list[dict[str, Any]] = field(default_factory=list)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by file
     blocks: list[Any] = field(default_factory=list)  # for the report
+    comparison: list[Any] = field(default_factory=list)  # for its comparison of variants
     warnings: list[str] = field(default_factory=list)
 
     def add(self, table: str, shared: dict[str, Any], **columns: Any) -> None:
