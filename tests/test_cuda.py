@@ -124,14 +124,28 @@ def test_missing_libraries_are_named(monkeypatch):
             cuda.open_cuda()
 
 
-def test_a_template_and_a_device_are_checked(cupy, monkeypatch):
+def test_a_template_is_checked(cupy):
     work, plans = cupy.ones(4), cupy.arange(21)
     given = {"grid": 1, "block": 32, "work": work, "width": 4, "plans": plans, "reals": work}
     with pytest.raises(TypeError, match="zero_phase<3> is not among"):
         Launcher(cupy).launch("zero_phase", MOST=3, **given)
-    monkeypatch.setattr(work.device, "id", 1)
-    with pytest.raises(ValueError, match="not on GPU 1"):
-        Launcher(cupy).launch("zero_phase", MOST=2, **given)
+
+
+def test_another_gpu_and_lower_precision_are_refused(cupy, monkeypatch):
+    x, backend = cupy.ones((4, 2)), get_backend("cuda")
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(gpufc.DeviceError, match="array is on GPU 1"),
+    ):
+        patch.setattr(x.device, "id", 1)
+        gpufc.seed_maps(x, x)
+    monkeypatch.setattr(cupy.cuda.runtime, "getDevice", lambda: 1)
+    for work in (lambda: gpufc.seed_maps(x, x), lambda: list(backend.stream([x.get()]))):
+        with pytest.raises(gpufc.DeviceError, match="thread is on GPU 1"):
+            work()
+    monkeypatch.setenv("CUPY_TF32", "1")
+    with pytest.raises(gpufc.DeviceError, match="CUPY_TF32"):
+        cuda.open_cuda()
 
 
 def test_tiles_halve_down_to_one_item(cupy):

@@ -82,9 +82,10 @@ def test_the_dense_connectome(study, device, monkeypatch):
     for module in (seeds, workflow):
         monkeypatch.setattr(module, "DENSE_TILE", 50)
     monkeypatch.setattr(Share, "tile_bytes", 330_000)
+    out = study.out / "not::a-url"
     for _ in range(2):
-        summary = gpufc.seed(study.root, study.out, dense=True, device=device)
-    group = zarr.open_group(one(study.out, "*dense.zarr"), mode="r")
+        summary = gpufc.seed(study.root, out, dense=True, device=device)
+    group = zarr.open_group(one(out, "*dense.zarr"), mode="r")
     x, z = (
         cleaned(study.runs[0]).reshape(-1, 200, order="F")[group["elements"][:]],
         group["fisherz"][:],

@@ -57,4 +57,9 @@ def count_gpus(device: str) -> int:
 def device_of(x: Any) -> str:
     """Return the device that holds an array."""
     cupy = sys.modules.get("cupy")
-    return "cuda" if cupy is not None and isinstance(x, cupy.ndarray) else "cpu"
+    if cupy is None or not isinstance(x, cupy.ndarray):
+        return "cpu"
+    from gpufc.backend.cuda.transfer import check_gpu
+
+    check_gpu(x.device.id if x.size else 0, "The array")
+    return "cuda"

@@ -37,7 +37,7 @@ def write_dense(
     check_space(path, n := len(elements))
     described, members = pack_geometry(geometry)
     attributes = {"format": FORMAT, "version": VERSION, "geometry": described}
-    group = zarr.create_group(str(path), attributes=attributes)
+    group = zarr.create_group(path, attributes=attributes)  # text with :: would be a URL
     group.create_array("elements", data=elements)
     if members is not None:
         group.create_array("members", data=members)

@@ -24,6 +24,12 @@ def result_stem(entities: Sequence[tuple[str, str]]) -> str:
     return "/".join([*folders, "func", "_".join(f"{key}-{value}" for key, value in entities)])
 
 
+def file_name(entities: Mapping[str, str], variant: str, ending: str) -> str:
+    """Return a name such as atlas-A_stat-mean_desc-<variant>_<ending>."""
+    words = (f"{key}-{value}" for key, value in entities.items() if value)
+    return "_".join([*words, f"desc-{variant}", ending])
+
+
 def json_bytes(value: Any) -> bytes:
     options = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
     return orjson.dumps(value, option=options)

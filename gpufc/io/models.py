@@ -14,6 +14,8 @@ from gpufc.io.images.stream import damaged, file_status
 
 FORMAT, VERSION = "gpufc-model", 1
 ARRAYS = ("edges", "mean", "scale", "support", "dual")
+# zipfile raises RuntimeError for a flipped bit that claims encryption or unknown compression.
+_DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +56,7 @@ def read_model(path: str | PathLike[str]) -> SavedModel:
                 model = SavedModel(**facts, centroids_mm=archive["centroids_mm"], arrays=arrays)
                 _check(model)
                 return model
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        LookupError,
-        TypeError,
-        zipfile.BadZipFile,
-        NotImplementedError,
-    ):
+    except _DAMAGE:
         raise damaged(path, "it is not a whole model of `gpufc predict`") from None
     raise InputError(
         f"{path} has the format {stated}, and this gpufc reads {FORMAT} {VERSION}. Upgrade gpufc."

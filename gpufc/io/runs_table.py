@@ -6,7 +6,7 @@ from typing import Any
 
 from gpufc.io.atomic import write_bytes
 from gpufc.io.derivatives import table_bytes
-from gpufc.io.result_store import ResultStore, Row
+from gpufc.io.result_store import Entry, ResultStore, Row
 
 _ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
 _MEASURES = ("frames", "frames_kept", "mean_fd", "dof")
@@ -26,21 +26,15 @@ def worst(rows: Iterable[Row]) -> Row:
 def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
     """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
     for name in store.names():
-        by_atlas: dict[tuple[str, str, str], dict[str, Row]] = defaultdict(dict)
-        packs: dict[tuple[str, str, str], dict[str, str]] = defaultdict(dict)
+        by_atlas: dict[tuple[str, str, str], list[tuple[Entry, Row]]] = defaultdict(list)
         for key, entry in store.entries(name).items():
             for row in entry.rows:
-                by_atlas[row.run, key.command, key.variant][key.atlas] = row
-                packs[row.run, key.command, key.variant][key.atlas] = entry.pack
-        for (run, command, variant), rows in sorted(by_atlas.items()):
+                by_atlas[row.run, key.command, key.variant].append((entry, row))
+        for (run, command, variant), pairs in sorted(by_atlas.items()):
             # An atlas that failed in an earlier command, and was not asked for again, is a note.
-            ages = packs[run, command, variant]
-            given_up = [
-                a
-                for a, row in rows.items()
-                if row.status == "failed" and ages[a] < max(ages.values())
-            ]
-            rows = {atlas: row for atlas, row in rows.items() if atlas not in given_up}
+            last = max(entry.pack for entry, _ in pairs)
+            given_up = [e.key.atlas for e, row in pairs if row.status == "failed" and e.pack < last]
+            rows = {e.key.atlas: row for e, row in pairs if e.key.atlas not in given_up}
             shown = worst(rows.values())
             atlas = next(atlas for atlas, row in rows.items() if row is shown)
             alike = all(row.status == shown.status for row in rows.values())

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpufc.backend import Backend
 from gpufc.errors import InputError
-from gpufc.io.derivatives import result_stem
+from gpufc.io.derivatives import file_name, result_stem
 from gpufc.io.result_store import Entry, Key, digest
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
@@ -62,10 +62,8 @@ class Target(NamedTuple):
 
     def file(self, ending: str, **entities: str) -> str:
         """Return the path within OUT of a file such as <entities>_stat-mean_desc-<V>_<ending>."""
-        words = [f"{key}-{value}" for key, value in entities.items() if value]
-        return "_".join(
-            [result_stem(self.entities), *words, f"desc-{self.variant.key.variant}", ending]
-        )
+        name = file_name(entities, self.variant.key.variant, ending)
+        return f"{result_stem(self.entities)}_{name}"
 
 
 class Placed(NamedTuple):
@@ -127,3 +125,13 @@ class Analysis(Protocol):
         self, backend: Backend, gathered: Sequence[Gathered]
     ) -> Sequence[Product | InputError]:
         """Return a product for each target of one batch, or what fails that target alone."""
+
+
+@dataclass(frozen=True)
+class OptionalTables:
+    """A base for analyses whose plain files are all written, or none."""
+
+    tables: bool
+
+    def missing(self, target: Target, entry: Entry) -> bool:
+        return self.tables and not entry.files

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from gpufc.workflows import maps
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Compute, Several, Where, listed
 from gpufc.workflows.reading import charged
+from gpufc.workflows.report import conclude
 from gpufc.workflows.resources import Share
 from gpufc.workflows.scheduling import Lost, execute
 from gpufc.workflows.summary import Summary
@@ -96,7 +98,7 @@ def graph(
             if isinstance(row, Lost):
                 row = replace(matrix.row(), status="failed", reason=row.reason)
             summary.add([(str(matrix.key), row)])
-    maps.sum_up_group(store.out, "graph", "Graphs", _group)
+    conclude(store, partial(maps.group_section, "graph", "Graphs", _group))
     return summary
 
 

@@ -15,7 +15,7 @@ from gpufc.report.page import mark_new_connectomes
 from gpufc.workflows.analysis import Target, Variant, joined_entities
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Request, Where
-from gpufc.workflows.report import sum_up
+from gpufc.workflows.report import Group, conclude, sum_up
 from gpufc.workflows.scheduling import Lost, execute
 from gpufc.workflows.summary import Summary
 from gpufc.workflows.worker import Task, Worker, inputs_digest, runs_of
@@ -23,7 +23,7 @@ from gpufc.workflows.worker import Task, Worker, inputs_digest, runs_of
 Plan = Sequence[tuple[Sequence[Variant], Sequence[Run]]]  # these variants, of these runs
 
 
-def run_job(plan: Plan, out: Where, request: Request) -> Summary:
+def run_job(plan: Plan, out: Where, request: Request, group: Group | None = None) -> Summary:
     """Compute whatever part of a plan OUT does not hold yet."""
     store = ResultStore(out)
     derivatives.check_out(store.out)
@@ -52,8 +52,7 @@ def run_job(plan: Plan, out: Where, request: Request) -> Summary:
             with suppress(OSError):
                 sum_up(store, page=False)
             raise
-    with writing_to(store.out):
-        sum_up(store)
+    conclude(store, group)
     return summary
 
 

@@ -13,7 +13,7 @@ from gpufc.io.atomic import write_bytes
 from gpufc.io.derivatives import matrix_bytes, write_sidecar
 from gpufc.io.images.regions import read_region
 from gpufc.io.result_sets import ResultSet
-from gpufc.io.result_store import Entry, Key, pack_elements
+from gpufc.io.result_store import Key, pack_elements
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
 from gpufc.io.scan_store import own_atlas_name
@@ -27,7 +27,14 @@ from gpufc.scan.recipe import Recipe
 from gpufc.scan.regions import Regional, Wanted, regional_series
 from gpufc.scan.voxels import Voxels
 from gpufc.workflows import maps
-from gpufc.workflows.analysis import Gathered, Placed, Product, Target, Variant, settings_digest
+from gpufc.workflows.analysis import (
+    Gathered,
+    OptionalTables,
+    Placed,
+    Product,
+    Variant,
+    settings_digest,
+)
 from gpufc.workflows.atlases import choose_atlases, place_atlas
 from gpufc.workflows.connectome_files import table_writer
 from gpufc.workflows.jobs import run_job
@@ -78,29 +85,22 @@ def lag(
 
     if atlas or (not mapped and any(map(own_atlas_name, request.runs))):
         for one, runs in choose_atlases(atlas, atlas_labels, request.runs):
-            plan.append((variants(_Parcels(max_lag, tables), one.name, one, one.digest), runs))
+            plan.append((variants(_Parcels(tables, max_lag), one.name, one, one.digest), runs))
     if mapped or not plan:
         name = "To".join(r.name if r else "brain" for r in regions[: 1 + bool(target)])
         facts = (region and region.signature for region in regions)
         plan.append(
             (
-                variants(_Map(max_lag, tables), name, regions, *facts),
+                variants(_Map(tables, max_lag), name, regions, *facts),
                 maps.runs_for(regions, request.runs),
             )
         )
-    summary = run_job(plan, out, request)
-    if not request.dry_run:
-        maps.sum_up_group(out, "lag", "Lag", _group)
-    return summary
+    return run_job(plan, out, request, partial(maps.group_section, "lag", "Lag", _group))
 
 
 @dataclass(frozen=True)
-class _Lag:
+class _Lag(OptionalTables):
     max_lag: float
-    tables: bool
-
-    def missing(self, target: Target, entry: Entry) -> bool:
-        return self.tables and not entry.files
 
     def plan(self, one: Gathered) -> LagPlan:
         trs = {need_tr(part.scan.tr, "a delay") for part in one.parts}

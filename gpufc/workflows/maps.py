@@ -9,18 +9,15 @@ import numpy as np
 
 from gpufc.errors import InputError
 from gpufc.io.atomic import atomic_file
+from gpufc.io.derivatives import file_name
 from gpufc.io.find import choose_spaces
 from gpufc.io.images import writing
-from gpufc.io.result_sets import ResultSet, result_sets
-from gpufc.io.result_store import ResultStore
+from gpufc.io.result_sets import ResultSet
 from gpufc.io.run import Run
 from gpufc.io.seeds import Region
 from gpufc.report.page import Section
 from gpufc.scan.geometry import Geometry
 from gpufc.scan.voxels import Voxels
-from gpufc.workflows.faults import writing_to
-from gpufc.workflows.options import Where
-from gpufc.workflows.report import add_sections
 
 log = logging.getLogger("gpufc")
 
@@ -49,8 +46,7 @@ def map_writer(voxels: Voxels, values: np.ndarray, name: str) -> Callable[[Any, 
 
 
 def group_file(one: ResultSet, ending: str, **entities: str) -> Path:
-    words = [f"{key}-{value}" for key, value in entities.items()]
-    return one.store.out / "group" / one.command / "_".join([*words, f"desc-{one.variant}", ending])
+    return one.store.out / "group" / one.command / file_name(entities, one.variant, ending)
 
 
 def write_group_map(one: ResultSet, values: np.ndarray, **entities: str) -> None:
@@ -59,17 +55,18 @@ def write_group_map(one: ResultSet, values: np.ndarray, **entities: str) -> None
         writing.write_maps(path, geometry, values[None], [" ".join(entities.values())])
 
 
-def sum_up_group(
-    out: Where, command: str, title: str, describe: Callable[[ResultSet], Iterator[Any]]
-) -> None:
-    """Write a command's group results and its section, from all that OUT holds."""
-    store, blocks = ResultStore(out), list[Any]()
-    with writing_to(store.out):
-        for one in result_sets(store):
-            try:
-                blocks += describe(one) if one.command == command and one.entries else ()
-            except InputError as error:
-                log.warning(text := f"{one.label} has no group result: {error}")
-                blocks.append(text)
-    if blocks:
-        add_sections(store, Section(command, title, blocks))
+def group_section(
+    command: str,
+    title: str,
+    describe: Callable[[ResultSet], Iterator[Any]],
+    sets: Sequence[ResultSet],
+) -> Section | None:
+    """Describe each of a command's sets. One that is no single cohort says so instead."""
+    blocks = list[Any]()
+    for one in sets:
+        try:
+            blocks += describe(one) if one.command == command and one.entries else ()
+        except InputError as error:
+            log.warning(text := f"{one.label} has no group result: {error}")
+            blocks.append(text)
+    return Section(command, title, blocks) if blocks else None

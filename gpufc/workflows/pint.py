@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Unpack
 
@@ -14,7 +15,7 @@ from gpufc.io.derivatives import table_bytes, write_sidecar
 from gpufc.io.find import choose_spaces
 from gpufc.io.images.writing import write_labels
 from gpufc.io.pint_templates import read_template
-from gpufc.io.result_store import Entry, Key, pack_elements, unpack_matrix
+from gpufc.io.result_store import Key, pack_elements, unpack_matrix
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
 from gpufc.io.strategies import load_strategies
@@ -26,11 +27,19 @@ from gpufc.scan.recipe import Recipe
 from gpufc.scan.regions import Regional
 from gpufc.scan.rois import Cortex, Template
 from gpufc.scan.voxels import Voxels
-from gpufc.workflows.analysis import Gathered, Placed, Product, Target, Variant, settings_digest
+from gpufc.workflows.analysis import (
+    Gathered,
+    OptionalTables,
+    Placed,
+    Product,
+    Target,
+    Variant,
+    settings_digest,
+)
 from gpufc.workflows.connectome_files import regional_arrays, table_files, table_writer
 from gpufc.workflows.jobs import run_job
 from gpufc.workflows.options import Request, ScanOptions, Several, Where, listed
-from gpufc.workflows.pint_cohort import PERSONAL, TEMPLATE, sum_up_pint
+from gpufc.workflows.pint_cohort import PERSONAL, TEMPLATE, pint_section
 from gpufc.workflows.summary import Summary
 
 _Numbers = float | Sequence[float]
@@ -62,7 +71,7 @@ def pint(
     grid: list[Any] = [*radii, listed(correlation)]
     settings = [Settings(*values) for values in product(*grid)]
     start, strategies = read_template(template), load_strategies(listed(denoise))
-    request, analysis, variants = Request(input, device, **options), _Pint(start, tables), []
+    request, analysis, variants = Request(input, device, **options), _Pint(tables, start), []
     for strategy, own, atlas in product(strategies, settings, (TEMPLATE, PERSONAL)):
         facts = settings_digest(strategy, own, asdict(start) | {"source": ""})
         variants.append(
@@ -83,21 +92,14 @@ def pint(
     runs = choose_spaces(
         request.runs, form="surface", what="PINT's input", mesh_size=start.mesh_size
     )
-    summary = run_job([(variants, runs)], out, request)
-    if not request.dry_run:
-        sum_up_pint(out, start, runs)
-    return summary
+    return run_job([(variants, runs)], out, request, partial(pint_section, start, runs))
 
 
 @dataclass(frozen=True)
-class _Pint:
+class _Pint(OptionalTables):
     """Implements `Analysis`. A batch is one strategy's, so its variants share their series."""
 
     template: Template
-    tables: bool
-
-    def missing(self, target: Target, entry: Entry) -> bool:
-        return self.tables and not entry.files
 
     def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
         cortex = Cortex(scan.geometry, scan.anatomy)

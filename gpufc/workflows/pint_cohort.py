@@ -13,19 +13,19 @@ from gpufc.io.atomic import atomic_file
 from gpufc.io.derivatives import write_table
 from gpufc.io.images.writing import write_maps
 from gpufc.io.opening import open_scan
-from gpufc.io.result_sets import ResultSet, defined_mean, result_sets
-from gpufc.io.result_store import ResultStore
+from gpufc.io.result_sets import ResultSet, defined_mean
 from gpufc.io.run import Run
-from gpufc.report.page import Table
+from gpufc.report.page import Section, Table
 from gpufc.scan.pint import OUTCOMES
 from gpufc.scan.rois import Cortex, Template
 from gpufc.workflows import maps
-from gpufc.workflows.options import Where
 
 TEMPLATE, PERSONAL = "pintTemplate", "pintPersonal"
 
 
-def sum_up_pint(out: Where, template: Template, runs: Sequence[Run]) -> None:
+def pint_section(
+    template: Template, runs: Sequence[Run], sets: Sequence[ResultSet]
+) -> Section | None:
     """Distances between people are measured on one surface: that of the first run."""
     for run in runs:
         with suppress(InputError):
@@ -33,9 +33,9 @@ def sum_up_pint(out: Where, template: Template, runs: Sequence[Run]) -> None:
             (cortex := Cortex(scan.geometry, scan.anatomy)).numbers(template)
             break
     else:
-        return
-    before = {s.variant: s for s in result_sets(ResultStore(out)) if s.atlas == TEMPLATE}
-    maps.sum_up_group(out, "pint", "PINT", partial(_group, template, cortex, before))
+        return None
+    before = {one.variant: one for one in sets if one.atlas == TEMPLATE}
+    return maps.group_section("pint", "PINT", partial(_group, template, cortex, before), sets)
 
 
 def _group(

@@ -1,7 +1,7 @@
 """Summing up OUT in runs.tsv and report.html, and `gpufc report`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,24 +18,36 @@ from gpufc.report.page import Section, publish
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Several, Where, listed
 
+# Writes a command's group results from all that OUT holds, and gives its section of the report.
+Group = Callable[[Sequence[ResultSet]], Section | None]
 _MOST_PAGES = 50
 
 
-def sum_up(store: ResultStore, *, page: bool = True) -> None:
-    """Bring runs.tsv and the report's overview up to date, unless they are."""
+def sum_up(store: ResultStore, *, page: bool = True) -> list[ResultSet] | None:
+    """Bring runs.tsv and the report's overview up to date. Return the sets, if it read them."""
     table, stamp = store.out / "runs.tsv", store.out / ".report" / "summed"
     with in_turn(store.out):
         whole = all(path.exists() for path in (table, stamp, store.out / "report.html"))
         if whole and not store.changed_since(stamp.stat().st_mtime_ns):
-            return
+            return None
         (store.out / ".lock").touch()  # the time by the file system's own clock
         started = (store.out / ".lock").stat().st_mtime_ns
         write_runs_table(store)
-        if page:
-            sets = result_sets(store)
-            publish(store.out, overview(sets), methods(sets))
-            stamp.touch()
-            os.utime(stamp, ns=(started, started))
+        if not page:
+            return None
+        sets = result_sets(store)
+        publish(store.out, overview(sets), methods(sets))
+        stamp.touch()
+        os.utime(stamp, ns=(started, started))
+        return sets
+
+
+def conclude(store: ResultStore, group: Group | None) -> None:
+    """Sum up OUT at the end of a command, with that command's group results."""
+    with writing_to(store.out):
+        sets = sum_up(store)
+        if group and (section := group(sets or result_sets(store))):
+            add_sections(store, section)
 
 
 def add_sections(store: ResultStore, *sections: Section) -> Path:
@@ -45,7 +57,7 @@ def add_sections(store: ResultStore, *sections: Section) -> Path:
             return publish(store.out, *sections)
 
 
-def run_pages(sets: Sequence[ResultSet], names: Sequence[str], worst: int) -> list[Section]:
+def _run_pages(sets: Sequence[ResultSet], names: Sequence[str], worst: int) -> list[Section]:
     """Draw the named runs and those that move most, each from the first set that has it."""
     from gpufc.report.run_page import run_page
 
@@ -80,7 +92,7 @@ def report_runs(
     """
     store = open_store(out)
     sets = choose_sets(store, "series", listed(atlas), listed(variant))
-    pages = run_pages(sets, listed(run), 3 * (not run) if worst is None else max(worst, 0))
+    pages = _run_pages(sets, listed(run), 3 * (not run) if worst is None else max(worst, 0))
     with writing_to(store.out):
         for old in store.out.glob(".report/run-*.html"):
             old.unlink(missing_ok=True)

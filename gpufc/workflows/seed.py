@@ -15,7 +15,7 @@ from gpufc.io.atomic import write_bytes
 from gpufc.io.derivatives import matrix_bytes, write_sidecar
 from gpufc.io.names import safe_label
 from gpufc.io.result_sets import ResultSet
-from gpufc.io.result_store import Entry, Key, pack_elements, unpack_matrix
+from gpufc.io.result_store import Key, pack_elements, unpack_matrix
 from gpufc.io.run import Run
 from gpufc.io.scan import Scan
 from gpufc.io.seeds import parse_seeds, place_seeds
@@ -27,7 +27,15 @@ from gpufc.scan.regions import Regional, Wanted, regional_series
 from gpufc.scan.seeds import DENSE_TILE, dense_tiles, seed_maps
 from gpufc.scan.voxels import Voxels
 from gpufc.workflows import maps
-from gpufc.workflows.analysis import Gathered, Placed, Product, Target, Variant, settings_digest
+from gpufc.workflows.analysis import (
+    Gathered,
+    OptionalTables,
+    Placed,
+    Product,
+    Target,
+    Variant,
+    settings_digest,
+)
 from gpufc.workflows.connectivity import DenoisedScan
 from gpufc.workflows.connectome_files import regional_arrays, table_files
 from gpufc.workflows.jobs import run_job
@@ -72,20 +80,12 @@ def seed(
                 Variant(analysis, Key("seed", "", s.name), s, settings_digest(s), batch=s)
             )
     runs = maps.runs_for([one.region for one in files], request.runs)
-    summary = run_job([(variants, runs)], out, request)
-    if not request.dry_run:
-        maps.sum_up_group(out, "seed", "Seeds", _group)
-    return summary
+    group = partial(maps.group_section, "seed", "Seeds", _group)
+    return run_job([(variants, runs)], out, request, group)
 
 
-@dataclass(frozen=True)
-class _Seeds:
+class _Seeds(OptionalTables):
     """Implements `Analysis`."""
-
-    tables: bool
-
-    def missing(self, target: Target, entry: Entry) -> bool:
-        return self.tables and not entry.files
 
     def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
         maps.map_ending(scan.geometry)

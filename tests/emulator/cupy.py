@@ -76,6 +76,7 @@ def modules():
     runtime = module(
         "cupy.cuda.runtime",
         CUDARuntimeError=CUDARuntimeError,
+        getDevice=lambda: 0,
         getDeviceCount=lambda: 2,
         getDeviceProperties=lambda device: {
             "name": b"emulated GPU",

@@ -4,6 +4,7 @@ CuPy is imported here and handed on, so the rest of the package imports without 
 """
 
 import ctypes
+import os
 import sys
 from importlib.util import find_spec
 from typing import Any
@@ -18,6 +19,11 @@ _CHECK_DRIVER = "Check nvidia-smi and CUDA_VISIBLE_DEVICES, or pass --device cpu
 def open_cuda() -> Backend:
     """Return the backend of GPU 0, or raise a `DeviceError` whose first sentence is the cause."""
     cupy = _import_cupy()
+    if os.environ.get("CUPY_TF32", "0") != "0":
+        raise DeviceError(
+            "CUPY_TF32 is set, which leaves float32 products about three digits. Unset it, or "
+            "pass --device cpu."
+        )
     try:
         count, reason = cupy.cuda.runtime.getDeviceCount(), ""
     except RuntimeError as error:

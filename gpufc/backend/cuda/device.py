@@ -1,8 +1,7 @@
 """The `Backend` of a GPU. Work is queued on the caller's current stream."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import wraps
-from typing import Any, TypeVar, cast
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,19 +18,6 @@ _CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
 _PICKS_A_BLOCK = 8  # as in partial.cu
 _KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-def _on_gpu_0(method: _Method) -> _Method:
-    """The current device belongs to the calling thread, which may have chosen another."""
-
-    @wraps(method)
-    def wrapped(self: "CudaBackend", *args: Any, **kwargs: Any) -> Any:
-        with self.xp.cuda.Device(0):
-            return method(self, *args, **kwargs)
-
-    return cast(_Method, wrapped)
-
 
 class CudaBackend:
     """Implements `Backend`, where each method is documented."""
@@ -46,7 +32,6 @@ class CudaBackend:
         size = properties["totalGlobalMem"] / 2**30
         self.description = f"{properties['name'].decode()}, {size:.3g} GiB"
 
-    @_on_gpu_0
     def upload(self, x: np.ndarray | Array) -> Array:
         return transfer.upload(self.xp, x)
 
@@ -56,16 +41,13 @@ class CudaBackend:
     def stream(self, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
         return transfer.stream(self.xp, blocks)
 
-    @_on_gpu_0
     def free_bytes(self) -> int:
         return memory.free_bytes(self.xp)
 
-    @_on_gpu_0
     def gather(self, x: Array, index: Array, out: Array) -> None:
         if out.size:
             self.xp.take(x, index, axis=1, out=out)
 
-    @_on_gpu_0
     def widen_range(self, x: Array, rows: np.ndarray, low: Array, high: Array) -> None:
         series = x.shape[1]
         threads = threads_for(series)
@@ -81,7 +63,6 @@ class CudaBackend:
             high=high,
         )
 
-    @_on_gpu_0
     def weighted_sums(self, x: Array, weights: Sparse, dtype: type) -> Array:
         frames, rows = len(x), len(weights.starts) - 1
         useful_threads = len(weights.columns) // max(rows * _WEIGHTS_A_THREAD, 1)
@@ -103,15 +84,12 @@ class CudaBackend:
         )
         return out
 
-    @_on_gpu_0
     def denoise(self, x: Array, denoisers: Sequence[Denoiser]) -> list[Array]:
         return denoise(self._gpu, x, denoisers)
 
-    @_on_gpu_0
     def eigenvariates(self, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
         return eigenvariates(self._gpu, x, starts)
 
-    @_on_gpu_0
     def connectomes(self, series: Sequence[Array], kind: str) -> list[Array]:
         return [self._connectome(x, _KINDS.index(kind)) for x in series]
 
@@ -127,17 +105,14 @@ class CudaBackend:
         )
         return matrix
 
-    @_on_gpu_0
     def lag_matrices(
         self, x: Array, y: Array | None, search: LagSearch, peaks: bool
     ) -> tuple[Array, Array]:
         return lags.lag_matrices(self._gpu, x, y, search, peaks)
 
-    @_on_gpu_0
     def lag_sums(self, x: Array, y: Array | None, search: LagSearch) -> tuple[Array, Array]:
         return lags.lag_sums(self._gpu, x, y, search)
 
-    @_on_gpu_0
     def partial_correlations(
         self, series: Array, picks: np.ndarray, targets: np.ndarray, bases: np.ndarray
     ) -> Array:
@@ -157,13 +132,11 @@ class CudaBackend:
         )
         return out
 
-    @_on_gpu_0
     def fit_svr(
         self, kernel: Array, y: np.ndarray, c: float, epsilon: float
     ) -> tuple[np.ndarray, float]:
         return fit_svr(self.xp, kernel, y, c, epsilon)
 
-    @_on_gpu_0
     def ranks(self, x: Array) -> Array:
         out, (rows, n) = self.xp.empty_like(x), x.shape
         if x.size:
@@ -172,7 +145,6 @@ class CudaBackend:
             self._gpu.launch("centred_ranks", grid=grid, block=256, rows=rows, n=n, **arrays)
         return out
 
-    @_on_gpu_0
     def invert(self, matrix: Array) -> Array:
         import cupyx
 

@@ -88,8 +88,6 @@ class Launcher:
             raise TypeError(f"{label} must be an array on the GPU, not {type(value).__name__}")
         if not value.flags.c_contiguous:
             raise ValueError(f"{label} must be C-contiguous")
-        if value.size and value.device.id != 0:
-            raise ValueError(f"{label} must be on GPU 0, not on GPU {value.device.id}")
 
     def _function(self, file: str, instantiation: str) -> Any:
         with self._compiling:

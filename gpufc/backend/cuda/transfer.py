@@ -7,17 +7,28 @@ from typing import Any
 import numpy as np
 
 from gpufc.backend.interface import Array
+from gpufc.errors import DeviceError
 
 # `asarray` stages a copy of the whole array in pinned memory, and its pool never gives that back.
 _LARGEST_STAGED_BYTES = 2**26
 
 
+def check_gpu(number: int, what: str) -> None:
+    """CuPy would read another GPU's memory as a peer, without waiting for the work queued there."""
+    if number != 0:
+        raise DeviceError(
+            f"{what} is on GPU {number}, and gpufc computes on the first visible one. Choose that "
+            "with CUDA_VISIBLE_DEVICES, or copy the array to it."
+        )
+
+
 def upload(cupy: Any, x: np.ndarray | Array) -> Array:
-    """Return x on the current device, C-contiguous."""
+    """Return x on the device, C-contiguous."""
+    check_gpu(cupy.cuda.runtime.getDevice(), "This thread")
     if not isinstance(x, np.ndarray) or x.nbytes <= _LARGEST_STAGED_BYTES:
         return cupy.asarray(x, order="C")
     out = cupy.empty(x.shape, x.dtype.newbyteorder("="))
-    out.set(np.ascontiguousarray(x, out.dtype))
+    out.set(x := np.ascontiguousarray(x, out.dtype))  # `set` neither waits nor keeps x alive
     cupy.cuda.get_current_stream().synchronize()
     return out
 
@@ -34,34 +45,32 @@ class _Stage:
     def send(self, block: np.ndarray) -> None:
         """Start copying a block; the caller may then overwrite it."""
         cupy, dtype = self._cupy, block.dtype.newbyteorder("=")
-        with cupy.cuda.Device(0):
-            if self._copied is not None:
-                self._copied.synchronize()
-            if len(self._buffer) < block.nbytes:
-                self._buffer = _pinned(cupy, block.nbytes)
-            staged = self._buffer[: block.nbytes].view(dtype).reshape(block.shape)
-            staged[...] = block
-            # The pool reuses memory at once within the stream that allocated it. So the array
-            # belongs to the stream that will read it, and the copy waits for the kernels queued
-            # there, which may still be using the same memory under an earlier name.
-            self._array = cupy.empty(block.shape, dtype)
-            self._copies.wait_event(cupy.cuda.get_current_stream().record())
-            if block.size:
-                self._array.set(staged, stream=self._copies)
-            self._copied = self._copies.record()
+        if self._copied is not None:
+            self._copied.synchronize()
+        if len(self._buffer) < block.nbytes:
+            self._buffer = _pinned(cupy, block.nbytes)
+        staged = self._buffer[: block.nbytes].view(dtype).reshape(block.shape)
+        staged[...] = block
+        # The pool reuses memory at once within the stream that allocated it. So the array
+        # belongs to the stream that will read it, and the copy waits for the kernels queued
+        # there, which may still be using the same memory under an earlier name.
+        self._array = cupy.empty(block.shape, dtype)
+        self._copies.wait_event(cupy.cuda.get_current_stream().record())
+        if block.size:
+            self._array.set(staged, stream=self._copies)
+        self._copied = self._copies.record()
 
     def receive(self) -> Array:
         """Hand over the array, and make later work on the current stream wait for its copy."""
-        with self._cupy.cuda.Device(0):
-            self._cupy.cuda.get_current_stream().wait_event(self._copied)
+        self._cupy.cuda.get_current_stream().wait_event(self._copied)
         array, self._array = self._array, None
         return array
 
 
 def stream(cupy: Any, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
     """Yield each block on the device, with the copy of the next already under way."""
-    with cupy.cuda.Device(0):
-        copies = cupy.cuda.Stream(non_blocking=True)
+    check_gpu(cupy.cuda.runtime.getDevice(), "This thread")
+    copies = cupy.cuda.Stream(non_blocking=True)
     stages = _Stage(cupy, copies), _Stage(cupy, copies)
     previous = None
     try:
