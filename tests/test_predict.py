@@ -10,6 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpufc
 from benchmarks.plain import svr_loop
+from gpufc.arrays.people import as_rows
 from gpufc.backend import get_backend
 from gpufc.cohort import krr, svr
 from gpufc.cohort.folds import assign_folds, permutation, scores
@@ -249,6 +250,17 @@ def test_one_decomposition_serves_every_penalty(people, edges, seed):
         ridge = kernel[:people, :people] + penalty * np.eye(people)
         dual = np.linalg.solve(ridge, y[train] - y[train].mean(axis=0))
         assert_allclose(split.predict(penalty), kernel[people:, :people] @ dual, atol=1e-8)
+
+
+def test_the_kernel_in_tiles_is_the_correlation(device, monkeypatch):
+    x = np.random.default_rng(0).normal(1000, 1, (23, 50))
+    x[7] = 0.1
+    monkeypatch.setattr(get_backend(device), "free_bytes", lambda: 16 * 1000)
+    [everyone], [some] = as_rows(device, x=x), as_rows(device, x=x[:9])
+    expected = np.corrcoef(x)
+    expected[7] = expected[:, 7] = 0
+    assert_allclose(krr.pearson_kernel(everyone), expected, atol=1e-9)
+    assert_allclose(krr.pearson_kernel(some, everyone), expected[:9], atol=1e-9)
 
 
 def test_large_krr_folds_get_the_processes_that_memory_holds(copy_of_demo, monkeypatch, caplog):

@@ -16,27 +16,32 @@ PENALTIES = tuple(10 ** (step / 3) for step in range(-9, 7))
 INNER_FOLDS = 5
 
 
-def _unit_rows(backend: Backend, x: Array) -> Array:
-    x = x - x.mean(axis=1, keepdims=True)
-    squares = (x * x).sum(axis=1, keepdims=True)
-    x /= backend.xp.sqrt(backend.xp.where(squares > 0, squares, 1.0))
-    return x
+def _centred(backend: Backend, x: Array) -> tuple[Array, np.ndarray]:
+    """Return rows less their means, and the reciprocals of their norms; 0 for a constant one."""
+    x = x - x[:, :1]  # leaves a constant row exactly 0, which its mean would not
+    x -= x.mean(axis=1, keepdims=True)
+    squares = backend.download(x[:, None] @ x[..., None]).ravel()
+    return x, 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
 
 
 def pearson_kernel(a: Rows, b: Rows | None = None) -> np.ndarray:
     """Correlate each row of a with each of b, or of a. Nothing is learnt across people."""
     backend, tile_bytes = a.backend, min(2**28, a.backend.free_bytes() // 16)
-    kernel = np.empty((a.shape[0], (b or a).shape[0]))
+    kernel, scales = np.empty((a.shape[0], (b or a).shape[0])), np.empty(a.shape[0])
     for rows, left in a.blocks(np.float64, tile_bytes):
-        left = _unit_rows(backend, left)
+        left, scales[rows] = _centred(backend, left)
+        # One centred side is enough for a covariance, which spares the other side three passes.
         for columns, right in (b or a).blocks(np.float64, tile_bytes):
             diagonal = b is None and columns == rows
-            right = left if diagonal else _unit_rows(backend, right)
-            kernel[rows, columns] = backend.download(left @ right.T)
+            kernel[rows, columns] = backend.download(left @ (left if diagonal else right).T)
             if b is None:
                 kernel[columns, rows] = kernel[rows, columns].T
             if diagonal:
                 break
+    kernel *= scales[:, None]
+    if b is not None:
+        scales = np.concatenate([_centred(backend, x)[1] for _, x in b.blocks(np.float64)])
+    kernel *= scales
     return kernel
 
 
