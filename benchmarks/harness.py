@@ -57,10 +57,14 @@ def _seconds(seconds: float) -> str:
 
 def _watch(pid: int, done: threading.Event, peaks: list[int], memory: str) -> None:
     with suppress(psutil.Error):
-        top, family = psutil.Process(pid), memory != "first"
-        while not done.wait(0.1 if family else 0.01):
+        top = psutil.Process(pid)
+        family, listed = [top], time.monotonic()
+        while not done.wait(0.01 if pid == os.getpid() else 0.1):
+            # Listing children reads all of /proc; done at each look, it takes a tenth of a core.
+            if memory != "first" and time.monotonic() > listed + 2:
+                family, listed = [top, *top.children(recursive=True)], time.monotonic()
             sizes = [0]
-            for process in [top, *(top.children(recursive=True) if family else ())]:
+            for process in family:
                 with suppress(psutil.Error):
                     sizes.append(process.memory_info().rss)
             peaks.append(sum(sizes) if memory == "all" else max(sizes))

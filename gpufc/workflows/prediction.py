@@ -40,9 +40,8 @@ class Study:
         """Yield a folder of arrays in OUT, for workers to read rather than be sent."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.folder) as folder:
-            for name, values in arrays.items():
-                if values is not None:
-                    np.save(f"{folder}/{name}.npy", values)
+            for name in [name for name, values in arrays.items() if values is not None]:
+                np.save(f"{folder}/{name}.npy", arrays.pop(name))  # and no longer held here
             yield folder
 
     def spread(self, work: Callable[[T, Share], Any], tasks: Sequence[T]) -> list[Any]:
