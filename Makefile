@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tools are installed without bytecode, so Python must be free to keep it at first import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench
 

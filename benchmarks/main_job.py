@@ -53,8 +53,10 @@ def whole_command(bench: Bench) -> Iterator[Result]:
         masker = partial(timed, lambda: list(pool.map(partial(_nilearn, atlas), scans)), 1)
         peer = bench.peer("nilearn's labels masker, a process a core", masker)
     with ThreadPoolExecutor(cores()) as threads:
-        limit = Against("inflating", timed(lambda: list(threads.map(_inflate, scans)), 1))
-    ours = bench.best("run", root, *words)
+        limit = bench.peer(
+            "inflating", partial(timed, lambda: list(threads.map(_inflate, scans)), 1)
+        )
+    ours = bench.best("run", root, *words, repeats=2 if bench.scale == 1 else 1)
     if peer.timing:
         r = np.tanh(gpufc.open_results(bench.scratch / "out").connectome("sub-00000"))
         agree(np.abs(r + np.eye(400) - peer.timing.value[0]).max(), 1e-3)

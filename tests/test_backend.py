@@ -132,6 +132,16 @@ def test_weighted_sums(backend, rng, lengths, given, wanted):
     assert_allclose(weighted_sums(backend, x, weights, wanted), expected, rtol=rounding)
 
 
+@pytest.mark.parametrize("ascending", [True, False])
+def test_weighted_sums_of_a_wide_scan(backend, rng, ascending):
+    x, columns = raw(rng, 6, 33_001), rng.integers(33_001, size=(3, 400))
+    columns[0, :3], columns[1] = (0, 8250, 33_000), columns[1] // 9
+    columns = np.sort(columns) if ascending else columns
+    weights = csr_array((rng.random(1200), columns.ravel(), [0, 400, 800, 800, 1200]), (4, 33_001))
+    sums = backend.weighted_sums(backend.upload(x), Sparse.upload(backend, weights), np.float64)
+    assert_allclose(backend.download(sums), x.astype(np.float64) @ weights.T, rtol=1e-13)
+
+
 def test_a_nan_reaches_only_its_own_sums(backend, rng):
     x = raw(rng, 9, 120)
     x[8, 50] = np.nan

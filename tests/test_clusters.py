@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import psutil
 import pytest
+from threadpoolctl import threadpool_info
 
 import gpufc
 from gpufc.workflows.options import Compute
@@ -159,3 +160,16 @@ def test_a_task_that_keeps_killing_its_worker_fails_alone(tmp_path):
         assert len(list(tmp_path.iterdir())) <= 4  # no more are in flight
         done.update(results)
     assert isinstance(done.pop(20), Lost) and done == {n: n for n in range(30) if n != 20}
+
+
+def blas_threads(task, share):
+    return share.threads, {pool["num_threads"] for pool in threadpool_info()}
+
+
+def test_workers_ignore_a_thread_count_that_was_meant_for_the_whole_job(monkeypatch):
+    monkeypatch.setattr("gpufc.backend.machine.cores", lambda: 2)
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.setenv(name, "2")
+    with execute(blas_threads, [0, 1], Compute("cpu", 2)) as results:
+        assert [found for _, found in results] == [(1, {1})] * 2
+    assert os.environ["OPENBLAS_NUM_THREADS"] == "2"

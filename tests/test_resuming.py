@@ -100,7 +100,8 @@ def test_running_out_of_device_memory_shrinks_the_tile(study, monkeypatch):
 
 
 def test_the_cluster_fits_what_the_job_was_granted(monkeypatch):
-    monkeypatch.setattr("dask.system.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64))
+    monkeypatch.setattr(machine, "_core_quotas", list)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "16")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "2000")
@@ -145,13 +146,31 @@ def test_kernels_compile_where_no_cache_is_writable(tmp_path):
     assert done.stdout == "7\n" and "NUMBA_CACHE_DIR" in done.stderr
 
 
-def test_a_control_group_limits_the_memory(tmp_path, monkeypatch):
-    (tmp_path / "memory").mkdir()
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        (tmp_path / name).write_text("123456789\n")
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        (
+            "0::/job/step",
+            {"job/memory.max": 123456789, "job/cpu.max": "250 100", "job/step/cpu.max": "max 100"},
+        ),
+        (
+            "4:memory:/job\n3:cpu,cpuacct:/job",
+            {"memory/memory.limit_in_bytes": 123456789}
+            | {"cpu,cpuacct/cpu.cfs_quota_us": -1, "cpu,cpuacct/cpu.cfs_period_us": 100}
+            | {"cpu,cpuacct/job/cpu.cfs_quota_us": 250, "cpu,cpuacct/job/cpu.cfs_period_us": 100},
+        ),
+    ],
+)
+def test_control_groups_limit_the_job(groups, files, tmp_path, monkeypatch):
+    for name, content in {"own": groups, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_group_limits", machine._group_limits.__wrapped__)
-    assert machine.memory_bytes() == 123_456_789
+    monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64))
+    for name in ("_group_limits", "_core_quotas"):
+        monkeypatch.setattr(machine, name, getattr(machine, name).__wrapped__)
+    assert (machine.memory_bytes(), machine.cores()) == (123_456_789, 3)
 
 
 def test_a_wrong_atlas_does_not_mark_the_run_for_good(study):

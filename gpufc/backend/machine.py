@@ -1,11 +1,13 @@
 """The cores and memory that this process may really use."""
 
 import os
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_GROUPS = "/sys/fs/cgroup"
+_GROUPS, _OWN_GROUPS = "/sys/fs/cgroup", "/proc/self/cgroup"
 
 
 def _setting(name: str) -> int | None:
@@ -15,10 +17,9 @@ def _setting(name: str) -> int | None:
 
 def cores() -> int:
     """Count the cores, within the affinity, the control group's quota and the SLURM job."""
-    from dask.system import cpu_count
-
+    allowed = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     granted = _setting("SLURM_CPUS_PER_TASK") or _setting("SLURM_CPUS_ON_NODE")
-    return min(cpu_count(), granted or cpu_count())
+    return min(allowed, granted or allowed, *_core_quotas())
 
 
 def threads_each(workers: int) -> int:
@@ -27,18 +28,35 @@ def threads_each(workers: int) -> int:
     return min(share, _setting("OMP_NUM_THREADS") or share)
 
 
+def _group_folders() -> Iterator[Path]:
+    """Yield this process's control groups, of versions 1 and 2, and those above them."""
+    groups = ["0::/"]
+    with suppress(OSError):
+        groups = Path(_OWN_GROUPS).read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        for folder in (Path(group), *Path(group).parents):
+            yield Path(f"{_GROUPS}/{controllers}/{folder}")
+
+
+def _group_numbers(*names: str) -> Iterator[list[int]]:
+    """Yield the numbers in some files, for each group that has them and sets a limit there."""
+    for folder in _group_folders():
+        with suppress(OSError, ValueError):  # no limit is "max", or -1
+            numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
+            if min(numbers) > 0:
+                yield numbers
+
+
+@cache
+def _core_quotas() -> list[int]:
+    # Dask counts these too, but importing it takes a tenth of a small job.
+    pairs = [*_group_numbers("cpu.max"), *_group_numbers("cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    return [-(-quota // period) for quota, period in pairs]
+
+
 @cache
 def _group_limits() -> list[int]:
-    """Return the memory limits of this process's control groups, and of those above them."""
-    limits, groups = [], ["0::/"]
-    with suppress(OSError):
-        groups = Path("/proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in groups):
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        for folder in (Path(group), *Path(group).parents):
-            with suppress(OSError, ValueError):
-                limits.append(int(Path(f"{_GROUPS}/{controllers}/{folder}", name).read_text()))
-    return limits
+    return [n for name in ("memory.max", "memory.limit_in_bytes") for [n] in _group_numbers(name)]
 
 
 def memory_bytes() -> int:

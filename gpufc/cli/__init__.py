@@ -1,5 +1,6 @@
 """The command line. Each command parses, calls one workflow, and prints."""
 
+import gc
 import io
 import os
 import signal
@@ -60,6 +61,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs may have an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as SLURM ends a job
+    gc.set_threshold(50_000)  # searching modules for cycles, as they load, is a tenth of start-up
     try:
         app(_spread_labels(sys.argv[1:]), prog_name="gpufc")
     except GpufcError as error:
@@ -70,3 +72,5 @@ def main() -> None:
             printing.error("Interrupted. Finished work is kept: run the same command to go on.")
             os._exit(130)  # without waiting for threads that are in the middle of a scan
         raise
+    finally:
+        gc.freeze()  # as is searching them again at exit

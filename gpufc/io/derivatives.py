@@ -58,7 +58,9 @@ def matrix_bytes(values: np.ndarray, columns: Sequence[str], nodes: Sequence[str
     """Return a TSV table of float32 numbers, each with the digits that give it back exactly."""
     # orjson prints an array some ten times faster than Python's formatting does.
     text = orjson.dumps(np.ascontiguousarray(values, np.float32), option=orjson.OPT_SERIALIZE_NUMPY)
-    lines = text[2:-2].replace(b"null", MISSING.encode()).replace(b",", b"\t").split(b"]\t[")
+    if b"n" in text:
+        text = text.replace(b"null", MISSING.encode())
+    lines = text[2:-2].replace(b",", b"\t").split(b"]\t[")
     if nodes:
         names = table_bytes(["Node"], zip(nodes)).split(b"\n")[1:-1]
         lines = [name + b"\t" + line for name, line in zip(names, lines, strict=True)]

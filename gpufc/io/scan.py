@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from gpufc.scan.anatomy import Anatomy
 from gpufc.scan.confounds import Confounds
 from gpufc.scan.geometry import Geometry
 from gpufc.scan.parcellation import Parcellation
+
+
+class Reader(Protocol):
+    def __call__(self, elements: np.ndarray, out: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Yield the stored values of ascending elements within the mask, in order of time.
+
+        A block is C-contiguous frames x elements, of a few megabytes, and may be overwritten by
+        the next. Given `out`, for all frames and of the stored dtype, it may be its own rows of
+        that. A damaged file raises InputError, at the latest when the iterator ends.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +36,6 @@ class Scan:
     dtype: np.dtype  # as stored, in native byte order; a value is stored * slope + intercept
     slope: float
     intercept: float
-    # Given ascending elements within the mask, yield their stored values as C-contiguous
-    # frames x elements blocks of a few megabytes, in order of time. A block may be overwritten
-    # by the next. A damaged file raises InputError, at the latest when the iterator ends.
-    read: Callable[[np.ndarray], Iterator[np.ndarray]]
+    read: Reader
     anatomy: Anatomy = field(default_factory=Anatomy)
     atlas: Callable[[], Parcellation] | None = None  # the run's own, or its regions

@@ -20,7 +20,10 @@ class Frames(Protocol):
     """Float32 frames x series on the host, filled in order or in tiles, read in blocks."""
 
     shape: tuple[int, int]
-    in_memory: bool
+
+    @property
+    def array(self) -> np.ndarray | None:
+        """All of them, where they are in memory."""
 
     def append(self, block: np.ndarray) -> None: ...
 
@@ -61,7 +64,7 @@ class Voxels:
     @cached_property
     def _may_stay(self) -> bool:
         size = 4 * self.frames * len(self.elements)
-        return self._host.in_memory and size < self.backend.free_bytes() // 3
+        return self._host.array is not None and size < self.backend.free_bytes() // 3
 
     def release(self) -> None:
         """Free the device, and upload the series for each pass from now on."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 import sys
 import tempfile
@@ -25,6 +26,8 @@ _SETTINGS: dict[str, Any] = {
     "distributed.scheduler.worker-ttl": None,  # a dead local worker closes its connection
     "distributed.scheduler.http.routes": [],
     "distributed.scheduler.active-memory-manager.start": False,
+    # With Dask's default, every block of a scan would get new pages from the system.
+    "distributed.nanny.pre-spawn-environ": {},
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.worker.multiprocessing-method": "spawn",  # CUDA does not survive a fork
@@ -39,13 +42,11 @@ def local_client(layout: Layout) -> Iterator[Client]:
     import dask
     from distributed import Client, LocalCluster
 
-    threads = dict.fromkeys(_THREAD_SETTINGS, layout.share.threads)
-    spawn_with = {**dask.config.get("distributed.nanny.pre-spawn-environ"), **threads}
     with ExitStack() as stack:
         stack.enter_context(_restoring_environment())
-        stack.enter_context(
-            dask.config.set({**_SETTINGS, "distributed.nanny.pre-spawn-environ": spawn_with})
-        )
+        # Dask's settings give way to these variables, which a batch job sets to all its cores.
+        os.environ.update(dict.fromkeys(_THREAD_SETTINGS, str(layout.share.threads)))
+        stack.enter_context(dask.config.set(_SETTINGS))
         options: dict[str, Any] = {
             "n_workers": layout.processes,
             "threads_per_worker": layout.slots,
@@ -117,8 +118,6 @@ def _slurm_cluster() -> Any:
 @contextmanager
 def _restoring_environment() -> Iterator[None]:
     """Dask sets its workers' variables in this process, where they would outlive the cluster."""
-    import os
-
     before = dict(os.environ)
     try:
         yield

@@ -40,8 +40,11 @@ class Study:
         """Yield a folder of arrays in OUT, for workers to read rather than be sent."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=self.folder) as folder:
-            for name in [name for name, values in arrays.items() if values is not None]:
-                np.save(f"{folder}/{name}.npy", arrays.pop(name))  # and no longer held here
+            while arrays:  # what is saved is no longer held here
+                name, values = arrays.popitem()
+                if values is not None:
+                    np.save(f"{folder}/{name}.npy", values)
+                del values
             yield folder
 
     def spread(self, work: Callable[[T, Share], Any], tasks: Sequence[T]) -> list[Any]:

@@ -125,8 +125,9 @@ def read_voxels(scan: Scan, needed: np.ndarray, share: Share, allocate: Allocato
         raise InputError("None of the wanted voxels is in the mask. Check the registration.")
     frames = allocate(scan.frames, len(elements))
     scaled = scan.slope != 1 or scan.intercept != 0
+    out = frames.array if scan.dtype == np.float32 and not scaled else None
     with np.errstate(over="ignore", invalid="ignore"):  # such values make a voxel unusable
-        for block in scan.read(elements):
+        for block in scan.read(elements, out):  # NumPy does not copy rows onto themselves
             frames.append(block * np.float64(scan.slope) + scan.intercept if scaled else block)
     return Voxels(
         share.backend, scan.geometry, scan.anatomy, elements, frames, allocate, share.tile_bytes

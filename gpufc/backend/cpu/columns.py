@@ -4,6 +4,8 @@ import numpy as np
 
 from gpufc.backend.cpu.jit import kernel
 
+_BAND, _LEAST_A_BAND = 8192, 8  # columns; and weights of a row, on average
+
 
 @kernel
 def widen_range(
@@ -23,10 +25,13 @@ def widen_range(
 
 @kernel
 def gather(x: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
-    for t in range(len(x)):
-        source, target = x[t], out[t]
-        for j in range(len(columns)):
-            target[j] = source[np.uintp(columns[j])]
+    last = len(x) - 1
+    for t0 in range(0, len(x), 2):  # two frames share each index
+        t1 = min(t0 + 1, last)
+        x0, x1, out0, out1 = x[t0], x[t1], out[t0], out[t1]
+        for k in range(len(columns)):
+            j = np.uintp(columns[k])
+            out0[k], out1[k] = x0[j], x1[j]
 
 
 @kernel
@@ -34,17 +39,32 @@ def weighted_sums(
     x: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray, out: np.ndarray
 ) -> None:
     # Four frames share each index and weight, and give the adder four independent chains.
-    # Past the end, the last frame stands in for the missing ones.
-    last = len(x) - 1
+    # Past the end, the last frame stands in for the missing ones. A parcel's columns lie far
+    # apart, so long rows advance together through bands of columns that the cache holds.
+    last, rows = len(x) - 1, len(starts) - 1
+    bands = max(min(x.shape[1] // _BAND, len(columns) // (_LEAST_A_BAND * rows + 1)), 1)
+    carried = np.empty((rows if bands > 1 else 0, 4))
+    reached = np.empty(len(carried), np.uintp)
     for t0 in range(0, len(x), 4):
         t1, t2, t3 = min(t0 + 1, last), min(t0 + 2, last), min(t0 + 3, last)
         x0, x1, x2, x3 = x[t0], x[t1], x[t2], x[t3]
-        for p in range(len(starts) - 1):
-            s0 = s1 = s2 = s3 = 0.0
-            for k in range(np.uintp(starts[p]), np.uintp(starts[p + 1])):
-                j, weight = np.uintp(columns[k]), values[k]
-                s0 += weight * x0[j]
-                s1 += weight * x1[j]
-                s2 += weight * x2[j]
-                s3 += weight * x3[j]
-            out[t0, p], out[t1, p], out[t2, p], out[t3, p] = s0, s1, s2, s3
+        for band in range(bands):
+            edge = x.shape[1] * (band + 1) // bands
+            for p in range(rows):
+                k, stop = np.uintp(starts[p]), np.uintp(starts[p + 1])
+                s0 = s1 = s2 = s3 = 0.0
+                if band:
+                    k, s0, s1 = reached[p], carried[p, 0], carried[p, 1]
+                    s2, s3 = carried[p, 2], carried[p, 3]
+                while k < stop and columns[k] < edge:
+                    j, weight = np.uintp(columns[k]), values[k]
+                    s0 += weight * x0[j]
+                    s1 += weight * x1[j]
+                    s2 += weight * x2[j]
+                    s3 += weight * x3[j]
+                    k += np.uintp(1)
+                if band < bands - 1:
+                    reached[p], carried[p, 0], carried[p, 1] = k, s0, s1
+                    carried[p, 2], carried[p, 3] = s2, s3
+                else:
+                    out[t0, p], out[t1, p], out[t2, p], out[t3, p] = s0, s1, s2, s3

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from xml.sax.saxutils import escape, quoteattr
+from html import escape
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from gpufc.scan.parcellation import Parcellation
 
 
 def _tag(name: str, content: str | Iterable[str] = "", **attributes: object) -> str:
-    words = "".join(f" {key}={quoteattr(str(value))}" for key, value in attributes.items())
+    words = "".join(f' {key}="{escape(str(value))}"' for key, value in attributes.items())
     return f"<{name}{words}>{content if isinstance(content, str) else ''.join(content)}</{name}>"
 
 

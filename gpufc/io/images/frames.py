@@ -15,10 +15,13 @@ _TILE = 256  # rows transposed at once: one cache line of each fits the first-le
 _SEEK_BYTES = 2**15  # skipping less than this costs more than reading it
 
 
-def read_frames(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
+def read_frames(
+    image: Image, elements: np.ndarray, out: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
     """Yield the stored values of ascending elements, as frames x elements in native byte order.
 
-    A block may be overwritten by the next. The file is only known to be sound at the end.
+    A block may be overwritten by the next, or be its own rows of `out`. The file is only known to
+    be sound at the end.
     """
     elements = np.asarray(elements, np.intp)
     if len(elements) and not 0 <= elements[0] <= elements[-1] < image.geometry.size:
@@ -26,7 +29,9 @@ def read_frames(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
     if (held := image.held) is not None:
         step = _rows(BLOCK_BYTES, len(elements) * held.itemsize, image.frames)
         return (held[top : top + step].take(elements, 1) for top in range(0, len(held), step))
-    return (_volumes if image.kind == "volume" else _grayordinates)(image, elements)
+    if image.kind == "volume":
+        return _volumes(image, elements, out)
+    return _grayordinates(image, elements)
 
 
 def read_values(image: Image) -> np.ndarray:
@@ -50,7 +55,7 @@ def _rows(budget: int, row_bytes: int, most: int) -> int:
     return min(max(budget // max(row_bytes, 1), 1), most)
 
 
-def _volumes(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
+def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iterator[np.ndarray]:
     size, dtype = image.geometry.size, image.dtype.newbyteorder("=")
     step = _rows(BLOCK_BYTES, len(elements) * dtype.itemsize, image.frames)
     blocks = np.empty((step, len(elements)), dtype)
@@ -58,7 +63,7 @@ def _volumes(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
     with open_stream(image.path) as stream:
         stream.seek(image.offset)
         for start in range(0, image.frames, step):
-            block = blocks[: image.frames - start]
+            block = blocks[: image.frames - start] if out is None else out[start : start + step]
             if len(elements) == size:
                 stream.fill(block)
             else:

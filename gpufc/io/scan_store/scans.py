@@ -9,6 +9,7 @@ from os import PathLike
 
 import numpy as np
 
+from gpufc.backend import get_backend
 from gpufc.errors import InputError
 from gpufc.io import limits
 from gpufc.io.names import entities_of
@@ -188,6 +189,7 @@ def _read(
     bold: StoredArray,
     mask: np.ndarray | None,
     elements: np.ndarray,
+    out: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
     columns, width = np.asarray(elements, np.intp), bold.shape[1]
     if mask is not None and np.array_equal(mask, columns):
@@ -198,13 +200,15 @@ def _read(
             raise IndexError(f"{group.path} holds only the elements within its mask")
     elif len(columns) and not 0 <= columns[0] <= columns[-1] < width:
         raise IndexError(f"{group.path} has only {width} elements")
-    room = None
+    top = 0
     with _reading(group):
         for chunk in bold.chunks():
+            rows = slice(top, top := top + len(chunk))
             if len(columns) == width:
                 yield chunk
                 continue
-            room = np.empty((len(chunk), len(columns)), bold.dtype) if room is None else room
-            yield np.take(chunk, columns, axis=1, out=room[: len(chunk)], mode="clip")
+            block = np.empty((len(chunk), len(columns)), bold.dtype) if out is None else out[rows]
+            get_backend("cpu", 1).gather(chunk, columns, block)
+            yield block
         if _record(group).signature != signature:
             raise InputError(f"{group.path} was ingested again while it was read. Try again.")

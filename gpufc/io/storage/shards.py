@@ -144,32 +144,33 @@ class StoredArray:
         return out
 
     def chunks(self, first: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
-        """Yield the rows chunk by chunk, each in the memory of the last."""
+        """Yield the rows chunk by chunk, read-only."""
         stop = self.shape[0] if stop is None else stop
         starts, size = range(0, self.shape[0], self._rows), self._shard.size()
-        chunk = np.empty((self._rows, *self.shape[1:]), self.dtype.newbyteorder("<"))
+        shape = self._rows, *self.shape[1:]
+        plain = math.prod(shape) * self.dtype.itemsize
         # Blosc adds at most its header of 16 bytes.
-        room = np.empty(chunk.nbytes + 16, np.uint8) if self._compressed else _bytes_of(chunk)
+        least, most = (16, plain + 16) if self._compressed else (plain, plain)
         if (index_start := size - 16 * len(starts) - 4) < 0:
             raise ValueError(f"{self._shard.path} is truncated")
         with self._shard.reader() as file:
-            index = np.empty((len(starts), 2), "<u8")
-            self._fill(file, index_start, _bytes_of(index))
-            for start, (offset, length) in zip(starts, index.tolist(), strict=True):
+            index = np.frombuffer(self._checked(file, index_start, 16 * len(starts)), "<u8")
+            for start, (offset, length) in zip(starts, index.reshape(-1, 2).tolist(), strict=True):
                 if not first - self._rows < start < stop:
                     continue
-                least = 16 if self._compressed else len(room)
-                if not least <= length - 4 <= len(room) or offset + length > index_start:
+                if not least <= length - 4 <= most or offset + length > index_start:
                     raise ValueError(f"{self._shard.path} lacks the chunk at row {start}")
-                self._fill(file, offset, room[: length - 4])
+                content = self._checked(file, offset, length - 4)
                 if self._compressed:
-                    if room[4:8].view("<u4")[0] != chunk.nbytes:
+                    if int.from_bytes(content[4:8], "little") != plain:
                         raise ValueError(f"{self._shard.path} has a chunk of the wrong size")
-                    _blosc().decompress(room[: length - 4], chunk)
+                    content = _blosc().decompress(content)
+                chunk = np.frombuffer(content, self.dtype.newbyteorder("<")).reshape(shape)
                 yield chunk[max(first - start, 0) : stop - start].astype(self.dtype, copy=False)
 
-    def _fill(self, file: BufferedReader, offset: int, content: np.ndarray) -> None:
+    def _checked(self, file: BufferedReader, offset: int, length: int) -> bytes:
         file.seek(offset)
-        whole = file.readinto(content.data) == len(content)
-        if not whole or file.read(4) != crc32c(content).to_bytes(4, "little"):
+        content = file.read(length)  # crc32c lets other threads run only while it reads `bytes`
+        if len(content) != length or file.read(4) != crc32c(content).to_bytes(4, "little"):
             raise ValueError(f"{self._shard.path} fails its checksum at byte {offset}")
+        return content
