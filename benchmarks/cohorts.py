@@ -1,23 +1,47 @@
 """How `gpufc run` scales: with workers, with runs, with variants, and within --memory."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from statistics import fmean
 
 import gpufc
-from benchmarks.harness import Against, Bench, Result, agree
+from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
 from benchmarks.inputs import volume_study
+from benchmarks.main_job import inflate
 
 _SMALL = {"frames": 120, "shape": (12, 14, 12)}
 _TWELVE = "none baseline 6p 9p 12p 24p 27p 32p 36p 36pscrub hcpminimal hcpfix"
 
 
+def _in_turn(work: str, measure: Callable[[int], Timing], rounds: int, target: str = "") -> Result:
+    """Set two against one, in an order that lets a drift in the machine's speed fall on both."""
+    timings: dict[int, list[Timing]] = {1: [], 2: []}
+    for n in (2, 1, 1, 2) * rounds:
+        timings[n].append(measure(n))
+    one, two = (
+        Timing(fmean(t.seconds for t in own), max(t.peak_bytes for t in own))
+        for own in timings.values()
+    )
+    return Result(work, two, Against("on one", one), target=target)
+
+
 def workers(bench: Bench) -> Iterator[Result]:
-    root = volume_study(bench.data, 32)
+    # With over 64 runs, one worker is a Dask worker too.
+    root = volume_study(bench.data, 128, frames=150, shape=(61, 73, 61))
     words = "--atlas", root / "400.nii.gz", "--no-tables", "--workers"
-    env = {**os.environ, "OMP_NUM_THREADS": "1"}
-    two, one = (bench.gpufc("run", root, bench.fresh(), *words, n, env=env) for n in (2, 1))
-    work = "`run`: 32 2 mm runs on two single-threaded workers"
-    yield Result(work, two, Against("one worker", one), target="1.8x")
+    env, scans = {**os.environ, "OMP_NUM_THREADS": "1"}, list(root.rglob("*_bold.nii.gz"))[:2]
+
+    def command(n: int) -> Timing:
+        return bench.gpufc("run", root, bench.fresh(), *words, n, env=env)
+
+    def inflating(n: int) -> Timing:
+        with ThreadPoolExecutor(n) as threads:
+            return timed(lambda: list(threads.map(inflate, scans)), 1)
+
+    work = "`run`: 128 3 mm runs of 150 frames, on two single-threaded workers"
+    yield _in_turn(work, command, 1, "1.8x")
+    yield _in_turn("Only inflating two of them, on two threads", inflating, 8)
 
 
 def many_runs(bench: Bench) -> Iterator[Result]:

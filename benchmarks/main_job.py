@@ -37,7 +37,7 @@ def _nilearn(atlas: Path, bold: Path) -> np.ndarray:
     return np.corrcoef(series.T)
 
 
-def _inflate(bold: Path) -> None:
+def inflate(bold: Path) -> None:
     room = bytearray(2**20)
     with open(bold, "rb", buffering=0) as file:
         reader = igzip.isal_zlib._GzipReader(file, 2**20)
@@ -54,7 +54,7 @@ def whole_command(bench: Bench) -> Iterator[Result]:
         peer = bench.peer("nilearn's labels masker, a process a core", masker)
     with ThreadPoolExecutor(cores()) as threads:
         limit = bench.peer(
-            "inflating", partial(timed, lambda: list(threads.map(_inflate, scans)), 1)
+            "inflating", partial(timed, lambda: list(threads.map(inflate, scans)), 1)
         )
     ours = bench.best("run", root, *words, repeats=2 if bench.scale == 1 else 1)
     if peer.timing:
