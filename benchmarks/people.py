@@ -105,7 +105,6 @@ def _pearson(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def ridge(bench: Bench) -> Iterator[Result]:
     from sklearn.kernel_ridge import KernelRidge
-    from sklearn.metrics import make_scorer
     from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
     class PearsonRidge(KernelRidge):
@@ -116,7 +115,7 @@ def ridge(bench: Bench) -> Iterator[Result]:
     words = "--participants", out / "people.tsv", "--target", "age", "--model", "krr"
     ours = min(bench.gpufc("predict", out, *words) for _ in range(2))
     (x, y), plan = _arrays(out), krr.nested_folds(np.arange(370), 5, 5, 0)
-    scoring = make_scorer(lambda a, b: np.corrcoef(a, b)[0, 1])
+    scoring = "neg_mean_squared_error"
 
     def search(model: KernelRidge, inputs: np.ndarray, fold: krr.Fold) -> None:
         grid = GridSearchCV(

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.spatial.distance import sqeuclidean
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import LinearRegression
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -212,26 +213,23 @@ def test_krr_equals_nested_scikit_learn(copy_of_demo):
     )
     kernel, y, sex = np.corrcoef(x), people.age.to_numpy(), (people[["sex"]] == "M").to_numpy()
 
-    def score(train, test, penalty):
+    def fit(train, test, penalty):
         left = y - LinearRegression().fit(sex[train], y[train]).predict(sex)
         model = KernelRidge(penalty, kernel="precomputed").fit(
             kernel[np.ix_(train, train)], left[train]
         )
-        return np.corrcoef(left[test], model.predict(kernel[np.ix_(test, train)]))[0, 1]
+        return left[test], model.predict(kernel[np.ix_(test, train)])
 
     expected = []
     for fold in krr.nested_folds(np.arange(32), 5, 2, 0):
-        inner = [
-            [score(fold.train[fold.inner != k], fold.train[fold.inner == k], p) for k in range(5)]
-            for p in krr.PENALTIES
-        ]
-        expected.append(
-            score(fold.train, fold.test, krr.PENALTIES[np.mean(inner, axis=1).argmax()])
-        )
+        parts = [(fold.train[fold.inner != k], fold.train[fold.inner == k]) for k in range(5)]
+        errors = [sum(sqeuclidean(*fit(*part, p)) for part in parts) for p in krr.PENALTIES]
+        best = krr.PENALTIES[np.argmin(errors)]
+        expected.append(np.corrcoef(*fit(fold.train, fold.test, best))[0, 1])
     folder = copy_of_demo / "group/predict-age"
     folds = read_tsv(folder / "folds.tsv").set_index("variant").r
     assert_allclose(folds["36p"], expected, atol=1e-5)
-    assert table.set_index("variant").p["36p"] == 0.05
+    assert table.set_index("variant").p["36p"] == 0.05 and (table.r2 > 0.4).all()
     change = folds["36p"].to_numpy() - folds["9p"].to_numpy()
     corrected = change.mean() / np.sqrt(change.var(ddof=1) * (1 / 10 + 1 / 4))
     assert read_tsv(folder / "pairs.tsv").t[0] == pytest.approx(corrected, rel=1e-4)

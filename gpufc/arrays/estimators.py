@@ -73,7 +73,7 @@ class PearsonKRR(_OnEdges):
     Parameters
     ----------
     penalties : sequence of float
-        The one with the highest mean r over five folds is used.
+        The one with the least squared error over five folds is used.
     seed : int
         Of those folds.
     device : {"auto", "cpu", "cuda"}, optional

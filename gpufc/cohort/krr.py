@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_banded
 
 from gpufc.backend import Array, Backend
-from gpufc.cohort.folds import assign_folds, scores
+from gpufc.cohort.folds import assign_folds
 from gpufc.cohort.rows import Rows
 from gpufc.errors import InputError
 
@@ -98,13 +98,15 @@ def choose_penalty(
     fold: np.ndarray,
     penalties: Sequence[float],
 ) -> np.ndarray:
-    """Return each target's penalty of the highest mean r. One decomposition serves them all."""
-    total = np.zeros((len(penalties), y.shape[1]))
+    """Return each target's penalty of the least squared error. One decomposition serves them all.
+
+    Choosing by r, which ignores scale, would favour predictions that are shrunk to the mean.
+    """
+    errors = np.zeros((len(penalties), y.shape[1]))
     for train, test in _parts(people, fold):
         split = Split.of(kernel, y, covariates, train, test)
-        predicted = np.stack([split.predict(penalty) for penalty in penalties], axis=1)
-        total += np.nan_to_num(scores(split.observed[:, None], predicted)["r"])
-    return np.array(penalties)[total.argmax(axis=0)]
+        errors += [((split.predict(one) - split.observed) ** 2).sum(axis=0) for one in penalties]
+    return np.array(penalties)[errors.argmin(axis=0)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -112,7 +112,7 @@ def predict(
     for text in outcome.warnings:
         log.warning(text)
     title = f"Predicting {target} ({model.upper()})"
-    shown = [{name: row.get(name) for name in (*_COLUMNS, "chosen")} for row in rows]
+    shown = [{name: row.get(name) for name in (*_COLUMNS, "chosen") if name in row} for row in rows]
     blocks = [
         *outcome.warnings,
         Table(f"Scores of {len(y)} people ({folder.name}/scores.tsv)", shown),
