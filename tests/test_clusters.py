@@ -90,7 +90,9 @@ def test_a_scheduler_by_address(cohort, tmp_path):
 
 
 def test_slurm_through_a_stand_in_for_sbatch(cohort, tmp_path):
-    for name, script in (("sbatch", 'bash "$1" >/dev/null 2>&1 & echo $!'), ("scancel", "true")):
+    # The job's file is deleted as soon as sbatch returns, so it is read before that.
+    submit = 'job=$(cat "$1"); bash -c "$job" >/dev/null 2>&1 & echo $!'
+    for name, script in (("sbatch", submit), ("scancel", "true")):
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
     (tmp_path / "jobqueue.yaml").write_text(
