@@ -237,6 +237,10 @@ def test_krr_equals_nested_scikit_learn(copy_of_demo):
     page = (copy_of_demo / "report.html").read_text()
     headings = ("<h2>Comparing variants<", "<h2>Comparing variants on age", "corrected t-test")
     assert sorted(headings, key=page.index) == list(headings)
+    gpufc.predict(
+        copy_of_demo, participants=copy_of_demo / PEOPLE, target="age", variant="9p", **options
+    )
+    assert headings[1] not in (copy_of_demo / "report.html").read_text()
 
 
 @given(st.integers(1, 30), st.integers(2, 40), st.integers(0, 99))

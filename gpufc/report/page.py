@@ -68,6 +68,12 @@ def mark_new_connectomes(out: Path) -> None:
     write_bytes(out / ".report" / "connectomes", b"")
 
 
+def withdraw(out: Path, pattern: str) -> None:
+    """Leave the sections whose names match out of the next page."""
+    for path in (out / ".report").glob(f"{pattern}.html"):
+        path.unlink(missing_ok=True)
+
+
 def publish(out: Path, *sections: Section) -> Path:
     """Add sections to the report, in place of any of the same names."""
     folder, template = out / ".report", _templates().get_template("section.html")

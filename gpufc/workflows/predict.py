@@ -12,7 +12,7 @@ from gpufc.errors import InputError, check_choice
 from gpufc.io.derivatives import write_table
 from gpufc.io.names import folder_word
 from gpufc.io.result_sets import choose_sets, open_store
-from gpufc.report.page import Section, Table
+from gpufc.report.page import Section, Table, withdraw
 from gpufc.workflows import people
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Compute, Several, Where, listed
@@ -112,7 +112,7 @@ def predict(
     for text in outcome.warnings:
         log.warning(text)
     title = f"Predicting {target} ({model.upper()})"
-    shown = [{name: row.get(name) for name in (*_COLUMNS, "chosen") if name in row} for row in rows]
+    shown = [{name: row[name] for name in (*_COLUMNS, "chosen") if name in row} for row in rows]
     blocks = [
         *outcome.warnings,
         Table(f"Scores of {len(y)} people ({folder.name}/scores.tsv)", shown),
@@ -122,6 +122,8 @@ def predict(
     if outcome.comparison:
         heading = f"Comparing variants on {target}"
         sections.append(Section(f"compare-{folder.name}", heading, outcome.comparison))
+    elif model == "krr":  # an earlier comparison's scores have just been replaced
+        withdraw(store.out, f"compare-{folder.name}")
     add_sections(store, *sections)
     return pd.DataFrame(rows).astype(dict.fromkeys(_COLUMNS[5:], float))
 

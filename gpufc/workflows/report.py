@@ -14,7 +14,7 @@ from gpufc.io.result_store import ResultStore
 from gpufc.io.runs_table import write_runs_table
 from gpufc.report.methods import methods
 from gpufc.report.overview import overview
-from gpufc.report.page import Section, publish
+from gpufc.report.page import Section, publish, withdraw
 from gpufc.workflows.faults import writing_to
 from gpufc.workflows.options import Several, Where, listed
 
@@ -94,6 +94,5 @@ def report_runs(
     sets = choose_sets(store, "series", listed(atlas), listed(variant))
     pages = _run_pages(sets, listed(run), 3 * (not run) if worst is None else max(worst, 0))
     with writing_to(store.out):
-        for old in store.out.glob(".report/run-*.html"):
-            old.unlink(missing_ok=True)
+        withdraw(store.out, "run-*")
     return add_sections(store, *pages)
