@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from functools import partial
@@ -175,3 +176,16 @@ def test_workers_ignore_a_thread_count_that_was_meant_for_the_whole_job(monkeypa
     with execute(blas_threads, [0, 1], Compute("cpu", 2)) as results:
         assert [found for _, found in results] == [(1, {1})] * 2
     assert os.environ["OPENBLAS_NUM_THREADS"] == "2"
+
+
+@pytest.mark.parametrize(
+    ("first", "seen"), [(KeyboardInterrupt, KeyboardInterrupt), (ValueError, RuntimeError)]
+)
+def test_an_interrupt_is_not_hidden_by_the_lock_that_it_breaks(first, seen):
+    def work(task, share):
+        with (lock := threading.Lock()):
+            lock.release()
+            raise first
+
+    with pytest.raises(seen), execute(work, [0], Compute("cpu")) as results:
+        list(results)

@@ -52,7 +52,13 @@ def execute(
         return
     with ExitStack() as stack:
         results = _start(stack, work, tasks, compute)
-        yield stack.enter_context(progress.tracked(results, len(tasks)))
+        try:
+            yield stack.enter_context(progress.tracked(results, len(tasks)))
+        except RuntimeError as error:
+            # Ctrl-C within `threading`'s own waits can leave a lock released twice.
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
 
 
 def _start(
