@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpufc.io.atomic import atomic_folder
-from gpufc.io.derivatives import table_bytes
-from gpufc.scan.confounds import MOTION
+from gpufc.scan.data.confounds import MOTION
+from gpufc.store.atomic import atomic_folder
+from gpufc.store.derivatives import table_bytes
 
 MNI_2MM = (91, 109, 91)
 SIGNALS = (*MOTION, "white_matter", "csf", "global_signal")

@@ -9,7 +9,7 @@ import numpy as np
 import gpufc
 from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
 from gpufc.backend.machine import cores
-from gpufc.scan.graphs import COSTS
+from gpufc.scan.measures.graphs import COSTS
 
 
 def _series(count: int) -> np.ndarray:

@@ -14,11 +14,11 @@ from benchmarks.plain import svr_loop
 from gpufc.backend.machine import cores
 from gpufc.cohort import krr
 from gpufc.cohort.folds import permutation
-from gpufc.io.atomic import atomic_folder
-from gpufc.io.derivatives import table_bytes
-from gpufc.io.label_names import make_parcels
-from gpufc.io.result_store import Entry, Key, ResultStore, Row
-from gpufc.scan.strategy import Strategy
+from gpufc.io.atlases.label_names import make_parcels
+from gpufc.scan.denoising.strategy import Strategy
+from gpufc.store.atomic import atomic_folder
+from gpufc.store.derivatives import table_bytes
+from gpufc.store.results.result_store import Entry, Key, ResultStore, Row
 
 
 def _results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:

@@ -15,7 +15,7 @@ import pandas as pd
 
 import gpufc
 from benchmarks.harness import Against, Bench, Result, agree, command, timed
-from gpufc.io.pint_templates import read_template
+from gpufc.io.atlases.pint_templates import read_template
 
 # ciftify runs all 50 iterations on seeds 2, 3 and 4, which cycle; 5 and 6 converge.
 _SEED = int(os.environ.get("GPUFC_PINT_SEED", 2))

@@ -28,17 +28,17 @@ if TYPE_CHECKING:
     )
     from gpufc.arrays.series import clean, connectome, parcellate
     from gpufc.arrays.surfaces import personalise_rois
-    from gpufc.io.results import open_results
-    from gpufc.workflows.compare import compare
-    from gpufc.workflows.glm import glm
-    from gpufc.workflows.graph import graph
-    from gpufc.workflows.ingest import ingest
-    from gpufc.workflows.lag import lag
-    from gpufc.workflows.pint import pint
-    from gpufc.workflows.predict import predict
-    from gpufc.workflows.report import report_runs
-    from gpufc.workflows.run import run
-    from gpufc.workflows.seed import seed
+    from gpufc.commands.compare import compare
+    from gpufc.commands.glm import glm
+    from gpufc.commands.graph import graph
+    from gpufc.commands.ingest import ingest
+    from gpufc.commands.lag import lag
+    from gpufc.commands.pint import pint
+    from gpufc.commands.predict import predict
+    from gpufc.commands.report_runs import report_runs
+    from gpufc.commands.run import run
+    from gpufc.commands.seed import seed
+    from gpufc.store.results.access import open_results
 
 __version__ = "0.1.0"
 
@@ -81,20 +81,20 @@ __all__ = [
 _HOMES = {
     "arrays.series": "clean connectome parcellate",
     "arrays.people": "fingerprint i2c2 paired_tests qcfc repeated_anova typicality linear_test",
-    "io.results": "open_results",
-    "workflows.compare": "compare",
-    "workflows.ingest": "ingest",
-    "workflows.report": "report_runs",
-    "workflows.run": "run",
+    "store.results.access": "open_results",
+    "commands.compare": "compare",
+    "commands.ingest": "ingest",
+    "commands.report_runs": "report_runs",
+    "commands.run": "run",
     "arrays.pairs": "graph_measures lag_projection normalise_structural seed_maps time_delays",
-    "workflows.lag": "lag",
-    "workflows.seed": "seed",
-    "workflows.graph": "graph",
+    "commands.lag": "lag",
+    "commands.seed": "seed",
+    "commands.graph": "graph",
     "arrays.surfaces": "personalise_rois",
-    "workflows.pint": "pint",
+    "commands.pint": "pint",
     "arrays.estimators": "EdgeSVR PearsonKRR",
-    "workflows.glm": "glm",
-    "workflows.predict": "predict",
+    "commands.glm": "glm",
+    "commands.predict": "predict",
 }
 
 

@@ -12,10 +12,10 @@ from typer.testing import CliRunner
 import gpufc
 from gpufc.backend.cuda import table
 from gpufc.cli import app, printing
-from gpufc.io.manifest import read_manifest
-from gpufc.io.strategies import load_strategies
-from gpufc.scan.presets import PRESETS
-from gpufc.scan.strategy import KEYS
+from gpufc.io.strategy_files import load_strategies
+from gpufc.io.tables.manifests import read_manifest
+from gpufc.scan.denoising.presets import PRESETS
+from gpufc.scan.denoising.strategy import KEYS
 from tests.conftest import ROOT
 
 PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -37,5 +37,5 @@ def test_an_installed_copy_works(source, study):
     assert home.startswith(str(target))
     assert kernels.split() == sorted(path.name for path in (ROOT / "kernels").iterdir())
     words = "run", study.root, study.out, "--atlas", study.atlas, "--device", "cpu"
-    assert (target / "gpufc/io/pint_template.tsv").exists()
+    assert (target / "gpufc/io/atlases/pint_template.tsv").exists()
     assert "1 ok" in python(target / "bin" / "gpufc", *words, **elsewhere)

@@ -19,12 +19,12 @@ from gpufc.cli import app
 from gpufc.cohort.identity import Fingerprint
 from gpufc.cohort.linear import LinearTest
 from gpufc.cohort.motion import QcFc
-from gpufc.io.results import Results
-from gpufc.scan.pint import Personalised
-from gpufc.scan.presets import PRESETS
-from gpufc.scan.strategy import KEYS
-from gpufc.workflows.options import ScanOptions
-from gpufc.workflows.summary import Summary
+from gpufc.commands.common.options import ScanOptions
+from gpufc.engine.summary import Summary
+from gpufc.scan.denoising.presets import PRESETS
+from gpufc.scan.denoising.strategy import KEYS
+from gpufc.scan.measures.personalisation import Personalised
+from gpufc.store.results.access import Results
 from tests import oracles
 
 STORED = Path(__file__).with_name("stored")

@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from gpufc.arrays.devices import Placing
 from gpufc.arrays.people import as_rows
-from gpufc.arrays.placing import Placing
 from gpufc.cohort import krr, svr
+from gpufc.cohort.edge_selection import Filters
 from gpufc.cohort.folds import assign_folds
-from gpufc.cohort.selection import Filters
 from gpufc.errors import InputError
 
 _FLOATS = [np.float64, np.float32]

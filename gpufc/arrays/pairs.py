@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from gpufc.arrays.devices import Placing, checked_tr, on_host
 from gpufc.arrays.people import numbers
-from gpufc.arrays.placing import Placing, checked_tr, on_host
 from gpufc.backend import Array
 from gpufc.errors import InputError
-from gpufc.scan import graphs, lag
-from gpufc.scan.denoise import need_tr
-from gpufc.scan.joining import zscore
-from gpufc.scan.seeds import fisher_z
-from gpufc.scan.selection import keep_flags
+from gpufc.scan.denoising.censoring import keep_flags
+from gpufc.scan.denoising.design import need_tr
+from gpufc.scan.measures import delays, graphs
+from gpufc.scan.measures.joining import zscore
+from gpufc.scan.measures.seeds import fisher_z
 
 
 def _both(placing: Placing, x: Any, y: Any, name: str) -> tuple[Array, Array]:
@@ -27,10 +27,10 @@ def _both(placing: Placing, x: Any, y: Any, name: str) -> tuple[Array, Array]:
 
 def _kept(
     placing: Placing, x: Any, y: Any, tr: float, max_lag: float, keep: Any
-) -> tuple[lag.LagPlan, Array, Array]:
+) -> tuple[delays.LagPlan, Array, Array]:
     x, y = _both(placing, x, y, "y")
     flags = keep_flags(None if keep is None else on_host(keep), len(x))
-    plan = lag.plan_lags([flags], need_tr(checked_tr(tr), "a delay"), max_lag)
+    plan = delays.plan_lags([flags], need_tr(checked_tr(tr), "a delay"), max_lag)
     rows = slice(None) if flags.all() else placing.backend.upload(np.flatnonzero(flags))
     return plan, x[rows], None if y is None else y[rows]
 
@@ -87,8 +87,8 @@ def lag_projection(
     """
     placing = Placing.of(x, device)
     plan, x, y = _kept(placing, x, y, tr, max_lag, keep)
-    both = lag.projections(
-        placing.backend, plan, x.shape[1], lag.whole(x), None if y is None else lag.whole(y)
+    both = delays.projections(
+        placing.backend, plan, x.shape[1], delays.whole(x), None if y is None else delays.whole(y)
     )
     return placing.answer(both[int(bool(weighted))])
 

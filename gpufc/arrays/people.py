@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.arrays.placing import Placing, on_host
+from gpufc.arrays.devices import Placing, on_host
 from gpufc.cohort import contrasts, identity, linear, motion
 from gpufc.cohort.rows import Held, Rows, shared_columns
 from gpufc.errors import InputError
-from gpufc.io.buffers import Allocator
+from gpufc.store.scratch import Allocator
 
 
 def as_rows(device: str | None, **arrays: Any) -> list[Rows]:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from gpufc.arrays.placing import Placing, checked_tr, on_host
+from gpufc.arrays.devices import Placing, checked_tr, on_host
 from gpufc.backend import Array, Backend, Sparse
 from gpufc.errors import InputError, check_choice
-from gpufc.scan import regions
-from gpufc.scan.connectomes import KINDS, connectomes
-from gpufc.scan.denoise import design_denoiser
-from gpufc.scan.selection import keep_flags
-from gpufc.scan.strategy import Strategy
-from gpufc.scan.voxels import usable_columns
+from gpufc.scan.data.voxels import usable_columns
+from gpufc.scan.denoising.censoring import keep_flags
+from gpufc.scan.denoising.design import design_denoiser
+from gpufc.scan.denoising.strategy import Strategy
+from gpufc.scan.measures import regions
+from gpufc.scan.measures.connectomes import KINDS, connectomes
 
 _TILE_BYTES = 2**28
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.arrays.placing import Placing
+from gpufc.arrays.devices import Placing
 from gpufc.errors import InputError
-from gpufc.io.buffers import Allocator
+from gpufc.io.atlases.pint_templates import read_template
 from gpufc.io.images.gifti import read_mesh
-from gpufc.io.pint_templates import read_template
-from gpufc.scan.anatomy import Anatomy
-from gpufc.scan.geometry import CORTEX, Grayordinates, Structure
-from gpufc.scan.pint import Personalised, Settings, personalise
-from gpufc.scan.rois import Cortex
-from gpufc.scan.voxels import Voxels, usable_columns
+from gpufc.scan.data.anatomy import Anatomy
+from gpufc.scan.data.geometry import CORTEX, Grayordinates, Structure
+from gpufc.scan.data.voxels import Voxels, usable_columns
+from gpufc.scan.measures.personalisation import Personalised, Settings, personalise
+from gpufc.scan.measures.rois import Cortex
+from gpufc.store.scratch import Allocator
 
 
 def personalise_rois(

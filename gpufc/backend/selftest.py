@@ -16,14 +16,7 @@ from gpufc.backend.definitions import (
     plain_eigenvariates,
     plain_lags,
 )
-from gpufc.backend.interface import (
-    MAX_SECTIONS,
-    Backend,
-    Denoiser,
-    LagSearch,
-    Sparse,
-    ZeroPhase,
-)
+from gpufc.backend.interface import MAX_SECTIONS, Backend, Denoiser, LagSearch, Sparse, ZeroPhase
 
 _FLOATS = (np.float32, np.float64)
 

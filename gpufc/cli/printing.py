@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-    from gpufc.workflows.summary import Summary
+    from gpufc.engine.summary import Summary
 
 _SHOWN = 10
 

@@ -10,7 +10,7 @@ from gpufc.cli import printing
 
 def demo(out: o.Out, device: o.Device = "auto") -> None:
     """Simulate a small cohort, then run, compare and report."""
-    from gpufc.workflows.demo import demo
+    from gpufc.commands.demo import demo
 
     summary, table, scores = demo(out, device=device)
     printing.conclude(summary)
@@ -25,7 +25,7 @@ def strategies(
     ] = None,
 ) -> None:
     """List the denoising strategies, or print one as TOML."""
-    from gpufc.io.strategies import describe_presets, load_strategies, to_toml
+    from gpufc.io.strategy_files import describe_presets, load_strategies, to_toml
 
     if name is None:
         printing.table(
@@ -37,7 +37,7 @@ def strategies(
 
 def doctor(device: o.Device = "auto") -> None:
     """Show the devices and versions, and test every kernel on this machine."""
-    from gpufc.workflows.doctor import examine
+    from gpufc.commands.doctor import examine
 
     report = examine(device)
     printing.table(("Component", "Found"), report.facts)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufc.cohort.rows import Rows
 from gpufc.errors import InputError
-from gpufc.scan.voxels import Frames
+from gpufc.scan.data.voxels import Frames
 
 _TILE_BYTES = 2**28
 _SUM_COLUMNS = 2**14  # summed in float32, before the parts are added in float64

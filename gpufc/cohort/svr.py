@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.backend import Array, Backend, get_backend
-from gpufc.cohort.selection import Filters, Selector
+from gpufc.cohort.edge_selection import Filters, Selector
 from gpufc.errors import InputError, check_choice
 
 KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest

@@ -1,1 +1,1 @@
-"""Files: datasets, images, tables, atlases and Zarr stores."""
+"""Other people's files: folder layouts, images, tables and atlases."""

@@ -7,24 +7,24 @@ from functools import cache, partial
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.io.atlas_files import load_atlas
-from gpufc.io.atlases import own_regions
-from gpufc.io.confounds import read_confounds
+from gpufc.io.atlases.atlas import own_regions
+from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.images import Image, open_image, read_frames
 from gpufc.io.images.gifti import read_mesh
-from gpufc.io.images.regions import read_mask, read_region
+from gpufc.io.images.masks import read_mask, read_region
 from gpufc.io.limits import TR_SECONDS
-from gpufc.io.motion import read_motion
 from gpufc.io.names import hemispheres
-from gpufc.io.run import COMPANIONS, Run
-from gpufc.io.scan import Scan
-from gpufc.io.scan_store import open_stored
-from gpufc.io.tables import read_table
+from gpufc.io.opened_scan import Scan
+from gpufc.io.runs import COMPANIONS, Run
+from gpufc.io.tables.confound_tables import read_confounds
+from gpufc.io.tables.delimited import read_table
+from gpufc.io.tables.motion_files import read_motion
 from gpufc.io.text import read_json
-from gpufc.scan.anatomy import SURFACES, TISSUES, Anatomy
-from gpufc.scan.confounds import Confounds
-from gpufc.scan.geometry import Regions
-from gpufc.scan.parcellation import Parcellation
+from gpufc.scan.data.anatomy import SURFACES, TISSUES, Anatomy
+from gpufc.scan.data.confounds import Confounds
+from gpufc.scan.data.geometry import Regions
+from gpufc.scan.data.parcellation import Parcellation
+from gpufc.store.scans import open_stored
 
 
 def open_scan(run: Run) -> Scan:

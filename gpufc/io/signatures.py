@@ -4,11 +4,11 @@ import os
 from contextlib import suppress
 
 from gpufc.errors import InputError
-from gpufc.io.label_names import find_label_files
+from gpufc.io.atlases.label_names import find_label_files
 from gpufc.io.names import hemispheres, split_labels
-from gpufc.io.result_store import digest
-from gpufc.io.run import COMPANIONS, Run
-from gpufc.io.scan_store import stated_signature
+from gpufc.io.runs import COMPANIONS, Run
+from gpufc.store.results.result_store import digest
+from gpufc.store.scans import stated_signature
 
 
 def file_signature(path: str) -> tuple[str, int, int]:

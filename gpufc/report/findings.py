@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpufc.cohort.folds import scores
-from gpufc.io.result_sets import ResultSet
 from gpufc.report.figures import BLUE, DIVERGING, GREY, RED, canvas, draw_matrix, panels, png
 from gpufc.report.page import Figure
+from gpufc.store.results.sets import ResultSet
 
 _DRAWN_EDGES = 100
 

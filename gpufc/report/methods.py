@@ -5,8 +5,8 @@ from typing import Any
 
 from gpufc import __version__
 from gpufc.errors import some
-from gpufc.io.result_sets import ResultSet
 from gpufc.report.page import Section, Table
+from gpufc.store.results.sets import ResultSet
 
 _REFERENCES = {
     "Behzadi et al. 2007": "NeuroImage 37, 90-101",

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.io.result_sets import ResultSet, mean_of
-from gpufc.io.result_store import unpack_matrix
 from gpufc.report.drawings import Drawings, colour_limit, heatmap, histogram
 from gpufc.report.page import Section, Table
+from gpufc.store.results.result_store import unpack_matrix
+from gpufc.store.results.sets import ResultSet, mean_of
 
 _MOST_SETS, _MOST_RUNS, _MOST_VALUES = 12, 200, 2**24
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpufc import __version__
-from gpufc.io.atomic import write_bytes
+from gpufc.store.atomic import write_bytes
 
 ORDER = ("overview", "compare", "lag", "seed", "pint", "graph", "predict", "glm", "run", "methods")
 _OF_CONNECTOMES = ("compare", "graph", "predict", "glm", "run")

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from gpufc.io.result_store import Entry, ResultStore, unpack_matrix
 from gpufc.report.figures import BLUE, RED, canvas, draw_matrix, png
 from gpufc.report.page import Figure, Section
-from gpufc.scan.connectomes import KINDS
-from gpufc.scan.selection import stretches
-from gpufc.scan.snapshot import carpet_parcels
+from gpufc.scan.denoising.censoring import stretches
+from gpufc.scan.measures.connectomes import KINDS
+from gpufc.scan.measures.snapshot import carpet_parcels
+from gpufc.store.results.result_store import Entry, ResultStore, unpack_matrix
 
 
 def run_page(store: ResultStore, entry: Entry) -> Section:

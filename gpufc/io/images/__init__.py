@@ -14,7 +14,7 @@ def open_image(path: str) -> Image:
 
         return open_pair(path)
     if path.lower().endswith(SERIES_TABLES):
-        from gpufc.io.images.regional import open_regional
+        from gpufc.io.images.series_tables import open_regional
 
         return open_regional(path)
     return open_nifti(path)

@@ -11,7 +11,7 @@ import numpy as np
 from gpufc.errors import InputError
 from gpufc.io import limits
 from gpufc.io.images.stream import damaged
-from gpufc.scan.geometry import Geometry, Grayordinates, Grid, Regions, Structure
+from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid, Regions, Structure
 
 _VERSION_1 = re.compile(rb"<CIFTI\b[^>]*\bVersion\s*=\s*[\"']1")
 _PLACES = re.compile(rb"<MatrixIndicesMap\b[^>]*CIFTI_INDEX_TYPE_(BRAIN_MODELS|PARCELS)")

@@ -6,8 +6,8 @@ from html import escape
 
 import numpy as np
 
-from gpufc.scan.geometry import Geometry, Grayordinates, Grid
-from gpufc.scan.parcellation import Parcellation
+from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid
+from gpufc.scan.data.parcellation import Parcellation
 
 
 def _tag(name: str, content: str | Iterable[str] = "", **attributes: object) -> str:

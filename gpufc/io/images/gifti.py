@@ -11,8 +11,8 @@ from gpufc.io import limits
 from gpufc.io.images.header import Image, holding
 from gpufc.io.images.stream import damaged, file_status
 from gpufc.io.names import hemispheres
-from gpufc.scan.geometry import CORTEX, Grayordinates, Structure
-from gpufc.scan.mesh import Mesh
+from gpufc.scan.data.geometry import CORTEX, Grayordinates, Structure
+from gpufc.scan.data.mesh import Mesh
 
 _LABELS, _POINTS, _TRIANGLES = 1002, 1008, 1009  # intent codes
 _STATED = {"CortexLeft": CORTEX["L"], "CortexRight": CORTEX["R"]}

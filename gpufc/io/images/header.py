@@ -11,7 +11,7 @@ from gpufc.errors import InputError
 from gpufc.io import limits
 from gpufc.io.images.cifti import parse_cifti
 from gpufc.io.images.stream import Stream, damaged, open_stream
-from gpufc.scan.geometry import Geometry, Grid
+from gpufc.scan.data.geometry import Geometry, Grid
 
 _NIFTI_1, _NIFTI_2 = 348, 540  # the sizes of their headers
 CIFTI_EXTENSION = 32

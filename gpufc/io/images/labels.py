@@ -7,7 +7,7 @@ from gpufc.errors import InputError
 from gpufc.io import limits
 from gpufc.io.images.frames import read_frames, read_values
 from gpufc.io.images.header import Image
-from gpufc.scan.geometry import Regions
+from gpufc.scan.data.geometry import Regions
 
 _ROUNDING = 0.01  # how far from a whole number a stored label may lie
 _LARGEST = 2**53

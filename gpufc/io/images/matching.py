@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.scan.geometry import Grayordinates, Grid
+from gpufc.scan.data.geometry import Grayordinates, Grid
 
 _TIE = 1e-4  # voxels; more than the rounding of an affine that was stored as float32
 _SAME = 0.02  # voxels; how far the corners of two grids may lie apart

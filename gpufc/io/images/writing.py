@@ -10,9 +10,9 @@ import numpy as np
 from gpufc.errors import InputError
 from gpufc.io.images import cifti_xml as xml
 from gpufc.io.images.header import CIFTI_EXTENSION
-from gpufc.scan.geometry import Geometry, Grid, Regions
-from gpufc.scan.parcellation import Parcellation
-from gpufc.scan.voxels import Voxels
+from gpufc.scan.data.geometry import Geometry, Grid, Regions
+from gpufc.scan.data.parcellation import Parcellation
+from gpufc.scan.data.voxels import Voxels
 
 
 def extension(geometry: Geometry, cifti: str = "dscalar") -> str:

@@ -1,0 +1,110 @@
+"""From the --atlas options to the runs that each atlas serves, and to its parcels on each."""
+
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufc.commands.common.options import Several, listed
+from gpufc.engine.analysis import Placed
+from gpufc.errors import InputError, some
+from gpufc.io.atlases.atlas_files import load_atlas, split_spec
+from gpufc.io.atlases.named_atlases import resolve_atlas
+from gpufc.io.layouts import choose_spaces
+from gpufc.io.opened_scan import Scan
+from gpufc.io.runs import Run
+from gpufc.scan.data.coordinates import centroids
+from gpufc.scan.data.geometry import Grayordinates
+from gpufc.store.scans import own_atlas_name
+
+log = logging.getLogger("gpufc")
+
+
+class AtlasChoice(NamedTuple):
+    """What a worker needs to find an atlas again."""
+
+    name: str
+    path: str | None = None  # None: each run has its own
+    labels: str | None = None
+    digest: str = ""
+
+
+def choose_atlases(
+    atlas: Several | None, atlas_labels: Several | None, runs: Sequence[Run]
+) -> list[tuple[AtlasChoice, list[Run]]]:
+    """Return each atlas with its runs. With no atlas, each run brings its own."""
+    specs = [resolve_atlas(spec, runs) for spec in listed(atlas)]
+    tables = _label_tables([split_spec(spec)[0] for spec in specs], listed(atlas_labels))
+    if not specs:
+        return _own_atlases(runs, tables.get(""))
+    if any(run.atlas for run in runs):
+        log.warning("The manifest's atlas column is not used, since --atlas is given.")
+    chosen: dict[str, tuple[AtlasChoice, list[Run]]] = {}
+    for spec in specs:
+        one = load_atlas(spec, labels=(labels := tables.get(split_spec(spec)[0])))
+        if (other := chosen.get(one.name.lower())) and other[0].digest != one.digest:
+            raise InputError(
+                f"{other[0].path} and {one.path} would both be named '{one.name}' in the results. "
+                "Name each with --atlas NAME=PATH."
+            )
+        for note in one.notes:
+            log.warning(note)
+        fitting = choose_spaces(
+            runs, form=one.form, template=one.template, what=one.path, mesh_size=one.mesh_size
+        )
+        chosen[one.name.lower()] = AtlasChoice(one.name, one.path, labels, one.digest), fitting
+    return list(chosen.values())
+
+
+def _label_tables(names: list[str], specs: list[str]) -> dict[str, str]:
+    tables = {}
+    for spec in specs:
+        name, _, path = spec.partition("=")
+        if name not in names or not path:
+            if len(names) > 1 or len(specs) > 1:
+                raise InputError(
+                    f"--atlas-labels {spec} does not say which atlas it names. Write NAME=PATH, "
+                    f"with one of: {some(names, 20)}."
+                )
+            name, path = "".join(names), spec
+        tables[name] = os.path.abspath(os.path.expanduser(path))
+    return tables
+
+
+def _own_atlases(runs: Sequence[Run], labels: str | None) -> list[tuple[AtlasChoice, list[Run]]]:
+    groups = defaultdict(list)
+    for run in runs:
+        groups[own_atlas_name(run)].append(replace(run, atlas_labels=labels))
+    if not any(groups):
+        raise InputError(
+            "No atlas was given. Name a label image, or a name such as schaefer400, with --atlas."
+        )
+    lacking = groups.pop(None, [])  # each of them fails alone
+    next(iter(groups.values())).extend(lacking)
+    return [(AtlasChoice(str(name)), own) for name, own in groups.items()]
+
+
+def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Placed:
+    notes: tuple[str, ...] = ()
+    if choice.path:
+        atlas = load_atlas(f"{choice.name}={choice.path}", labels=choice.labels)
+        placed = atlas.on(scan.geometry, space=run.space, mask=scan.mask, scan=run.bold)
+        notes = atlas.notes_on(placed, scan.mask)
+    elif scan.atlas:
+        placed = scan.atlas()
+    else:
+        raise InputError(
+            "The run has no atlas. Fill in its atlas in the manifest, or give --atlas."
+        )
+    on_meshes = isinstance(scan.geometry, Grayordinates) and scan.anatomy.meshes
+    if on_meshes and np.isnan(placed.centroids_mm).any():
+        try:
+            places = centroids(placed.weights, scan.geometry, scan.anatomy)
+            placed = replace(placed, centroids_mm=places)
+        except InputError as error:
+            notes += (f"The parcels have no coordinates: {error}",)
+    return Placed(placed, placed.weights.indices, notes)

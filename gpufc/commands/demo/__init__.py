@@ -1,0 +1,39 @@
+"""`gpufc demo`: simulate a small cohort, then run, compare and report."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gpufc.backend import choose_device
+from gpufc.commands.common.options import Where
+from gpufc.commands.compare import compare
+from gpufc.commands.demo.simulation import write_cohort
+from gpufc.commands.glm import glm
+from gpufc.commands.predict import predict
+from gpufc.commands.report_runs import report_runs
+from gpufc.commands.run import run
+from gpufc.engine.faults import writing_to
+from gpufc.engine.summary import Summary
+from gpufc.store import derivatives
+
+log = logging.getLogger("gpufc")
+
+
+def demo(out: Where, *, device: str = "auto") -> tuple[Summary, pd.DataFrame, pd.DataFrame]:
+    """Write the simulated input to OUT/sourcedata, and its results to OUT."""
+    choose_device(device)
+    derivatives.check_out(Path(out))
+    folder = Path(out, "sourcedata", "simulated")
+    log.info("Simulating a cohort in %s", folder)
+    with writing_to(out):
+        cohort = write_cohort(folder)
+    strategies = ["baseline", "9p", "36p"]
+    summary = run(cohort.fmriprep, out, atlas=cohort.atlas, denoise=strategies, device=device)
+    table = compare(out, device=device)
+    age: dict[str, Any] = {"participants": cohort.participants, "variant": "36p", "device": device}
+    scores = predict(out, target="age", kernel="linear", features=100, permutations=50, **age)
+    glm(out, formula="age + sex + mean_fd", test="age", **age)
+    report_runs(out, worst=2, variant="36p")
+    return summary, table, scores

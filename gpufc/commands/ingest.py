@@ -1,0 +1,60 @@
+"""`gpufc ingest`: masked scans into a Zarr store."""
+
+from functools import partial
+from pathlib import Path
+from typing import Unpack
+
+from gpufc.commands.common.options import Request, ScanOptions, Where
+from gpufc.engine.faults import writing_to
+from gpufc.engine.reading import charged
+from gpufc.engine.resources import Share
+from gpufc.engine.scheduling import Lost, execute
+from gpufc.engine.summary import Summary
+from gpufc.io.opening import open_scan
+from gpufc.io.runs import Run
+from gpufc.io.signatures import run_signature
+from gpufc.store import scans
+from gpufc.store.results.result_store import Row
+
+
+def ingest(input: Where, store: Where, **options: Unpack[ScanOptions]) -> Summary:
+    """Copy masked scans, with all that a run needs, into a store, as ``gpufc ingest`` does.
+
+    Each argument is the option of the same name. Without `space`, every space is stored. Runs
+    that the store already holds are skipped, unless their files have changed.
+    """
+    request = Request(input, "cpu", **options)
+    where = scans.Location.of(store).path
+    summary, todo = Summary(where if scans.is_remote(where) else Path(where)), []
+    exists = scans.is_scan_store(where)
+    for run in request.runs:
+        if exists and scans.stored_signature(where, run.name) == run_signature(run):
+            summary.add([("", _row(run))], skipped=True)
+        elif request.dry_run:
+            summary.plan(run, 1)
+        else:
+            todo.append(run)
+    if not todo:
+        return summary
+    with execute(partial(_store_run, where), todo, request.compute) as results, writing_to(where):
+        scans.create_scan_store(where)
+        scans.sweep_scans(where, todo)
+        for run, row in results:
+            if isinstance(row, Lost):
+                row = Row(run.name, {}, "failed", f"{run.bold}: {row.reason}")
+            summary.add([("", row)])
+    return summary
+
+
+def _row(run: Run) -> Row:
+    return Row(run.name, dict(run.entities))
+
+
+def _store_run(store: str, run: Run, _: Share) -> Row:
+    row = _row(run)
+    with charged([row], run.bold), writing_to(store):
+        signature = run_signature(run)
+        scan = open_scan(run)
+        row.notes += scan.notes
+        scans.write_scan(store, run, scan, signature)
+    return row

@@ -1,0 +1,87 @@
+"""`gpufc predict --apply`: a saved model on another cohort."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gpufc.cohort import svr
+from gpufc.commands.common.options import Where
+from gpufc.commands.predict.study import Outcome, naming
+from gpufc.engine.faults import writing_to
+from gpufc.errors import InputError, check_choice, some
+from gpufc.io.names import folder_word
+from gpufc.io.tables.participants import read_participants
+from gpufc.store.derivatives import write_table
+from gpufc.store.models import SavedModel, read_model
+from gpufc.store.results.sets import ResultSet
+
+_SAME_PLACE_MM = 5
+log = logging.getLogger("gpufc")
+
+
+def _same_atlas(saved: SavedModel, one: ResultSet) -> bool:
+    if list(one.parcels.names) != saved.parcels:
+        return False
+    apart = np.linalg.norm(one.typical("centroids_mm") - saved.centroids_mm, axis=1)
+    named = not all(name.isdecimal() for name in saved.parcels)
+    if named or np.isnan(apart).all():  # numbers alone could be any atlas's
+        return named or one.atlas == saved.atlas
+    return bool(np.nanmedian(apart) < _SAME_PLACE_MM)
+
+
+def apply_model(
+    path: Where,
+    sets: Sequence[ResultSet],
+    participants: Where | None,
+    target: str | None,
+    chosen: bool,
+) -> pd.DataFrame:
+    saved, store = read_model(path), sets[0].store
+    check_choice("kernel", saved.kernel, svr.KERNELS)
+    if not (same := [one for one in sets if _same_atlas(saved, one)]):
+        raise InputError(
+            f"{path} was fitted on the atlas {saved.atlas} ({len(saved.parcels)} parcels), and "
+            f"{store.out} has other parcels ({some(dict.fromkeys(s.atlas for s in sets))}). Run "
+            "this cohort with the model's atlas."
+        )
+    if not (same := [one for one in same if chosen or one.variant == saved.variant]):
+        raise InputError(
+            f"{path} was fitted on the variant {saved.variant}, which {store.out} lacks. Run this "
+            "cohort with it, or name another with --variant."
+        )
+    model, outcome = (
+        svr.SvrModel(saved.kernel, intercept=saved.intercept, **saved.arrays),
+        Outcome(),
+    )
+    for one in same:
+        one.check(saved.kind)
+        subjects = list(one.people)
+        predicted = np.array(
+            [
+                model.predict(one.edges(own, saved.kind)[None, model.edges])[0]
+                for own in one.people.values()
+            ]
+        )
+        if (lacking := np.isnan(predicted)).any():
+            log.warning(
+                "%d people lack an edge of the model, and get n/a: %s.",
+                lacking.sum(),
+                some(np.array(subjects)[lacking], 20),
+            )
+        observed = np.full(len(subjects), np.nan)
+        if participants:
+            observed = read_participants(participants, subjects).numbers(target or saved.target)
+        outcome.add(
+            "predictions",
+            naming(one, "svr"),
+            subject=subjects,
+            observed=observed,
+            predicted=predicted,
+            gap=predicted - observed,
+        )
+    with writing_to(store.out):
+        folder = store.out / "group" / f"apply-{folder_word(target or saved.target)}"
+        write_table(folder / "predictions.tsv", outcome.tables["predictions"])
+    return pd.DataFrame(outcome.tables["predictions"])

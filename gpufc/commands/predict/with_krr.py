@@ -1,0 +1,129 @@
+"""`gpufc predict --model krr`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufc.backend import machine
+from gpufc.cohort import krr
+from gpufc.cohort.contrasts import paired_tests
+from gpufc.cohort.folds import permutation, scores
+from gpufc.cohort.rows import Rows, shared_columns
+from gpufc.commands.common import cohorts
+from gpufc.commands.predict.study import Outcome, Study, naming, p_value, read_shared
+from gpufc.engine.resources import COORDINATOR_BYTES, PROCESS_BYTES, Share
+from gpufc.errors import InputError
+from gpufc.report import findings
+from gpufc.report.page import Table
+from gpufc.store.results.sets import ResultSet
+
+_PROCESSES_FROM = 1000  # people; SciPy's LAPACK holds the GIL, so threads would only take turns
+
+
+def run_krr(
+    study: Study, sets: Sequence[ResultSet], covariate: Sequence[str], repeats: int
+) -> Outcome:
+    plan = krr.nested_folds(study.families, folds := study.folds or 5, repeats, study.seed)
+    outcome, of_folds, study = Outcome(), [], _for_folds(study)
+    for one in sets:
+        columns = {"mean_fd": study.cohort.motion(one)} | study.cohort.columns
+        covariates = cohorts.coded((columns[name] for name in covariate), len(study.y))
+        if np.isnan(covariates).any():
+            raise InputError(
+                "Some runs have no motion parameters. Give mean FD as a column of the table."
+            )
+        kernel, edges = _kernel(study, one)
+        with study.shared(
+            kernel=kernel, y=_targets(study, covariates), covariates=covariates
+        ) as folder:
+            del kernel
+            results = study.spread(partial(_run_fold, folder, plan), range(len(plan)))
+        table = {name: np.array([own[name] for own, *_ in results]) for name in results[0][0]}
+        observed, null = table["r"][:, 0].mean(), table["r"][:, 1:].mean(axis=0)
+        row = naming(one, "krr") | {"kernel": "pearson", "features": edges}
+        outcome.scores.append(
+            row
+            | {name: values[:, 0].mean() for name, values in table.items()}
+            | {"p": p_value(null >= observed)}
+        )
+        of_folds.append(table["r"][:, 0])
+        outcome.add(
+            "folds",
+            row,
+            repeat=[fold.repeat for fold in plan],
+            r=of_folds[-1],
+            penalty=[r[2] for r in results],
+        )
+        pairs = np.zeros((2, len(study.y)))
+        for fold, (_, own, _) in zip(plan, results, strict=True):
+            pairs[:, fold.test] += own / repeats
+        pairs += study.y.mean()
+        outcome.add(
+            "predictions",
+            row,
+            subject=study.cohort.subjects,
+            observed=pairs[0],
+            predicted=pairs[1],
+            gap=pairs[1] - pairs[0],
+        )
+        outcome.add("null", row, score=null)
+        what = f"{study.target}, adjusted" if covariate else study.target
+        outcome.blocks.append(
+            findings.prediction(
+                one, f"{study.folder.name}-krr", what, pairs[0], pairs[1], "r", observed, null
+            )
+        )
+    outcome.blocks.insert(0, f"Scores are means over {folds} folds, repeated {repeats} times.")
+    tests = paired_tests(np.transpose(of_folds), [one.label for one in sets], 1 / (folds - 1))
+    outcome.tables["pairs"] = [{"model": "krr"} | row for row in tests]
+    ranked = [
+        {name: row[name] for name in ("atlas", "variant", "r", "r2", "rmse", "p")}
+        for row in sorted(outcome.scores, key=lambda row: -np.nan_to_num(row["r"], nan=-2))
+    ]
+    if tests:
+        outcome.comparison = [
+            Table(f"Kernel ridge scores, best first ({study.folder.name}/scores.tsv)", ranked),
+            Table("Variants compared on r, by Nadeau and Bengio's corrected t-test", tests),
+        ]
+    return outcome
+
+
+def _for_folds(study: Study) -> Study:
+    """Folds run on the host. Large ones get a process each, as many as memory holds."""
+    compute, matrix = replace(study.compute, device="cpu"), 8 * len(study.y) ** 2
+    if len(study.y) >= _PROCESSES_FROM and not compute.scheduler:
+        memory = (compute.memory_bytes or machine.memory_bytes()) - matrix - COORDINATOR_BYTES
+        fitting = max(memory // (2 * matrix + PROCESS_BYTES), 1)
+        compute = replace(compute, workers=min(compute.workers or machine.cores(), fitting))
+    return replace(study, compute=compute)
+
+
+def _kernel(study: Study, one: ResultSet) -> tuple[np.ndarray, int]:
+    source = study.cohort.edges(one, study.kind, cohorts.allocator(study.compute))
+    rows = Rows(study.backend, source, shared_columns(source))
+    if rows.shape[1] < 3:
+        raise InputError(
+            f"Only {rows.shape[1]} edges of {one.label} are defined for everyone. Check the "
+            "coverage."
+        )
+    return krr.pearson_kernel(rows), rows.shape[1]
+
+
+def _targets(study: Study, covariates: np.ndarray) -> np.ndarray:
+    """Return the target, then shuffles of what the covariates leave (Freedman and Lane 1983)."""
+    design = np.column_stack([np.ones(len(covariates)), covariates])
+    left = study.y - design @ np.linalg.lstsq(design, study.y)[0]
+    if left.std() < 1e-9 * study.y.std():
+        raise InputError(f"The covariates explain all of '{study.target}'. Leave it out of them.")
+    shuffles = (left[permutation(study.families, study.seed, n)] for n in range(study.permutations))
+    return np.column_stack([study.y, *shuffles])
+
+
+def _run_fold(
+    folder: str, plan: list[krr.Fold], index: int, _: Share
+) -> tuple[Any, np.ndarray, float]:
+    observed, predicted, penalty = plan[index].run(**read_shared(folder))
+    return scores(observed, predicted), np.array([observed[:, 0], predicted[:, 0]]), penalty[0]

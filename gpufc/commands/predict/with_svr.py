@@ -1,0 +1,227 @@
+"""`gpufc predict --model svr`."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufc.cohort import svr
+from gpufc.cohort.edge_selection import Filters
+from gpufc.cohort.folds import assign_folds, permutation, scores
+from gpufc.commands.predict.study import Outcome, Study, naming, p_value, read_shared
+from gpufc.engine.resources import Share
+from gpufc.errors import InputError, check_choice
+from gpufc.report import findings
+from gpufc.store.models import ARRAYS, SavedModel, write_model
+from gpufc.store.results.sets import ResultSet
+
+_PERMUTATIONS_A_TASK = 2
+_preparing = threading.Lock()
+
+
+class SvrOptions(NamedTuple):
+    cells: list[svr.Cell]
+    networks: list[str]
+    min_tsnr: float | None
+    drop_motion_edges: bool
+    select_once: bool
+    permute_all: bool
+    fits: str
+
+
+def run_svr(study: Study, sets: Sequence[ResultSet], options: SvrOptions) -> Outcome:
+    outcome = Outcome()
+    if options.select_once:
+        outcome.warnings.append(
+            "Edges were chosen once, on everyone. The test people have then shaped the model, so "
+            "the scores are inflated: pure noise can give r = 0.9. Do not report them as accuracy."
+        )
+    if len(options.cells) * len(sets) > 1:
+        outcome.warnings.append(
+            "The best score of a table is optimistic, since the same folds chose it. Confirm it on "
+            "another cohort with --apply."
+        )
+    fold = assign_folds(study.families, study.folds, np.random.default_rng([study.seed, 0]))
+    for one in sets:
+        _run_set(study, one, options, fold, outcome)
+    return outcome
+
+
+def _edges(
+    study: Study, one: ResultSet, options: SvrOptions
+) -> tuple[np.ndarray, np.ndarray, Filters]:
+    """Return people x the networks' edges that everyone has, their numbers, and the filters."""
+    subjects, networks = study.cohort.subjects, one.parcels.networks
+    x = np.empty((len(subjects), one.check(study.kind)), np.float32)
+    for name in options.networks:
+        check_choice("network", name, filter(None, dict.fromkeys(networks)))
+    ends = np.array(np.triu_indices(len(networks), 1))
+    kept = np.isin(networks, options.networks or networks)[ends].all(axis=0)
+    for row, subject in zip(x, subjects, strict=True):
+        row[:] = one.edges(one.people[subject], study.kind)
+        kept &= np.isfinite(row)
+    if not kept.any():
+        raise InputError(f"No edge of {one.label} is defined for everyone. Check the coverage.")
+    fd, tsnr = (
+        study.cohort.motion(one, study.fd_column) if options.drop_motion_edges else None,
+        None,
+    )
+    if fd is not None and np.isnan(fd).any():
+        raise InputError(
+            "--drop-motion-edges needs mean FD, which some runs lack. Give --fd-column."
+        )
+    if options.min_tsnr is not None:
+        tsnr = np.array([one.mean(one.people[subject], "tsnr") for subject in subjects])
+    filters = Filters(fd, tsnr, options.min_tsnr or 0, ends[:, kept])
+    return x if kept.all() else x.compress(kept, axis=1), np.flatnonzero(kept), filters
+
+
+def _run_set(
+    study: Study, one: ResultSet, options: SvrOptions, fold: np.ndarray, outcome: Outcome
+) -> None:
+    (x, numbers, filters), y = _edges(study, one, options), study.y
+    validation = svr.Validation.of(
+        study.backend, x, fold, filters, options.select_once, options.fits
+    )
+    cells = list(dict.fromkeys(svr.Cell(k, min(n, validation.allowed)) for k, n in options.cells))
+    if cells != options.cells:
+        outcome.warnings.append(f"{one.label} has only {validation.allowed} edges to choose from.")
+    predicted = validation.predict(y, cells)
+    table = scores(y[:, None], predicted.T)
+    best = int(table["rmse"].argmin())
+    permuted = cells if options.permute_all else [cells[best]]
+    null = _null(
+        study,
+        options,
+        permuted,
+        x=x,
+        fold=fold,
+        fd=filters.fd,
+        tsnr=filters.tsnr,
+        ends=filters.ends,
+    )
+    for index, cell in enumerate(cells):
+        row = (
+            naming(one, "svr") | cell._asdict() | {name: own[index] for name, own in table.items()}
+        )
+        row["p"] = (
+            p_value(null[:, permuted.index(cell)] <= row["rmse"]) if cell in permuted else np.nan
+        )
+        outcome.scores.append(row | {"chosen": index == best})
+        if options.permute_all:
+            outcome.scores[-1]["p_corrected"] = p_value(null.min(axis=1) <= row["rmse"])
+    if np.isfinite(fd := study.cohort.motion(one, study.fd_column)).all() and np.ptp(
+        np.percentile(fd, [25, 75])
+    ):
+        [control] = validation.predict(y, [cells[best]], fd)
+        outcome.scores.append(
+            naming(one, "svr-motion-control")
+            | cells[best]._asdict()
+            | scores(fd, control)
+            | {"chosen": False}
+        )
+    row, own_null = naming(one, "svr") | cells[best]._asdict(), null[:, permuted.index(cells[best])]
+    outcome.add(
+        "predictions",
+        row,
+        subject=study.cohort.subjects,
+        observed=y,
+        predicted=predicted[best],
+        gap=predicted[best] - y,
+    )
+    outcome.add("null", row, score=own_null)
+    model = svr.fit_model(
+        study.backend, validation.selector.x, y, cells[best], filters, options.fits
+    )
+    stem = f"{study.folder.name}-svr"
+    outcome.blocks.append(
+        findings.prediction(
+            one, stem, study.target, y, predicted[best], "RMSE", table["rmse"][best], own_null
+        )
+    )
+    _keep(study, one, replace(model, edges=numbers[model.edges]), row, outcome)
+
+
+def _keep(
+    study: Study, one: ResultSet, model: svr.SvrModel, row: dict[str, Any], outcome: Outcome
+) -> None:
+    names, weights, places = np.array(one.parcels.names), model.weights, one.typical("centroids_mm")
+    arrays = {name: getattr(model, name) for name in ARRAYS}
+    facts = (
+        study.target,
+        one.atlas,
+        one.variant,
+        study.kind,
+        names.tolist(),
+        model.kernel,
+        model.intercept,
+    )
+    write_model(
+        study.folder / f"atlas-{one.atlas}_desc-{one.variant}_model.npz",
+        SavedModel(*facts, places, arrays),
+    )
+    ends = np.array(np.triu_indices(len(names), 1))[:, model.edges]
+    outcome.add("weights", row, node_a=names[ends[0]], node_b=names[ends[1]], weight=weights)
+    positive, negative = (
+        np.bincount(ends[:, flags].ravel(), minlength=len(names))
+        for flags in (weights > 0, weights < 0)
+    )
+    outcome.add(
+        "regions",
+        row,
+        node=names,
+        network=one.parcels.networks,
+        positive=positive,
+        negative=negative,
+    )
+    caption = "the heaviest edges of the model that was fitted to everyone"
+    outcome.blocks.append(
+        findings.edges(one, f"{study.folder.name}-svr", model.edges, weights, "Weight", caption)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Permuting:
+    """A task's work. Each process prepares the folds once, for all its tasks."""
+
+    folder: str
+    cells: list[svr.Cell]
+    options: SvrOptions
+    y: np.ndarray
+    families: np.ndarray
+    seed: int
+
+    def __call__(self, indices: range, share: Share) -> list[np.ndarray]:
+        own = self.options.min_tsnr or 0, self.options.select_once, self.options.fits
+        with _preparing:
+            validation = _prepared(self.folder, share, *own)
+        shuffles = (self.y[permutation(self.families, self.seed, index)] for index in indices)
+        return [scores(y[:, None], validation.predict(y, self.cells).T)["rmse"] for y in shuffles]
+
+
+@lru_cache(1)
+def _prepared(
+    folder: str, share: Share, min_tsnr: float, select_once: bool, fits: str
+) -> svr.Validation:
+    given = read_shared(folder)
+    filters = Filters(given.get("fd"), given.get("tsnr"), min_tsnr, given["ends"])
+    return svr.Validation.of(
+        share.backend, np.array(given["x"]), np.array(given["fold"]), filters, select_once, fits
+    )
+
+
+def _null(study: Study, options: SvrOptions, cells: list[svr.Cell], **arrays: Any) -> np.ndarray:
+    """Return the RMSE of permutations x cells."""
+    if not (count := study.permutations):
+        return np.empty((0, len(cells)))
+    step = max(_PERMUTATIONS_A_TASK, count // 200)
+    tasks = [range(start, min(start + step, count)) for start in range(0, count, step)]
+    with study.shared(**arrays) as folder:
+        work = _Permuting(folder, cells, options, study.y, study.families, study.seed)
+        try:
+            return np.concatenate(study.spread(work, tasks))
+        finally:
+            _prepared.cache_clear()

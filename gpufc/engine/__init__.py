@@ -1,0 +1,1 @@
+"""Plans, resumes, schedules and commits results. It knows no command."""

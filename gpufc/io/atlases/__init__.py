@@ -1,0 +1,1 @@
+"""Atlases, seeds and PINT's templates."""

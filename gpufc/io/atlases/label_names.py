@@ -1,0 +1,230 @@
+"""The names and networks of an atlas's parcels, from the files that come with atlases."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gpufc.errors import InputError, some
+from gpufc.io.names import split_extension
+from gpufc.io.tables.delimited import read_table
+from gpufc.io.text import read_text
+from gpufc.scan.data.parcellation import Parcels
+
+_ENDINGS = (
+    ".tsv",
+    ".csv",
+    ".txt",
+    "_dseg.tsv",
+    "_label.txt",
+    "_labels.txt",
+    "_labelkey.txt",
+    "_lut.txt",
+)
+# In order of preference: CAB-NP's key has both INDEX, which only counts rows, and KEYVALUE.
+_NUMBER = (
+    *("keyvalue", "index", "id", "roi label", "roi_id", "label_id", "key", "value", "number"),
+    "component",
+)
+_NAME = (
+    *("name", "roi name", "roi_name", "label_name", "label", "region", "parcel", "abbreviation"),
+    "difumo_names",
+)
+_NETWORK = ("network", "network_label", "network_name", "yeo_networks7")
+_BACKGROUND = re.compile(r"background.*|unknown|\?\?\?|clear label", re.IGNORECASE)
+_COLOURED = re.compile(r"\d+(\s+\d+){4}")  # a key, then red, green, blue and alpha
+_NETWORK_IN_NAME = (
+    re.compile(r"(?:\d+[Nn]etworks_)?[LR]H_([A-Za-z]+)(?:_\w+)?_\d+"),  # Schaefer
+    re.compile(r"\d+[Nn]etworks_[LR]H_([A-Za-z]+)(?:_\w+)?"),
+    re.compile(r"([A-Za-z-]+\d?)-\d\d_(?:L|R|LR)-[A-Za-z]+"),  # CAB-NP
+)
+
+
+@dataclass(frozen=True)
+class Name:
+    text: str
+    network: str = ""
+
+
+def image_stem(path: str) -> str:
+    return split_extension(os.path.basename(path))[0]
+
+
+def find_label_files(atlas: str) -> tuple[str, ...]:
+    """Return the file beside an atlas that names its labels, then any file that numbers them."""
+    folder, stem = os.path.dirname(atlas), image_stem(atlas)
+    beside = {name.lower(): name for name in _listing(folder)}
+    wanted = [stem + ending for ending in _ENDINGS]
+    wanted += [os.path.basename(atlas).removesuffix(".gz") + ".txt"]  # as MRIcron has it
+    wanted += [stem.removesuffix("MNI") + "NodeNames.txt"]  # as xcpEngine has it
+    for name in wanted:
+        if name.lower() in beside:
+            return with_numbers(os.path.join(folder, beside[name.lower()]))
+    return _inherited(folder, stem) if stem.endswith(("dseg", "probseg")) else ()
+
+
+def with_numbers(path: str) -> tuple[str, ...]:
+    """Return a file of names, and the NodeIndex file of a NodeNames one."""
+    index = path.removesuffix("NodeNames.txt") + "NodeIndex.1D"
+    return (path, index) if path.endswith("NodeNames.txt") and os.path.lexists(index) else (path,)
+
+
+def _listing(folder: str) -> list[str]:
+    try:
+        return sorted(os.listdir(folder))
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be searched for label names: {error.strerror}. Check its permissions."
+        ) from None
+
+
+def _inherited(folder: str, stem: str) -> tuple[str, ...]:
+    """BIDS: the nearest table, up to the dataset's root, whose entities the image has too."""
+    folders = [folder]
+    while not os.path.exists(os.path.join(folders[-1], "dataset_description.json")):
+        if (parent := os.path.dirname(folders[-1])) == folders[-1]:
+            del folders[1:]  # not in a dataset
+            break
+        folders.append(parent)
+    for one in folders:
+        fits = {
+            name: name.count("_")
+            for name in _listing(one)
+            if name.endswith("seg.tsv") and set(name[:-4].split("_")) <= set(stem.split("_"))
+        }
+        best = [name for name, count in fits.items() if count == max(fits.values())]
+        if len(best) > 1:
+            raise InputError(
+                f"In {one}, {some(best)} fit {stem} equally well. "
+                f"Copy the right one beside the atlas as {stem}.tsv."
+            )
+        if best:
+            return (os.path.join(one, best[0]),)
+    return ()
+
+
+def read_label_names(files: Sequence[str], labels: Sequence[int], atlas: str) -> dict[int, Name]:
+    """Return the names by label, but for 0. `labels` are the atlas's, ascending."""
+    path = files[0]
+    lines = [line.strip() for line in read_text(path).splitlines()]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    if not lines:
+        raise InputError(f"{path} should name the labels of {atlas}, but is empty. Remove it.")
+    numbers: Sequence[str] | None
+    if len(files) > 1:
+        numbers, names = read_text(files[1]).split(), [Name(line) for line in lines]
+        if len(numbers) != len(names):
+            raise InputError(
+                f"{path} has {len(names)} names, and {files[1]} has {len(numbers)} numbers. "
+                "Give both a line per parcel."
+            )
+    elif len(lines) % 2 == 0 and all(map(_COLOURED.fullmatch, lines[1::2])):  # Workbench's list
+        numbers, names = [line.split()[0] for line in lines[1::2]], list(map(Name, lines[::2]))
+    elif any(_is_header(line) for line in lines[:3]):
+        numbers, names = _table(path)
+    elif all(re.match(r"-?\d+[\s,;]+\S", line) for line in lines):
+        numbers, names = _numbered(lines)
+    elif any(re.search("[\t;]", line) or line.count(",") > 1 for line in lines[:1]):
+        raise InputError(
+            f"{path} should name the labels of {atlas}, but its columns are not known. "
+            "Head them 'index', 'name' and, if you like, 'network'."
+        )
+    else:
+        numbers, names = None, [Name(line) for line in lines]
+    if numbers is None:
+        return _by_position(path, names, labels, atlas)
+    return _by_number(path, numbers, names, labels, atlas)
+
+
+def _is_header(line: str) -> bool:
+    cells = [cell.strip(' "').lower() for cell in re.split("[\t,;]", line)]
+    return any(cell in _NAME for cell in cells) and not cells[0].isdigit()
+
+
+def _table(path: str) -> tuple[list[str] | None, list[Name]]:
+    table = read_table(path, expect=_NAME, header=True)
+    name, number, network = table.find(*_NAME), table.find(*_NUMBER), table.find(*_NETWORK)
+    if name is None:
+        raise InputError(f"{path} has no column of names. Head its columns 'index' and 'name'.")
+    texts = [cell or "" for cell in table.text(name)]
+    if number is None:
+        label = table.find("label")
+        if (
+            label is not None
+            and label != name
+            and all((c or "").isdigit() for c in table.text(label))
+        ):
+            number = label
+        elif len(table.columns) > 1 + (network is not None):
+            raise InputError(f"{path} has no column of label numbers. Head that column 'index'.")
+    networks = [""] * len(texts) if network is None else [c or "" for c in table.text(network)]
+    numbers = None if number is None else [cell or "" for cell in table.text(number)]
+    return numbers, list(map(Name, texts, networks))
+
+
+def _numbered(lines: Sequence[str]) -> tuple[list[str], list[Name]]:
+    """Lines of a number and a name, which may be followed by a colour, as in FreeSurfer's."""
+    numbers, names = [], []
+    for line in lines:
+        number, rest = re.split(r"[\s,;]+", line, maxsplit=1)
+        numbers.append(number)
+        names.append(Name(re.sub(r"([\s,;]+[\d.]+){3,4}$|\t.*", "", rest).strip('"')))
+    return numbers, names
+
+
+def _by_position(
+    path: str, names: list[Name], labels: Sequence[int], atlas: str
+) -> dict[int, Name]:
+    if names and _BACKGROUND.fullmatch(names[0].text):
+        names = names[1:]
+    if len(names) == len(labels):
+        return dict(zip(labels, names, strict=True))
+    if len(names) == labels[-1]:  # numbered from 1, with some parcels empty
+        return dict(enumerate(names, 1))
+    raise InputError(
+        f"{path} lists {len(names)} names, and {atlas} has {len(labels)} labels, from {labels[0]} "
+        f"to {labels[-1]}. Give a name per label, or a table with the columns 'index' and 'name'."
+    )
+
+
+def _by_number(
+    path: str, numbers: Sequence[str], names: list[Name], labels: Sequence[int], atlas: str
+) -> dict[int, Name]:
+    named: dict[int, Name] = {}
+    for text, name in zip(numbers, names, strict=True):
+        if not (whole := re.fullmatch(r"(-?\d{1,18})(\.0*)?", text)):
+            raise InputError(f"{path} gives '{text}' as a label. Use whole numbers.")
+        if named.setdefault(int(whole[1]), name) != name:
+            raise InputError(f"{path} names the label {text} twice. Keep one row for it.")
+    if named.keys() == {label - 1 for label in labels}:
+        raise InputError(
+            f"{path} numbers the labels from {min(named)} to {max(named)}, and {atlas} from "
+            f"{labels[0]} to {labels[-1]}. Correct the table's numbers."
+        )
+    if named.keys().isdisjoint(labels):
+        raise InputError(
+            f"{path} names none of the labels of {atlas} ({some(labels)}). "
+            "Give the atlas's own table."
+        )
+    return {label: name for label, name in named.items() if label > 0}
+
+
+def make_parcels(labels: Sequence[int], names: Mapping[int, Name]) -> Parcels:
+    """Name each label, by its number if need be. Names that repeat get the number added."""
+    given = [names.get(label, Name("")) for label in labels]
+    texts = [_one_line(name.text) or str(label) for label, name in zip(labels, given, strict=True)]
+    networks = [_one_line(name.network) or _network_in(name.text) for name in given]
+    while len(counts := Counter(texts)) < len(texts):
+        texts = [t if counts[t] == 1 else f"{t}_{n}" for t, n in zip(texts, labels, strict=True)]
+    return Parcels(tuple(labels), tuple(texts), tuple(networks))
+
+
+def _one_line(text: str) -> str:
+    text = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    return "" if text.lower() == "n/a" else text
+
+
+def _network_in(name: str) -> str:
+    matches = (pattern.fullmatch(name.strip()) for pattern in _NETWORK_IN_NAME)
+    return next((match[1] for match in matches if match), "")

@@ -1,0 +1,147 @@
+"""Choosing among the spaces in which an acquisition was saved."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+from gpufc.errors import InputError, some
+from gpufc.io.layouts.folders import plain, without
+from gpufc.io.names import is_native, same_template, unpadded
+from gpufc.io.runs import SPATIAL_ENTITIES, Run
+
+_UNNAMED = "native"  # fMRIPrep's word for a resolution, and ours for a space, that is left unnamed
+_MESH_SIZES = {
+    **dict.fromkeys(("fsLR", "32k", "91k"), 32_492),
+    **dict.fromkeys(("59k", "170k"), 59_292),
+    **dict.fromkeys(("fsaverage", "164k"), 163_842),
+    **dict.fromkeys(("fsaverage6", "41k"), 40_962),
+    **dict.fromkeys(("fsaverage5", "10k"), 10_242),
+}
+
+
+def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
+    """Keep the runs in a space such as "MNI152NLin6Asym:res-2", "T1w" or "native"."""
+    name, *modifiers = re.split("[:_]", space.strip().lower().removeprefix("space-"))
+    named = name.partition("-")[0] in SPATIAL_ENTITIES  # as in "proc-fix", of any space
+    modifiers += [name] * named
+    words = [
+        *[("space", name)] * (not named),
+        *(modifier.partition("-")[::2] for modifier in modifiers),
+    ]
+    wanted = _comparable(words).items()
+    if not (kept := [run for run in runs if wanted <= _place(run).items()]):
+        raise InputError(
+            f"{where} has no run in the space '{space}'. Choose from: {some(_values(runs), 20)}."
+        )
+    return kept
+
+
+def choose_spaces(
+    runs: Sequence[Run],
+    *,
+    what: str,
+    form: str | None = None,
+    template: str | None = None,
+    mesh_size: int | None = None,
+) -> list[Run]:
+    """Return the run of each acquisition that fits an atlas of this form and template.
+
+    An acquisition without one gives its likeliest run, for the atlas to refuse on its own.
+    """
+    chosen, any_fits = [], False
+    for group in _acquisitions(runs):
+        formed = [run for run in group if form in (None, run.form) or run.form == "regions"]
+        formed = [
+            r for r in formed if _mesh_size(r) in (None, mesh_size or _mesh_size(r))
+        ] or formed
+        if template is None:
+            fitting = [run for run in formed if not is_native(run.entity("space"))] or formed
+        else:
+            fitting = [run for run in formed if same_template(run.space, template)]
+            fitting = fitting or [run for run in formed if _unstated(run, group)]
+        fitting = [run for run in fitting if not run.bold.endswith(".gii")] or fitting
+        if len(fitting) > 1:
+            raise InputError(
+                f"{fitting[0].bold} is one of {len(fitting)} versions of a run that all fit "
+                f"{what}. Choose one with --space: {some(_values(fitting), 20)}."
+            )
+        any_fits |= bool(fitting)
+        chosen.append(min(fitting or formed or group, key=_unlikeliness))
+    if runs and not any_fits:
+        raise InputError(_misfit(runs, form, template, what))
+    return sorted(chosen, key=lambda run: (run.name, run.form))
+
+
+def _comparable(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    place = {key: unpadded(value.lower()) for key, value in pairs}
+    if "space" not in place:
+        return place
+    place["space"], _, cohort = place["space"].partition("+")
+    return {**place, "cohort": unpadded(cohort)} if cohort else place
+
+
+def _place(run: Run) -> dict[str, str]:
+    return _comparable((key, run.entity(key) or _UNNAMED) for key in SPATIAL_ENTITIES)
+
+
+def _mesh_size(run: Run) -> int | None:
+    return _MESH_SIZES.get(run.entity("den") or run.entity("space") or "")
+
+
+def _values(runs: Sequence[Run]) -> list[str]:
+    """Return, for each space of the runs, the value of --space that selects only it."""
+    places = {tuple(map(run.entity, SPATIAL_ENTITIES)) for run in runs}
+    values = set()
+    for place in places:
+        words = [place[0] or _UNNAMED]
+        for index, key in enumerate(SPATIAL_ENTITIES[1:], 1):
+            if any(other[0] == place[0] and other[index] for other in places):
+                words.append(f"{key}-{place[index] or _UNNAMED}")
+        values.add(":".join(words))
+    return sorted(values)
+
+
+def _acquisitions(runs: Sequence[Run]) -> Iterator[list[Run]]:
+    groups = defaultdict(list)
+    for run in runs:
+        groups[frozenset(plain(without(dict(run.entities), *SPATIAL_ENTITIES)).items())].append(run)
+    for group in groups.values():
+        spellings = defaultdict(list)
+        for run in group:
+            spellings[run.entity("run")].append(run)
+        # run-1 and run-01 are one acquisition, unless both are there in the same space.
+        if len(spellings) > 1 and len({(r.form, *_place(r).values()) for r in group}) < len(group):
+            yield from spellings.values()
+        else:
+            yield group
+
+
+def _unstated(run: Run, group: list[Run]) -> bool:
+    """Tell whether a run may be in any space."""
+    alone = not any(other.form == run.form for other in group if other is not run)
+    return run.form == "regions" or (run.space is None and alone)
+
+
+def _unlikeliness(run: Run) -> tuple[bool, bool, str]:
+    space = run.entity("space")
+    return is_native(space), space is None, run.name
+
+
+def _misfit(runs: Sequence[Run], form: str | None, template: str | None, what: str) -> str:
+    formed = [run for run in runs if form in (None, run.form)]
+    have = f"the runs, such as {(formed or runs)[0].bold},"
+    spaces = some(_values(formed or runs), 10)
+    if form == "surface":
+        how = "run fMRIPrep with --cifti-output"
+    else:
+        how = f"run fMRIPrep with --output-spaces {template or 'and the template of the atlas'}"
+    if formed:
+        cause = f"{what} is in {template}, and {have} are in {spaces}"
+        other = "use an atlas in the runs' space"
+        if form != "surface":
+            other = "warp the atlas to the runs' space with `antsApplyTransforms -n GenericLabel`"
+    elif form == "surface":
+        cause, other = f"{what} is CIFTI, and {have} are volumes ({spaces})", "use a volume atlas"
+    else:
+        cause, other = f"{what} is a volume, and {have} are CIFTI ({spaces})", "use a dlabel atlas"
+    return f"{cause}. Registration comes first: {how}, or {other}."

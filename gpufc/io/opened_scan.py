@@ -1,0 +1,41 @@
+"""A run once it is opened: the same whether it comes from images or from a scan store."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from gpufc.scan.data.anatomy import Anatomy
+from gpufc.scan.data.confounds import Confounds
+from gpufc.scan.data.geometry import Geometry
+from gpufc.scan.data.parcellation import Parcellation
+
+
+class Reader(Protocol):
+    def __call__(self, elements: np.ndarray, out: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Yield the stored values of ascending elements within the mask, in order of time.
+
+        A block is C-contiguous frames x elements, of a few megabytes, and may be overwritten by
+        the next. Given `out`, for all frames and of the stored dtype, it may be its own rows of
+        that. A damaged file raises InputError, at the latest when the iterator ends.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Everything about a run but its values, which `read` streams."""
+
+    geometry: Geometry
+    frames: int
+    tr: float | None  # seconds; None where nothing states it
+    mask: np.ndarray | None  # ascending int64 elements; None where there is no mask
+    confounds: Confounds | None  # checked to have `frames` rows
+    sources: tuple[str, ...]  # the original files
+    notes: tuple[str, ...]  # what the user should know, such as a header's TR being overruled
+    dtype: np.dtype  # as stored, in native byte order; a value is stored * slope + intercept
+    slope: float
+    intercept: float
+    read: Reader
+    anatomy: Anatomy = field(default_factory=Anatomy)
+    atlas: Callable[[], Parcellation] | None = None  # the run's own, or its regions

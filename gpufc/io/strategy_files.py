@@ -1,0 +1,108 @@
+"""Strategies by name, from TOML files, and as TOML."""
+
+import json
+import re
+import tomllib
+from collections.abc import Iterable
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from gpufc.errors import InputError, suggest
+from gpufc.io.text import read_text
+from gpufc.scan.denoising.presets import PRESETS
+from gpufc.scan.denoising.regressors import split_entry
+from gpufc.scan.denoising.strategy import KEYS, Strategy
+
+
+def load_strategies(specs: Iterable[str | PathLike[str]]) -> list[Strategy]:
+    """Return the strategies that presets' names and TOML files stand for, each once."""
+    found: dict[str, Strategy] = {}
+    for spec in map(str, specs):
+        for strategy in _load(spec):
+            # Names become file names, and some file systems ignore letter case.
+            if found.setdefault(strategy.name.lower(), strategy) != strategy:
+                raise InputError(
+                    f"{spec}: two different strategies are named '{strategy.name}'. Rename one."
+                )
+    if not found:
+        raise InputError("No strategy was given. Name one with --denoise, such as 36p.")
+    return list(found.values())
+
+
+def _load(spec: str) -> list[Strategy]:
+    if spec.lower() in PRESETS:
+        return [PRESETS[spec.lower()]]
+    if spec.lower().endswith(".toml") or Path(spec).is_file():
+        return _read_file(spec)
+    raise InputError(
+        f"'{spec}' is neither a strategy nor a TOML file. {suggest(spec, PRESETS)} "
+        "`gpufc strategies` describes them."
+    )
+
+
+def _read_file(path: str) -> list[Strategy]:
+    try:
+        tables = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, write numbers with "
+            "a point, and compare with `gpufc strategies 36p`."
+        ) from None
+    if not tables or not all(isinstance(table, dict) for table in tables.values()):
+        raise InputError(
+            f"{path} must hold a table for each strategy. Put a name, such as [strict], first."
+        )
+    known = dict(PRESETS)
+    for name, table in tables.items():
+        try:
+            known[name] = _build(name, table, known)
+        except InputError as error:
+            raise InputError(f"{path}, [{name}]: {error}") from None
+    return [known[name] for name in tables]
+
+
+def _build(name: str, table: dict[str, Any], known: dict[str, Strategy]) -> Strategy:
+    if not re.fullmatch("[A-Za-z0-9]{1,40}", name) or name.endswith(("Eigen", "Voxel")):
+        raise InputError(
+            "the name becomes part of file names, so use up to 40 letters and digits, and do not "
+            "end it in Eigen or Voxel."
+        )
+    base = table.pop("base", "baseline")
+    if not isinstance(base, str) or (base not in known and base.lower() not in PRESETS):
+        raise InputError(
+            f"base '{base}' is not a preset or a strategy above it. {suggest(str(base), known)}"
+        )
+    for key in table:
+        if key not in KEYS:
+            raise InputError(f"unknown key '{key}'. {suggest(key, ['base', *KEYS])}")
+    strategy = replace(known.get(base) or PRESETS[base.lower()], name=name, **table)
+    for entry in strategy.regressors:
+        split_entry(entry)
+    if name.lower() in PRESETS and strategy.settings() != PRESETS[name.lower()].settings():
+        raise InputError(f"{name} is a preset with other settings. Give this one its own name.")
+    return strategy
+
+
+def to_toml(strategy: Strategy) -> str:
+    """Return a strategy as a file that gives it back; false turns a setting off."""
+    lines = [_assignment(key, value) for key, value in strategy.settings().items()]
+    return "\n".join([f"[{strategy.name}]", *lines, ""])
+
+
+def describe_presets() -> list[tuple[str, str, str]]:
+    """Return each preset's name, its regressors, and its other departures from baseline."""
+    defaults, rows = Strategy().settings(), []
+    for name, strategy in PRESETS.items():
+        changed = [
+            _assignment(key, value)
+            for key, value in strategy.settings().items()
+            if value != defaults[key] and key != "regressors"
+        ]
+        rows.append((name, ", ".join(strategy.regressors), ", ".join(changed)))
+    return rows
+
+
+def _assignment(key: str, value: object) -> str:
+    return f"{key} = {json.dumps(False if value is None else value)}"

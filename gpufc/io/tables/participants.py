@@ -1,0 +1,138 @@
+"""Tables of participants. People are matched by ID, and never by the order of the rows."""
+
+import logging
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufc.errors import InputError, some
+from gpufc.io.names import safe_label, unpadded
+from gpufc.io.tables.delimited import Table, is_number, read_table
+
+_IDS = ("participant_id", "subject", "subject_id", "sub_id", "participant", "sub", "id", "file_id")
+_PLACEHOLDER = -9999  # ABIDE's word for a missing value
+log = logging.getLogger("gpufc")
+
+
+@dataclass(frozen=True)
+class Participants:
+    """A table, with the row of each of some subjects; None for one that it lacks."""
+
+    table: Table
+    subjects: tuple[str, ...]
+    rows: tuple[int | None, ...]
+
+    def text(self, name: str) -> list[str | None]:
+        cells = self.table.text(name)
+        own = [None if row is None else cells[row] for row in self.rows]
+        return [None if cell == str(_PLACEHOLDER) else cell for cell in own]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Return a value for each subject, and NaN where it is missing."""
+        rows = [-1 if row is None else row for row in self.rows]
+        values = np.append(self.table.numbers(name), np.nan)[rows]
+        if count := np.count_nonzero(values == _PLACEHOLDER):
+            log.warning(
+                "%s: %d value(s) of -9999 in '%s' count as missing.", self.table.path, count, name
+            )
+        return np.where(np.isfinite(values) & (values != _PLACEHOLDER), values, np.nan)
+
+    def column(self, name: str) -> np.ndarray:
+        """Return numbers, if the column is mostly of those; else objects, with None for missing."""
+        present = [cell for cell in self.table.text(name) if cell]
+        if sum(map(is_number, present)) > len(present) / 2:
+            return self.numbers(name)
+        cells, spellings = self.text(name), dict[str, str]()
+        return np.array([c and spellings.setdefault(c.casefold(), c) for c in cells], object)
+
+
+def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> Participants:
+    """Read a table, and find these subjects in the column of IDs that has most of them."""
+    table = read_table(path, expect=_IDS)
+    columns = [column for name in _IDS if (column := table.find(name))]
+    if not columns:
+        raise InputError(
+            f"{table.path} has no column of IDs, only {some(table.columns)}. Head that column "
+            "participant_id."
+        )
+    known = set(map(_loose, subjects))
+    column = max(
+        columns, key=lambda c: len(known & {_loose(_label(x)) for x in table.text(c) if x})
+    )
+    rows = _match(table, column, subjects)
+    if all(row is None for row in rows):
+        raise InputError(
+            f"No ID in {table.path} ({some(filter(None, table.text(column)), 3)}) is that of "
+            f"anyone in the results ({some(subjects, 3)}). Give the cohort's own table."
+        )
+    return Participants(table, tuple(subjects), rows)
+
+
+def _label(cell: str) -> str:
+    text = re.sub(r"(?i)^'?(sub[-_])?", "", cell)
+    return safe_label(re.sub(r"^(\d+)[.,]0+$", r"\1", text))
+
+
+def _loose(label: str) -> str:
+    return unpadded(label).lower()
+
+
+def _match(table: Table, column: str, subjects: Sequence[str]) -> tuple[int | None, ...]:
+    exact: dict[str, int] = {}
+    alike, rivals = defaultdict(list), defaultdict(list)
+    for subject in subjects:
+        rivals[_loose(subject)].append(subject)
+    for row, cell in enumerate(table.text(column)):
+        if cell is None or cell == "no_filename":  # as ABIDE marks people without a scan
+            continue
+        label = _label(cell)
+        if exact.setdefault(label, row) != row:
+            raise _twice(table, [exact[label], row], cell)
+        if label not in rivals.get(_loose(label), ()):
+            alike[_loose(label)].append(row)
+    rows = []
+    for subject in subjects:
+        fits = alike[_loose(subject)]
+        if fits and len(others := rivals[_loose(subject)]) > 1:
+            raise InputError(
+                f"{table.path}, line {table.lines[fits[0]]}: the ID may be {some(others)}. Write "
+                "it in full, as sub-01."
+            )
+        if len(fits := [exact[subject], *fits] if subject in exact else fits) > 1:
+            raise _twice(table, fits, subject)
+        rows.append(fits[0] if fits else None)
+    return tuple(rows)
+
+
+def _twice(table: Table, rows: list[int], who: str) -> InputError:
+    return InputError(
+        f"{table.path}, lines {table.lines[rows[0]]} and {table.lines[rows[1]]}, both have the ID "
+        f"'{who}'. Remove the duplicate: keep one row for each person."
+    )
+
+
+def complete(
+    people: Participants, names: Sequence[str]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return some columns, and who has them all. The others are counted and named in a warning."""
+    columns = {name: people.column(name) for name in names}
+    kept = np.array([row is not None for row in people.rows])
+    reasons = {"who have no row": ~kept}
+    for name, values in columns.items():
+        present = (
+            np.not_equal(values, np.array(None)) if values.dtype == object else ~np.isnan(values)
+        )
+        reasons[f"who have no '{name}'"], kept = kept & ~present, kept & present
+    for reason, flags in reasons.items():
+        if flags.any():
+            who = some(np.array(people.subjects)[flags], 20)
+            log.warning(
+                "Left out %d people %s in %s: %s.", flags.sum(), reason, people.table.path, who
+            )
+    if spare := len(people.table) - sum(row is not None for row in people.rows):
+        log.info("%d row(s) of %s have no results.", spare, people.table.path)
+    return {name: values[kept] for name, values in columns.items()}, kept

@@ -1,0 +1,146 @@
+"""Maps on the brain, and the matrix of delays."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gpufc.errors import InputError
+from gpufc.io.images.gifti import read_mesh
+from gpufc.io.names import hemispheres
+from gpufc.report.drawings import colour_limit
+from gpufc.report.figures import BLUE, DIVERGING, canvas, draw_matrix, png
+from gpufc.report.page import Figure
+from gpufc.scan.data.geometry import CORTEX, Grayordinates, Grid
+from gpufc.scan.data.mesh import Mesh
+from gpufc.store.results.sets import ResultSet
+
+_SLICES = 7
+_STEPS = 6  # pixels along a triangle's side
+VIEWS = (("L", -1), ("L", 1), ("R", -1), ("R", 1))  # a hemisphere, seen from the left or the right
+
+
+def first_meshes(one: ResultSet) -> dict[str, Mesh]:
+    """Return the surfaces of a set's first run, if they can still be read."""
+    for source in one.info["Sources"]:
+        if source.endswith(".surf.gii"):
+            with suppress(InputError, ValueError):
+                pair = zip(CORTEX.items(), hemispheres(source), strict=True)
+                return {side: read_mesh(path, name) for (side, name), path in pair}
+    return {}
+
+
+def draw_surface(axes: Any, mesh: Mesh, facing: int, colours: np.ndarray) -> None:
+    """Draw a shaded mesh from one side, with red, green and blue for each vertex."""
+    corners = mesh.points_mm[mesh.triangles]
+    corners, triangles = (
+        corners[order := np.argsort(facing * corners[:, :, 0].sum(axis=1))],
+        mesh.triangles[order],
+    )
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    light = np.abs(normals[:, 0]) / (np.linalg.norm(normals, axis=1) + 1e-12)
+    faces = np.ones((len(corners) + 1, 3))  # the last is the background
+    faces[:-1] = colours[triangles].mean(axis=1)[:, :3] * (0.55 + 0.45 * light[:, None])
+    # Points spread over each triangle paint it, the nearest last. Matplotlib's own polygons take
+    # twenty times as long.
+    flat = (corners[:, :, 1:] * [facing, 1]).astype(np.float32)
+    low, pixel_mm = flat.min(axis=(0, 1)), np.percentile(mesh.edges.data, 95) / _STEPS
+    weights = np.array(
+        [(a, b, _STEPS - a - b) for a in range(_STEPS + 1) for b in range(_STEPS + 1 - a)]
+    )
+    x, y = (
+        ((flat[..., k] - low[k]) @ (weights.T / _STEPS / pixel_mm) + 0.5).astype(np.int32)
+        for k in (0, 1)
+    )
+    nearest = np.full((y.max() + 1, x.max() + 1), -1)
+    np.maximum.at(
+        nearest.ravel(), (y * nearest.shape[1] + x).ravel(), np.arange(len(x)).repeat(len(weights))
+    )
+    right, top = low + pixel_mm * np.array(nearest.shape[::-1])
+    axes.imshow(
+        faces[nearest],
+        origin="lower",
+        extent=(low[0], right, low[1], top),
+        interpolation="bilinear",
+    )
+    axes.set_axis_off()
+
+
+def _draw_slices(
+    axes: Sequence[Any], grid: Grid, values: np.ndarray, brain: np.ndarray, limit: float
+) -> None:
+    from nibabel import orientations
+
+    turn = orientations.io_orientation(grid.affine)
+    volume, inside = (
+        orientations.apply_orientation(x.reshape(grid.shape, order="F"), turn)
+        for x in (values, brain)
+    )
+    affine = grid.affine @ orientations.inv_ornt_aff(turn, grid.shape)
+    size, (x, y, _) = np.linalg.norm(affine[:3, :3], axis=0), np.nonzero(inside)
+    levels = np.flatnonzero(np.isfinite(volume).any(axis=(0, 1)))
+    if len(levels) > len(axes):
+        levels = levels[np.linspace(0, len(levels) - 1, len(axes) + 2)[1:-1].round().astype(int)]
+    for ax in axes:
+        ax.set(xticks=[], yticks=[], frame_on=False)
+    for ax, k in zip(axes, levels, strict=False):
+        box = slice(x.min(), x.max() + 1), slice(y.min(), y.max() + 1), k
+        colours = DIVERGING(0.5 + volume[box] / limit / 2)
+        colours[~inside[box] & np.isnan(volume[box])] = 1
+        ax.imshow(colours.swapaxes(0, 1), origin="lower", aspect=size[1] / size[0])
+        ax.set_xlabel(f"z = {affine[2] @ [x.mean(), y.mean(), k, 1]:.0f}")
+
+
+def brain_maps(
+    one: ResultSet, prefix: str, maps: dict[str, np.ndarray], unit: str, caption: str
+) -> Figure | str:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    geometry, meshes = one.store.geometry(one.first), first_meshes(one)
+    caption = f"{one.label}. {caption}"
+    if not maps or not (isinstance(geometry, Grid) or meshes):
+        return f"{caption} The runs have no surfaces to draw on; the maps are in the folder group."
+    limit = colour_limit(np.concatenate(list(maps.values())), 99)
+    with canvas(9, 1.9 * len(maps)) as figure:
+        rows = figure.subplots(
+            len(maps), _SLICES if isinstance(geometry, Grid) else len(VIEWS), squeeze=False
+        )
+        for axes, (title, values) in zip(rows, maps.items(), strict=True):
+            axes[0].set_title(title, loc="left")
+            if isinstance(geometry, Grid):
+                brain = one.store.read_flags(one.first, "mask" if one.has("mask") else "elements")
+                _draw_slices(axes, geometry, values, brain, limit)
+                continue
+            assert isinstance(geometry, Grayordinates)
+            for ax, (side, facing) in zip(axes, VIEWS, strict=True):
+                at_vertices = np.full(len(meshes[side].points_mm), np.nan)
+                for structure, span in geometry.spans():
+                    if (structure.name, structure.mesh_size) == (CORTEX[side], len(at_vertices)):
+                        at_vertices[structure.members] = values[span]
+                draw_surface(ax, meshes[side], facing, DIVERGING(0.5 + at_vertices / limit / 2))
+        scale = ScalarMappable(Normalize(-limit, limit), DIVERGING)
+        figure.colorbar(scale, ax=rows, label=unit, shrink=min(0.8, 1.6 / len(maps)), pad=0.01)
+        return Figure(
+            f"{prefix}_{one.atlas}_{one.variant}", f"{caption} Left is left.", png(figure)
+        )
+
+
+def delay_matrix(one: ResultSet, delays: np.ndarray, projection: np.ndarray) -> Figure:
+    order, limit = np.argsort(projection), colour_limit(delays)
+    with canvas(9, 3.3) as figure:
+        by_network, by_lag, line = figure.subplots(1, 3, width_ratios=[3, 3, 2])
+        image = draw_matrix(by_network, delays, one.parcels.networks, limit)
+        draw_matrix(by_lag, delays[np.ix_(order, order)], [""] * len(order), limit)
+        by_network.set_title("Delays, by network")
+        by_lag.set_title("From earliest to latest")
+        figure.colorbar(image, ax=by_lag, label="Seconds", shrink=0.7)
+        line.plot(projection[order], np.arange(len(order)), color=BLUE)
+        line.axvline(0, color="k", linewidth=0.5)
+        line.set(title="Lag projection", xlabel="Seconds", yticks=[], ylim=(len(order), -1))
+        caption = (
+            f"{one.label}: the mean of {len(one.people)} people. Red means that the row is later "
+            "than the column."
+        )
+        return Figure(f"lag_{one.atlas}_{one.variant}_matrix", caption, png(figure))

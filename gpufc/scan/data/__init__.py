@@ -1,0 +1,1 @@
+"""What a scan is made of: its geometry, anatomy, confounds and series."""

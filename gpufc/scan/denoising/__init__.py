@@ -1,0 +1,1 @@
+"""From a strategy to the linear map that denoises a run."""

@@ -1,0 +1,119 @@
+"""Which frames a strategy drops, flags and keeps, and whether the run is good enough."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufc.errors import InputError
+from gpufc.scan.denoising.design import need_tr
+from gpufc.scan.denoising.strategy import Strategy
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Flags for every frame of the scan. Frames outside `window` are neither flagged nor kept."""
+
+    window: slice  # what is left after dropping frames and choosing the best stretch
+    flagged: np.ndarray
+    keep: np.ndarray
+    fd: np.ndarray  # NaN where the run has no motion parameters
+    exclusion: str | None  # the rule that the run breaks
+
+    @property
+    def mean_fd(self) -> float:
+        return _mean(self.fd[self.window])
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(values.mean()) if len(values) else math.nan
+
+
+def choose_window(strategy: Strategy, tr: float | None, fd: np.ndarray, dropped: int) -> slice:
+    """Return the frames after the dropped ones, or the stillest `best_seconds` of them."""
+    dropped = min(dropped, len(fd))
+    if strategy.best_seconds:
+        length = _frames_in(strategy.best_seconds, need_tr(tr, "best_seconds"))
+        if length <= len(fd) - dropped:
+            windows = np.lib.stride_tricks.sliding_window_view(fd[dropped:], length)
+            start = dropped + int(windows.mean(axis=1).argmin())
+            return slice(start, start + length)
+    return slice(dropped, len(fd))
+
+
+def above_fd(strategy: Strategy, fd: np.ndarray) -> np.ndarray:
+    """Return which frames move too much."""
+    limit = strategy.fd_threshold or math.inf
+    return fd >= limit if strategy.fd_inclusive else fd > limit
+
+
+def select_frames(
+    strategy: Strategy, tr: float | None, fd: np.ndarray, window: slice, above: np.ndarray
+) -> Selection:
+    """Widen the frames that are `above` a threshold into flags, and apply the exclusion rules."""
+    flagged, keep = np.zeros(len(fd), bool), np.zeros(len(fd), bool)
+    inside = flagged[window]
+    for frame in np.flatnonzero(above[window]):
+        inside[max(frame - strategy.censor_before, 0) : frame + strategy.censor_after + 1] = True
+    for start, stop in stretches(~inside):
+        if stop - start < strategy.min_stretch:
+            inside[start:stop] = True
+    keep[window] = ~inside if strategy.censor else True
+    return Selection(window, flagged, keep, fd, _exclusion(strategy, tr, fd[window], inside))
+
+
+def stretches(flags: np.ndarray) -> np.ndarray:
+    """Return the start and stop of each unbroken stretch of true flags."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _frames_in(seconds: float, tr: float) -> int:
+    return math.ceil(seconds / tr - 1e-6)
+
+
+def _exclusion(
+    strategy: Strategy, tr: float | None, fd: np.ndarray, flagged: np.ndarray
+) -> str | None:
+    frames, good = len(flagged), int((~flagged).sum())
+    for key, count, what in (("best_seconds", frames, "left"), ("min_seconds", good, "unflagged")):
+        if seconds := getattr(strategy, key):
+            tr = need_tr(tr, key)
+            if count < _frames_in(seconds, tr):
+                return (
+                    f"{count * tr:g} s ({count} of {frames} frames) are {what}, "
+                    f"under {key} = {seconds:g}."
+                )
+    if strategy.max_mean_fd and _mean(fd) > strategy.max_mean_fd:
+        return f"Mean FD is {_mean(fd):.4g} mm, over max_mean_fd = {strategy.max_mean_fd:g}."
+    share = strategy.max_flagged_share
+    if share is not None and _mean(flagged) > share:
+        return (
+            f"{frames - good} of {frames} frames are flagged, over max_flagged_share = {share:g}."
+        )
+    return None
+
+
+def keep_flags(keep: object, frames: int) -> np.ndarray:
+    """Return a flag for each frame, from a user's booleans or indices."""
+    if keep is None:
+        return np.ones(frames, bool)
+    values = np.asarray(keep)
+    if values.dtype == bool and values.shape == (frames,):
+        return values
+    if values.ndim != 1 or (values.size and values.dtype.kind not in "iu"):
+        raise InputError(
+            f"keep must be {frames} booleans, or integer indices of frames; it is {values.dtype} "
+            f"of shape {values.shape}."
+        )
+    if values.size and (int(values.min()) < -frames or int(values.max()) >= frames):
+        raise InputError(
+            f"keep has indices from {values.min()} to {values.max()}, but there are {frames} "
+            "frames, counted from 0."
+        )
+    flags = np.zeros(frames, bool)
+    flags[values.astype(np.int64)] = True
+    if flags.sum() < values.size:
+        raise InputError(
+            "keep names a frame twice. If these are flags of 0 and 1, pass keep.astype(bool)."
+        )
+    return flags

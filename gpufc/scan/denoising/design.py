@@ -1,0 +1,166 @@
+"""Designing the linear map that denoises a run: once, on the host, in float64."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gpufc.backend import Denoiser
+from gpufc.errors import Excluded, InputError
+from gpufc.scan.denoising import filters
+from gpufc.scan.denoising.strategy import Strategy
+
+# Columns enter a fit with unit norm. A direction weaker than this is rounding error.
+_RANK_TOLERANCE = 1e-11
+_SMALLEST_FILL_WEIGHT = 1e-15  # spline weights fall by a factor of 3.7 a frame
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A denoiser, and what it costs."""
+
+    denoiser: Denoiser
+    used: np.ndarray  # for each regressor: whether it varies over the kept frames
+    dof: int  # kept frames, less the design's rank and the Fourier terms outside the band
+    notes: tuple[str, ...]
+
+
+def design_denoiser(
+    strategy: Strategy, tr: float | None, regressors: np.ndarray, keep: np.ndarray, first: int = 0
+) -> Design:
+    """Design the denoising of the frames from `first` on.
+
+    `keep` has a flag and `regressors` a row for each of those frames. Rows that are not kept are
+    never read.
+    """
+    frames, kept, gaps = len(keep), np.flatnonzero(keep), np.flatnonzero(~keep)
+    if len(kept) == 0:
+        raise Excluded(f"0 of {frames} frames are kept.")
+    band, notes = _band(strategy, tr)
+    nuisance, used = _standardise(regressors[kept])
+    trends = np.polynomial.legendre.legvander(np.linspace(-1, 1, frames), strategy.detrend)
+    trends /= np.sqrt(frames)
+    butterworth = bool(band) and strategy.order != "joint"
+    columns = [trends[kept], nuisance]
+    if band and not butterworth:
+        columns.append(filters.fourier_terms(band, frames)[kept] / np.sqrt(frames))
+    basis = _orthonormal(np.hstack(columns))
+    rank = basis.shape[1]
+    if len(kept) <= rank:
+        raise Excluded(
+            f"{len(kept)} of {frames} frames are kept, which does not exceed the rank of the "
+            f"design ({rank}, from {sum(part.shape[1] for part in columns)} columns)."
+        )
+
+    dof = len(kept) - rank
+    if butterworth:
+        dof -= sum(map(len, filters.outside_band(band, frames)))
+        denoiser = _with_filter(strategy, band, kept, gaps, trends, nuisance, basis, first)
+    else:
+        nothing = np.empty((len(kept), 0))
+        denoiser = Denoiser(
+            rows=_int32(first + kept),
+            kept=_int32(np.arange(len(kept))),
+            gaps=_int32(gaps[:0]),
+            fill=csr_array((0, len(kept))),
+            before_basis=nothing,
+            before_dual=nothing,
+            filter=filters.NO_FILTER,
+            after_basis=basis,
+        )
+    if dof <= 0:
+        notes.append(
+            "No degrees of freedom are left after censoring, regressors and the band, so the "
+            "connectome is unreliable. Use fewer regressors or a wider band."
+        )
+    return Design(denoiser, used, max(dof, 0), tuple(notes))
+
+
+def _with_filter(
+    strategy: Strategy,
+    band: filters.Band,
+    kept: np.ndarray,
+    gaps: np.ndarray,
+    trends: np.ndarray,
+    nuisance: np.ndarray,
+    basis: np.ndarray,
+    first: int,
+) -> Denoiser:
+    zero_phase = filters.butterworth(band, strategy.filter_order, strategy.padding, len(trends))
+    fill = spline_weights(kept, gaps)
+
+    def whole(x: np.ndarray, in_gaps: np.ndarray | float) -> np.ndarray:
+        out = np.empty((len(trends), x.shape[1]))
+        out[kept], out[gaps] = x, in_gaps
+        return out
+
+    if strategy.order == "sequential":
+        # Filling the residuals equals filling the data, less the filled fit.
+        before, dual = whole(basis, fill @ basis), whole(basis, 0.0)
+        after = basis[:, :0]
+    else:
+        before = dual = _orthonormal(trends)
+        filled = whole(nuisance, fill @ nuisance)
+        filtered = filters.apply_filter(zero_phase, filled - before @ (before.T @ filled))
+        after = _orthonormal(np.hstack([trends[kept, :1], filtered[kept]]))
+    return Denoiser(
+        _int32(first + kept),
+        _int32(kept),
+        _int32(gaps),
+        fill,
+        before,
+        dual,
+        zero_phase,
+        after.copy(),
+    )
+
+
+def _band(strategy: Strategy, tr: float | None) -> tuple[filters.Band, list[str]]:
+    if not (strategy.high_pass or strategy.low_pass):
+        return filters.Band(None, None), []
+    return filters.usable_band(strategy.high_pass, strategy.low_pass, need_tr(tr, "filtering"))
+
+
+def need_tr(tr: float | None, purpose: str) -> float:
+    """Return the TR, which is never assumed."""
+    if tr is None:
+        raise InputError(
+            f"The repetition time is not stated anywhere, and {purpose} needs it. Give it in "
+            "seconds with --tr, a manifest's tr column, or RepetitionTime in a JSON sidecar."
+        )
+    return tr
+
+
+def _standardise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns that vary, centred and with unit norm, and which those are."""
+    varies = np.ptp(x, axis=0) > 1e-13 * np.abs(x).max(axis=0)
+    centred = x[:, varies] - x[:, varies].mean(axis=0)
+    return centred / np.linalg.norm(centred, axis=0), varies
+
+
+def _orthonormal(x: np.ndarray) -> np.ndarray:
+    vectors, values, _ = np.linalg.svd(x, full_matrices=False)
+    return np.ascontiguousarray(vectors[:, values > _RANK_TOLERANCE])
+
+
+def spline_weights(kept: np.ndarray, gaps: np.ndarray) -> csr_array:
+    """Return the gaps x kept weights of a not-a-knot cubic spline that is flat beyond its ends."""
+    if len(gaps) == 0:
+        return csr_array((0, len(kept)))
+    from scipy.interpolate import BSpline, make_interp_spline
+    from scipy.sparse import vstack
+    from scipy.sparse.linalg import splu
+
+    degree = min(3, len(kept) - 1)
+    knots = make_interp_spline(kept, np.zeros(len(kept)), k=degree).t
+    solver = splu(BSpline.design_matrix(kept.astype(float), knots, degree).T.tocsc())
+    at_gaps = BSpline.design_matrix(np.clip(gaps, kept[0], kept[-1]).astype(float), knots, degree)
+    pieces = []
+    for start in range(0, len(gaps), 256):
+        weights = solver.solve(at_gaps[start : start + 256].T.toarray()).T
+        pieces.append(csr_array(np.where(np.abs(weights) > _SMALLEST_FILL_WEIGHT, weights, 0)))
+    return vstack(pieces, format="csr")
+
+
+def _int32(indices: np.ndarray) -> np.ndarray:
+    return indices.astype(np.int32)

@@ -1,0 +1,184 @@
+"""Fitting a strategy to one run: its frames, its regressors and its denoiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from gpufc.backend import Sparse
+from gpufc.errors import Excluded, InputError
+from gpufc.scan.data.anatomy import Anatomy
+from gpufc.scan.data.confounds import MOTION, Confounds
+from gpufc.scan.data.geometry import Geometry
+from gpufc.scan.data.voxels import Voxels, mean_weights
+from gpufc.scan.denoising import head_motion, regressors
+from gpufc.scan.denoising.censoring import Selection, above_fd, choose_window, select_frames
+from gpufc.scan.denoising.design import Design, design_denoiser, need_tr, spline_weights
+from gpufc.scan.denoising.strategy import Strategy
+from gpufc.scan.denoising.tissues import signals_to_measure, tissue_signal
+
+_DVARS_SCALE = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that is needed to denoise any series of one run by one strategy."""
+
+    strategy: Strategy
+    selection: Selection
+    design: Design
+    regressors: tuple[str, ...]  # those really used
+    usable: np.ndarray  # for each column of the voxels
+    scale: float  # multiplies the denoised series
+    notes: tuple[str, ...]
+    motion: np.ndarray  # frames x 6, as FD saw them; no columns where the run has none
+
+
+def needs_whole_brain(
+    strategy: Strategy, confounds: Confounds, geometry: Geometry, anatomy: Anatomy
+) -> bool:
+    """Tell whether a strategy reads voxels beyond those of the parcels."""
+    measured, _ = signals_to_measure(strategy, confounds, geometry, anatomy)
+    return bool(measured or strategy.dvars_threshold or strategy.scale_to or strategy.fwhm_mm)
+
+
+class Fitter:
+    """Fits one strategy to one run. `selection` is known even where the run is excluded."""
+
+    def __init__(
+        self, strategy: Strategy, voxels: Voxels, confounds: Confounds, tr: float | None
+    ) -> None:
+        self.strategy, self.voxels, self.confounds, self.tr = strategy, voxels, confounds, tr
+        self._measured, self._notes = signals_to_measure(
+            strategy, confounds, voxels.geometry, voxels.anatomy
+        )
+
+    @cached_property
+    def selection(self) -> Selection:
+        strategy, fd = self.strategy, self._fd()
+        window = choose_window(strategy, self.tr, fd, self._dropped())
+        above = above_fd(strategy, fd)
+        if strategy.std_dvars_threshold:
+            above |= self._column("std_dvars") > strategy.std_dvars_threshold
+        if strategy.dvars_threshold:
+            keep = select_frames(strategy, self.tr, fd, window, above).keep
+            if keep.sum() > 1:
+                change = dvars(self.voxels, keep)
+                centred = change - np.nanmedian(change[max(window.start, 1) : window.stop])
+                above[1:] |= ~(centred[1:] <= strategy.dvars_threshold)  # NaN is flagged too
+        return select_frames(strategy, self.tr, fd, window, above)
+
+    def recipe(self) -> Recipe:
+        selection, window = self.selection, self.selection.window
+        if selection.exclusion:
+            raise Excluded(selection.exclusion)
+        names, notes = regressors.column_names(self.strategy.regressors, self.confounds)
+        signal: Callable[[str], np.ndarray] = cache(self._signal)
+        matrix = np.empty((self.voxels.frames, len(names)))
+        for j, name in enumerate(names):
+            base = regressors.base_of(name)
+            computed = base in self.confounds.columns or base in self._measured
+            given = not computed and name in self.confounds.columns
+            matrix[:, j] = self._column(name) if given else regressors.expand(name, signal)
+        design = design_denoiser(
+            self.strategy, self.tr, matrix[window], selection.keep[window], window.start
+        )
+        usable = _some_usable(self.voxels, selection.keep)
+        scale = 1.0
+        if self.strategy.scale_to:
+            scale = self.strategy.scale_to / _global_mean(self.voxels, selection.keep)
+        used = tuple(name for name, varies in zip(names, design.used, strict=True) if varies)
+        notes += [*self._notes, *design.notes]
+        moved = vars(self).get("_motion", matrix[:, :0])
+        return Recipe(self.strategy, selection, design, used, usable, scale, tuple(notes), moved)
+
+    def _column(self, name: str) -> np.ndarray:
+        return regressors.table_column(self.confounds, name)
+
+    def _signal(self, name: str) -> np.ndarray:
+        if name in MOTION and self.strategy.motion_filter:
+            return self._motion[:, MOTION.index(name)]
+        if name not in self._measured:
+            return self._column(name)
+        keep = self.selection.keep
+        signal = tissue_signal(self.voxels, self._measured[name], _some_usable(self.voxels, keep))
+        # A difference reaches back a frame, and that frame's BOLD values may be censored.
+        kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
+        signal[gaps] = spline_weights(kept, gaps) @ signal[kept]
+        return signal
+
+    @cached_property
+    def _motion(self) -> np.ndarray:
+        parameters = np.column_stack([self._column(name) for name in MOTION])
+        if breaths := self.strategy.motion_filter:
+            return head_motion.filter_motion(parameters, breaths, need_tr(self.tr, "motion_filter"))
+        return parameters
+
+    def _fd(self) -> np.ndarray:
+        strategy, columns = self.strategy, self.confounds.columns
+        as_tabled = (
+            strategy.head_radius_mm == 50
+            and not strategy.detrend_motion
+            and not strategy.motion_filter
+        )
+        try:
+            if as_tabled and "framewise_displacement" in columns and MOTION[0] not in columns:
+                return self._column("framewise_displacement")
+            return head_motion.displacement(
+                self._motion, strategy.head_radius_mm, strategy.detrend_motion
+            )
+        except InputError:
+            if strategy.fd_threshold or strategy.max_mean_fd or strategy.best_seconds:
+                raise
+            if strategy.motion_filter:
+                raise
+            return np.full(self.voxels.frames, np.nan)  # only reported, and so reported as n/a
+
+    def _dropped(self) -> int:
+        if isinstance(self.strategy.drop_frames, int):
+            return self.strategy.drop_frames
+        flags = [
+            np.flatnonzero(values > 0).max(initial=-1)
+            for name, values in self.confounds.columns.items()
+            if name.startswith("non_steady_state_outlier")
+        ]
+        return int(max(flags, default=-1)) + 1
+
+
+def dvars(voxels: Voxels, keep: np.ndarray) -> np.ndarray:
+    """Return the spatial RMS of each frame's change (0 first), at a global mean of 10,000."""
+    backend, xp = voxels.backend, voxels.backend.xp
+    weights = Sparse.upload(backend, mean_weights(_some_usable(voxels, keep)))
+    squares, last = [], None
+    for _, block in voxels.blocks():
+        change = xp.empty_like(block)
+        with np.errstate(invalid="ignore", over="ignore"):  # in voxels that have no weight
+            xp.subtract(block[:1], block[:1] if last is None else last, out=change[:1])
+            xp.subtract(block[1:], block[:-1], out=change[1:])
+            change *= change
+        squares.append(backend.weighted_sums(change, weights, np.float64))
+        last = block[-1:].copy()
+    mean_square = backend.download(xp.concatenate(squares))[:, 0]
+    return np.sqrt(mean_square) * _DVARS_SCALE / _global_mean(voxels, keep)
+
+
+def _some_usable(voxels: Voxels, keep: np.ndarray) -> np.ndarray:
+    usable = voxels.usable(keep)
+    if not usable.any():
+        raise InputError(
+            "Every series is constant or has a value that is not finite in a kept frame. Check "
+            "the scan and its mask, and censor or drop any frame that is damaged."
+        )
+    return usable
+
+
+def _global_mean(voxels: Voxels, keep: np.ndarray) -> float:
+    signal = voxels.mean(voxels.usable(keep))[keep]
+    if not signal.mean() > 3 * signal.std():
+        raise InputError(
+            f"The scan's global mean is {signal.mean():.3g}, so it has been centred and cannot be "
+            "scaled. Use the scan as preprocessed, or a strategy without scale_to and "
+            "dvars_threshold."
+        )
+    return float(signal.mean())

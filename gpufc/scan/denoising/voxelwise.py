@@ -1,0 +1,44 @@
+"""Denoising every voxel, for the methods that need them all."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from gpufc.errors import InputError
+from gpufc.scan.data.geometry import fingerprint
+from gpufc.scan.data.voxels import Voxels
+from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.smoothing import smoothed, smoothing_passes
+from gpufc.scan.measures.joining import zscore
+
+
+def denoised(voxels: Voxels, recipe: Recipe, wanted: np.ndarray | None = None) -> Voxels:
+    """Return the kept frames of the usable voxels, or of those among some elements."""
+    chosen = recipe.usable if wanted is None else recipe.usable & np.isin(voxels.elements, wanted)
+    if fwhm_mm := recipe.strategy.fwhm_mm:
+        voxels = smoothed(voxels, smoothing_passes(voxels, recipe.usable, fwhm_mm))
+    backend, denoiser, columns = voxels.backend, recipe.design.denoiser, np.flatnonzero(chosen)
+    frames = voxels.allocate(len(denoiser.kept), len(columns))
+    for span, tile in voxels.tiles(columns, copies=2):
+        [clean] = backend.denoise(tile, [denoiser])
+        clean *= recipe.scale
+        frames.put(0, span.start, backend.download(clean))
+    return voxels.holding(voxels.elements[columns], frames)
+
+
+def join_dense(runs: Sequence[Voxels]) -> Voxels:
+    """Z-score each run and join them, over the elements that all of them have."""
+    first = runs[0]
+    if any(fingerprint(run.geometry) != fingerprint(first.geometry) for run in runs):
+        raise InputError(
+            "Runs on different grids cannot be joined voxel by voxel. Resample them to one grid, "
+            "or set join_runs = false."
+        )
+    elements = reduce(np.intersect1d, [run.elements for run in runs])
+    frames, top = first.allocate(sum(run.frames for run in runs), len(elements)), 0
+    for run in runs:
+        for span, tile in run.tiles(np.searchsorted(run.elements, elements), copies=3):
+            frames.put(top, span.start, run.backend.download(zscore(run.backend, tile)))
+        top += run.frames
+    return first.holding(elements, frames)

@@ -1,0 +1,197 @@
+"""Personalised Intrinsic Network Topography (Dickie et al. 2018)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gpufc.backend import Array
+from gpufc.backend.interface import MAX_R
+from gpufc.errors import InputError, check_choice, some
+from gpufc.scan.data.voxels import Voxels
+from gpufc.scan.denoising.smoothing import smoothed, smoothing_passes
+from gpufc.scan.measures.rois import Cortex, Template
+
+MOST_ITERATIONS = 50
+OUTCOMES = ("converged", "cycled", "stopped")
+_SETTLED_MM = 1.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    sampling_mm: float = 6.0
+    search_mm: float = 6.0
+    padding_mm: float = 12.0
+    search_fwhm_mm: float = 0.0
+    correlation: str = "partial"
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name.endswith("_mm") and not (0 < value <= 50 or (value == 0 and "fwhm" in name)):
+                raise InputError(f"{name} must be above 0 and at most 50, not {value!r}.")
+        check_choice("correlation", self.correlation, ("partial", "full"))
+
+    @property
+    def suffix(self) -> str:
+        """What a variant's name gains from the settings that are not the published ones."""
+        words = {
+            "sampling_mm": "Sampling",
+            "search_mm": "Search",
+            "padding_mm": "Padding",
+            "search_fwhm_mm": "Smooth",
+        }
+        changed = {
+            word: v
+            for key, word in words.items()
+            if (v := getattr(self, key)) != getattr(Settings, key)
+        }
+        return "".join(f"{word}{v:g}".replace(".", "p") for word, v in changed.items()) + "Full" * (
+            self.correlation == "full"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Personalised:
+    """Where the search left each ROI.
+
+    Attributes
+    ----------
+    vertices : array
+        Zero-based, within each ROI's hemisphere.
+    displacement_mm : array
+        The geodesic distance from the template's vertex.
+    iterations : int
+        Those that were computed. A cycle is seen early, and stands for all 50.
+    outcome : {"converged", "cycled", "stopped"}
+    """
+
+    vertices: np.ndarray
+    displacement_mm: np.ndarray
+    iterations: int
+    outcome: str
+
+
+class Rois:
+    """A template's ROIs on one run's denoised series, which stay on the device."""
+
+    def __init__(self, voxels: Voxels, cortex: Cortex, template: Template) -> None:
+        self.voxels, self.cortex, self.template = voxels, cortex, template
+        self.start = cortex.numbers(template)
+        self._columns = cortex.columns(voxels.elements)
+        self._networks = np.unique(template.networks, return_inverse=True)[1]
+
+    @cached_property
+    def _by_series(self) -> Array:
+        out = self.voxels.backend.xp.empty(
+            (len(self.voxels.elements), self.voxels.frames), np.float32
+        )
+        for span, block in self.voxels.blocks():
+            out[:, span] = block.T
+        return out
+
+    def members(self, centres: np.ndarray, *radii_mm: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ROI and the vertex of each usable vertex that lies in one at every radius."""
+        rois, vertices = self.cortex.exclusive(centres, radii_mm)
+        usable = self._columns[vertices] >= 0
+        return rois[usable], vertices[usable]
+
+    def weights(self, centres: np.ndarray, radius_mm: float) -> csr_array:
+        """Return the ROIs x columns weights of their means."""
+        rois, vertices = self.members(centres, radius_mm)
+        if not (sizes := np.bincount(rois, minlength=len(centres))).all():
+            raise InputError(
+                f"The ROI(s) {some(np.array(self.template.names)[sizes == 0])} have no vertices at "
+                f"a radius of {radius_mm:g} mm: all lie in the medial wall, have no signal, or are "
+                "shared with another ROI. Check the run's coverage, move those ROIs apart, or "
+                "lower the sampling radius."
+            )
+        shape = len(centres), len(self.voxels.elements)
+        return csr_array((1 / sizes[rois], (rois, self._columns[vertices])), shape)
+
+    def _means(self, centres: np.ndarray, radius_mm: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean series of each ROI and the sum of each network's, with time last."""
+        means = self.voxels.backend.download(self.voxels.sums(self.weights(centres, radius_mm))).T
+        return means, np.eye(self._networks.max() + 1)[self._networks].T @ means
+
+    def _correlate(
+        self, rois: np.ndarray, vertices: np.ndarray, targets: np.ndarray, given: np.ndarray
+    ) -> np.ndarray:
+        """Correlate vertices with their ROI's target, given their network's series and a mean."""
+        design = np.concatenate([np.ones((len(given), 1, given.shape[2])), given], axis=1)
+        design /= np.maximum(np.linalg.norm(design, axis=2, keepdims=True), 1e-300)
+        vectors, values, _ = np.linalg.svd(design.transpose(0, 2, 1), full_matrices=False)
+        bases, targets = (vectors * (values > 1e-11)[:, None]).transpose(0, 2, 1), targets.copy()
+        for network, basis in enumerate(bases):
+            own = self._networks == network
+            targets[own] -= targets[own] @ basis.T @ basis
+        targets /= np.maximum(np.linalg.norm(targets, axis=1, keepdims=True), 1e-300)
+        picks, backend = (
+            np.column_stack([self._columns[vertices], rois, self._networks[rois]]),
+            self.voxels.backend,
+        )
+        return backend.download(
+            backend.partial_correlations(self._by_series, picks, targets, bases)
+        )
+
+    def step(self, centres: np.ndarray, settings: Settings) -> np.ndarray:
+        means, sums = self._means(centres, settings.sampling_mm)
+        others = np.array([np.delete(sums, network, axis=0) for network in range(len(sums))])
+        rois, vertices = self.members(centres, settings.search_mm, settings.padding_mm)
+        given = others if settings.correlation == "partial" else others[:, :0]
+        r = self._correlate(rois, vertices, sums[self._networks] - means, given)
+        order = np.lexsort((vertices, -r, rois))  # NaN comes last
+        best = order[np.diff(rois[order], prepend=-1) > 0]
+        moved, best = centres.copy(), best[~np.isnan(r[best])]
+        moved[rois[best]] = vertices[best]
+        return moved
+
+    def search(self, settings: Settings) -> Personalised:
+        if self.voxels.frames < (least := self._networks.max() + 4):
+            raise InputError(f"PINT needs at least {least} frames, and has {self.voxels.frames}.")
+        states, seen, outcome = [self.start], {self.start.tobytes(): 0}, "stopped"
+        for iteration in range(1, MOST_ITERATIONS + 1):
+            states.append(centres := self.step(states[-1], settings))
+            if self.cortex.all_within(states[-2], centres, _SETTLED_MM):
+                outcome = "converged"
+                break
+            if (first := seen.setdefault(centres.tobytes(), iteration)) < iteration:
+                centres = states[first + (MOST_ITERATIONS - first) % (iteration - first)]
+                outcome = "cycled"
+                break
+        moved = np.array(
+            [
+                self.cortex.distances(*pair[:, None]).item()
+                for pair in np.column_stack([self.start, centres])
+            ]
+        )
+        return Personalised(
+            centres - self.start + self.template.vertices, moved, iteration, outcome
+        )
+
+    def heterogeneity(self, centres: np.ndarray, radius_mm: float) -> np.ndarray:
+        """Return the SD, over each ROI's vertices, of their Fisher z with its network's series."""
+        sums, (rois, vertices) = (
+            self._means(centres, radius_mm)[1],
+            self.members(centres, radius_mm),
+        )
+        r = self._correlate(rois, vertices, sums[self._networks], sums[:, None][:, :0])
+        z, sizes = np.arctanh(r.clip(-MAX_R, MAX_R)), np.bincount(rois)
+        squares = np.bincount(rois, (z - (np.bincount(rois, z) / sizes)[rois]) ** 2)
+        return np.sqrt(squares / np.where(sizes > 1, sizes - 1, np.nan))
+
+
+def personalise(
+    voxels: Voxels, cortex: Cortex, template: Template, settings: Settings
+) -> Personalised:
+    if settings.search_fwhm_mm:
+        usable = np.ones(len(voxels.elements), bool)
+        voxels = smoothed(voxels, smoothing_passes(voxels, usable, settings.search_fwhm_mm))
+    return Rois(voxels, cortex, template).search(settings)
+
+
+def network_means(matrix: np.ndarray, networks: tuple[str, ...]) -> tuple[list[str], np.ndarray]:
+    """Return the networks, and the mean edge within each and between each two."""
+    names = list(dict.fromkeys(networks))
+    member, edge = 1.0 * np.equal.outer(names, networks), 1 - np.eye(len(matrix))
+    return names, member @ (matrix * edge) @ member.T / (member @ edge @ member.T)

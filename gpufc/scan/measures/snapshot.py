@@ -1,0 +1,57 @@
+"""What a report needs of a scan: three small slices to show its registration, and a carpet."""
+
+import numpy as np
+
+from gpufc.scan.data.geometry import Geometry, Grid
+from gpufc.scan.data.parcellation import Parcellation
+from gpufc.scan.data.voxels import Voxels
+
+_PIXELS = 64
+
+
+def slice_voxels(geometry: Geometry, mask: np.ndarray | None) -> np.ndarray:
+    """Return the voxel, or -1, at each pixel of a sagittal, a coronal and an axial slice.
+
+    Rows run from the top or the front, and columns to the right or the front.
+    """
+    if not isinstance(geometry, Grid):
+        return np.empty((0, 0, 0), np.int64)
+    inside = np.arange(geometry.size) if mask is None else mask
+    places = geometry.places_mm(inside[:: len(inside) // 2000 + 1])
+    low, high = places.min(axis=0), places.max(axis=0)
+    steps = np.linspace(-0.55, 0.55, min(max(geometry.shape), _PIXELS)) * (high - low).max()
+    points = np.empty((3, len(steps), len(steps), 3))
+    points[:] = (low + high) / 2
+    points[0, ..., 0] += (high - low)[0] / 8  # off the midline, which few parcels reach
+    for plane, (across, up) in zip(points, ((1, 2), (0, 2), (0, 1)), strict=True):
+        plane[..., across] += steps
+        plane[..., up] -= steps[:, None]
+    inverse = np.linalg.inv(geometry.affine)
+    indices = np.rint(points @ inverse[:3, :3].T + inverse[:3, 3]).astype(np.int64)
+    voxels = indices @ np.cumprod([1, *geometry.shape[:2]])
+    return np.where(((indices >= 0) & (indices < geometry.shape)).all(axis=-1), voxels, -1)
+
+
+def mean_slices(voxels: Voxels, pixels: np.ndarray) -> np.ndarray:
+    """Return the mean of the first block of frames at the pixels; NaN outside the mask."""
+    columns = np.searchsorted(voxels.elements, pixels).clip(max=len(voxels.elements) - 1)
+    found, image = voxels.elements[columns] == pixels, np.full(pixels.shape, np.nan, np.float32)
+    _, first_frames = next(voxels.blocks())
+    with np.errstate(all="ignore"):
+        chosen = first_frames[:, voxels.backend.upload(columns[found])]
+        image[found] = voxels.backend.download(chosen.mean(axis=0))
+    return image
+
+
+def label_slices(placed: Parcellation, pixels: np.ndarray) -> np.ndarray:
+    """Return the number, from 1, of the heaviest parcel at each pixel."""
+    entries = placed.weights.tocoo()
+    order = np.argsort(entries.data, kind="stable")
+    numbers = np.zeros(placed.weights.shape[1] + 1, np.uint16)  # the last is for pixels of -1
+    numbers[entries.col[order]] = entries.row[order] + 1
+    return numbers[pixels]
+
+
+def carpet_parcels(series: np.ndarray) -> np.ndarray:
+    """Return up to 100 columns, at even steps."""
+    return series[:, :: -(-series.shape[1] // 100)]

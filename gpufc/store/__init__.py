@@ -1,0 +1,1 @@
+"""What gpufc writes and reads back."""

@@ -1,0 +1,108 @@
+"""The plain files in OUT: their names, and tables and sidecars in XCP-D's manner."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from gpufc import __version__
+from gpufc.errors import InputError
+from gpufc.io.text import read_json
+from gpufc.store.atomic import write_bytes
+
+MISSING = "n/a"
+
+
+def result_stem(entities: Sequence[tuple[str, str]]) -> str:
+    """Return sub-01/[ses-1/]func/<entities>, to which a file's own ending is added."""
+    folders = [f"{key}-{value}" for key, value in entities if key in ("sub", "ses")]
+    return "/".join([*folders, "func", "_".join(f"{key}-{value}" for key, value in entities)])
+
+
+def file_name(entities: Mapping[str, str], variant: str, ending: str) -> str:
+    """Return a name such as atlas-A_stat-mean_desc-<variant>_<ending>."""
+    words = (f"{key}-{value}" for key, value in entities.items() if value)
+    return "_".join([*words, f"desc-{variant}", ending])
+
+
+def json_bytes(value: Any) -> bytes:
+    options = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
+    return orjson.dumps(value, option=options)
+
+
+def write_sidecar(info: Mapping[str, Any], path: Path) -> None:
+    path.write_bytes(json_bytes(info))
+
+
+def table_bytes(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    """Return a TSV table of text and numbers."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue().encode(errors="replace")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return MISSING if math.isnan(value) else f"{value:.7g}"
+    return MISSING if value is None else " ".join(str(value).split()) or MISSING
+
+
+def matrix_bytes(values: np.ndarray, columns: Sequence[str], nodes: Sequence[str] = ()) -> bytes:
+    """Return a TSV table of float32 numbers, each with the digits that give it back exactly."""
+    # orjson prints an array some ten times faster than Python's formatting does.
+    text = orjson.dumps(np.ascontiguousarray(values, np.float32), option=orjson.OPT_SERIALIZE_NUMPY)
+    if b"n" in text:
+        text = text.replace(b"null", MISSING.encode())
+    lines = text[2:-2].replace(b",", b"\t").split(b"]\t[")
+    if nodes:
+        names = table_bytes(["Node"], zip(nodes)).split(b"\n")[1:-1]
+        lines = [name + b"\t" + line for name, line in zip(names, lines, strict=True)]
+    return table_bytes(["Node", *columns] if nodes else columns, []) + b"\n".join(lines) + b"\n"
+
+
+def check_out(out: Path) -> None:
+    """Refuse a folder in which results would overwrite someone else's files."""
+    if "s3:" in out.parts:
+        raise InputError("Results cannot be written to S3; only scan stores can. Give a folder.")
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give a folder for the results.")
+    description = out / "dataset_description.json"
+    if description.exists():
+        makers = read_json(description).get("GeneratedBy")
+        if not (isinstance(makers, list) and makers and _is_ours(makers[0])):
+            raise InputError(
+                f"{out} holds another dataset ({description.name} does not name gpufc). Give a "
+                "new folder for the results."
+            )
+
+
+def _is_ours(maker: object) -> bool:
+    return isinstance(maker, Mapping) and maker.get("Name") == "gpufc"
+
+
+def describe_dataset(out: Path) -> None:
+    path = out / "dataset_description.json"
+    if not path.exists():
+        description = {
+            "Name": "gpufc: functional connectomes",
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "gpufc", "Version": __version__}],
+        }
+        write_bytes(path, json_bytes(description))
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write a TSV table with every column that any of them has; with no rows, no file."""
+    if not rows:
+        path.unlink(missing_ok=True)
+        return
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    write_bytes(path, table_bytes(header, (map(row.get, header) for row in rows)))

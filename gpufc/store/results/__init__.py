@@ -1,0 +1,1 @@
+"""results.zarr: every array in an OUT folder."""

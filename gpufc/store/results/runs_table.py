@@ -1,0 +1,54 @@
+"""runs.tsv: a row for each run and variant, rebuilt from the store."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from gpufc.store.atomic import write_bytes
+from gpufc.store.derivatives import table_bytes
+from gpufc.store.results.result_store import Entry, ResultStore, Row
+
+_ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
+_MEASURES = ("frames", "frames_kept", "mean_fd", "dof")
+COLUMNS = (
+    *_ENTITIES,
+    *("variant", "status", "reason"),
+    *_MEASURES,
+    *("seconds", "command", "scan", "result", "notes"),
+)
+_SEVERITY = {"ok": 0, "excluded": 1, "failed": 2}
+
+
+def worst(rows: Iterable[Row]) -> Row:
+    return max(rows, key=lambda row: _SEVERITY[row.status])
+
+
+def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
+    """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
+    for name in store.names():
+        by_atlas: dict[tuple[str, str, str], list[tuple[Entry, Row]]] = defaultdict(list)
+        for key, entry in store.entries(name).items():
+            for row in entry.rows:
+                by_atlas[row.run, key.command, key.variant].append((entry, row))
+        for (run, command, variant), pairs in sorted(by_atlas.items()):
+            # An atlas that failed in an earlier command, and was not asked for again, is a note.
+            last = max(entry.pack for entry, _ in pairs)
+            given_up = [e.key.atlas for e, row in pairs if row.status == "failed" and e.pack < last]
+            rows = {e.key.atlas: row for e, row in pairs if e.key.atlas not in given_up}
+            shown = worst(rows.values())
+            atlas = next(atlas for atlas, row in rows.items() if row is shown)
+            alike = all(row.status == shown.status for row in rows.values())
+            notes = dict.fromkeys(note for row in rows.values() for note in row.notes)
+            notes |= dict.fromkeys(f"Atlas {atlas} failed earlier." for atlas in given_up)
+            yield (
+                *(shown.entities.get(entity) for entity in _ENTITIES.values()),
+                *(variant, shown.status),
+                (shown.reason or None) if alike or not atlas else f"Atlas {atlas}: {shown.reason}",
+                *(getattr(shown, measure) for measure in _MEASURES),
+                round(sum(row.seconds for row in rows.values()), 4),
+                *(command, run, name, " ".join(notes) or None),
+            )
+
+
+def write_runs_table(store: ResultStore) -> None:
+    write_bytes(store.out / "runs.tsv", table_bytes(COLUMNS, run_rows(store)))

@@ -1,0 +1,131 @@
+"""A store's keys on S3-compatible storage, which is set up by the usual AWS_* variables.
+
+S3 cannot rename. So a run's zarr.json is its marker: it is deleted first and written last, and a
+run without one is not listed.
+"""
+
+import io
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from functools import lru_cache
+from types import SimpleNamespace
+from typing import Any
+
+import orjson
+
+from gpufc.errors import InputError, StorageError
+from gpufc.store.zarr.location import METADATA, Location
+
+
+@lru_cache(8)
+def _bucket(name: str, settings: tuple[tuple[str, str], ...]) -> Any:
+    try:
+        from obstore.store import S3Store
+    except ImportError:
+        raise InputError(f"s3://{name} needs obstore. Install gpufc[s3].") from None
+    plain = any(value.startswith("http://") for key, value in settings if "ENDPOINT" in key)
+    return S3Store(
+        name,
+        client_options={"allow_http": plain},
+        retry_config={"max_retries": 6, "retry_timeout": timedelta(minutes=1)},
+    )
+
+
+class S3Location(Location):
+    @contextmanager
+    def request(self) -> Iterator[tuple[Any, str]]:
+        """Yield the bucket and key. A fault of the service is no run's own: it stops the job."""
+        name, _, key = self.path.removeprefix("s3://").partition("/")
+        try:
+            yield (
+                _bucket(name, tuple(p for p in os.environ.items() if p[0].startswith("AWS_"))),
+                key,
+            )
+        except FileNotFoundError:
+            raise FileNotFoundError(2, "No such bucket or key", self.path) from None
+        except Exception as error:
+            if type(error) is not OSError and not type(error).__module__.startswith(
+                ("obstore", "pyo3")
+            ):
+                raise
+            raise StorageError(
+                f"{self.path} cannot be reached: {str(error).splitlines()[0]}. Check the bucket, "
+                "AWS_ENDPOINT_URL and the AWS_* credentials, then run the same command again."
+            ) from None
+
+    def _keys(self) -> list[str]:
+        """Return all keys below this one, relative to it."""
+        with self.request() as (bucket, key):
+            paths = (item["path"] for page in bucket.list(key, chunk_size=1000) for item in page)
+            return [path[len(key) :].lstrip("/") for path in paths]
+
+    def children(self) -> list[str]:
+        with self.request() as (bucket, key):
+            listing = bucket.list_with_delimiter(key)
+        paths = [*listing["common_prefixes"], *(item["path"] for item in listing["objects"])]
+        return sorted(path.rpartition("/")[2] for path in paths)
+
+    def finished(self) -> list[str]:
+        pairs = (key.partition("/")[::2] for key in self._keys())
+        return sorted(name for name, rest in pairs if rest == METADATA)
+
+    def size(self) -> int:
+        with self.request() as (bucket, key):
+            return bucket.head(key)["size"]
+
+    def reader(self) -> io.BufferedReader:
+        return io.BufferedReader(_Ranges(self), 2**23)
+
+    def metadata(self) -> Any:
+        with (self / METADATA).request() as (bucket, key):
+            return orjson.loads(bytes(bucket.get(key).bytes()))
+
+    @contextmanager
+    def writer(self) -> Iterator[Any]:
+        from obstore import open_writer
+
+        with self.request() as (bucket, key), open_writer(bucket, key, max_concurrency=4) as file:
+            # obstore keeps each buffer until its part is sent, and the caller's are used again.
+            yield SimpleNamespace(write=lambda content: file.write(bytes(content)))
+
+    def put(self, content: bytes) -> None:
+        with self.request() as (bucket, key):
+            bucket.put(key, content)
+
+    @contextmanager
+    def replacing(self) -> Iterator[Location]:
+        self.remove()
+        yield self
+
+    def remove(self) -> None:
+        if names := sorted(self._keys(), key=lambda name: name != METADATA):
+            with self.request() as (bucket, key):
+                for name in names:
+                    bucket.delete(f"{key}/{name}")
+
+    def sweep(self, names: Iterable[str]) -> None:
+        """There is nothing to do: `replacing` clears what an earlier attempt left."""
+
+
+class _Ranges(io.RawIOBase):
+    def __init__(self, location: S3Location) -> None:
+        self._location, self._size, self._position = location, location.size(), 0
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, room: Any) -> int:
+        if (count := min(len(room), self._size - self._position)) <= 0:
+            return 0
+        with self._location.request() as (bucket, key):
+            room[:count] = memoryview(bucket.get_range(key, start=self._position, length=count))
+        self._position += count
+        return count

@@ -1,0 +1,176 @@
+"""Zarr 3 arrays of one shard, chunked along the first axis, written and read as streams.
+
+Any Zarr library reads them. They are not read through zarr-python here, because it checks and
+copies every chunk on one event-loop thread that all of a process's readers share, reads a
+missing chunk as the fill value, and holds a whole shard in memory to write it.
+
+Faults in the bytes are raised as ValueError, for the caller to say which run they belong to.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from io import BufferedReader
+from typing import Any
+
+import numpy as np
+from google_crc32c import value as crc32c
+
+from gpufc.io import limits
+from gpufc.store.zarr.location import Location
+
+CHUNK_BYTES = 2**22
+# Brain voxels are mostly noise: LZ4 saves little on them and halves the speed of reading. So an
+# array is compressed only if its first chunk shrinks to this share, as with an empty background.
+_WORTH_COMPRESSING = 0.5
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_CRC = {"name": "crc32c"}
+
+
+def _layout(shape: list[int], dtype: np.dtype, rows: int, compressed: bool) -> dict[str, Any]:
+    options = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "blocksize": 0}
+    blosc = {"name": "blosc", "configuration": options | {"typesize": dtype.itemsize}}
+    sharding = {
+        "chunk_shape": [rows, *shape[1:]],
+        "codecs": [_BYTES, blosc, _CRC] if compressed else [_BYTES, _CRC],
+        "index_codecs": [_BYTES, _CRC],
+        "index_location": "end",
+    }
+    shard = [-(-shape[0] // rows) * rows, *shape[1:]]
+    return {
+        "shape": shape,
+        "data_type": dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": shard}},
+        "chunk_key_encoding": {"name": "v2", "configuration": {"separator": "."}},
+        "fill_value": "NaN" if dtype.kind == "f" else 0,
+        "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+    }
+
+
+def shard_of(array: Location, axes: int) -> Location:
+    return array / ".".join("0" * axes)
+
+
+def _blosc() -> Any:
+    from numcodecs import blosc
+
+    blosc.use_threads = False  # as zarr-python sets it; the scheduler decides on threads
+    return blosc
+
+
+def _bytes_of(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1).view(np.uint8)
+
+
+def write_array(
+    array: Location,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    blocks: Iterable[np.ndarray],
+    *,
+    chunk_bytes: int | None = None,
+    compress: bool = True,
+    **metadata: Any,
+) -> int:
+    """Store an array that comes as blocks of rows, and return the size of its shard."""
+    most_rows = max((chunk_bytes or CHUNK_BYTES) // (math.prod(shape[1:]) * dtype.itemsize), 1)
+    rows = math.ceil(shape[0] / math.ceil(shape[0] / most_rows))
+    index: list[tuple[int, int]] = []
+    compressed = False
+    with shard_of(array, len(shape)).writer() as file:
+
+        def put(content: np.ndarray) -> None:
+            file.write(content.data)
+            file.write(crc32c(content).to_bytes(4, "little"))
+
+        room = np.empty((rows, *shape[1:]), dtype.newbyteorder("<"))
+        for chunk in _rechunked(blocks, room, shape[0]):
+            content = _bytes_of(chunk)
+            if compressed or (compress and not index):
+                packed = _blosc().compress(chunk, b"lz4", 5, _blosc().SHUFFLE)
+                compressed = compressed or len(packed) <= _WORTH_COMPRESSING * chunk.nbytes
+                content = np.frombuffer(packed, np.uint8) if compressed else content
+            index.append((sum(index[-1]) if index else 0, len(content) + 4))
+            put(content)
+        put(_bytes_of(np.array(index, "<u8")))
+    layout = _layout(list(map(int, shape)), dtype, rows, compressed)
+    array.write_metadata("array", **layout, **metadata)
+    return sum(index[-1]) + 16 * len(index) + 4
+
+
+def _rechunked(blocks: Iterable[np.ndarray], room: np.ndarray, total: int) -> Iterator[np.ndarray]:
+    seen = 0
+    for block in blocks:
+        while len(block):
+            filled = seen % len(room)
+            part, block = block[: len(room) - filled], block[len(room) - filled :]
+            room[filled : filled + len(part)] = part
+            seen += len(part)
+            if seen % len(room) == 0:
+                yield room
+    if seen != total:
+        raise ValueError(f"{seen} rows were given for an array of {total}")
+    if seen % len(room):
+        room[seen % len(room) :] = 0  # Zarr stores the last chunk at full size
+        yield room
+
+
+class StoredArray:
+    """An array that `write_array` made."""
+
+    def __init__(self, array: Location) -> None:
+        metadata = array.metadata()
+        sharding = metadata["codecs"][0]["configuration"]
+        self.shape, self.dtype = tuple(metadata["shape"]), np.dtype(metadata["data_type"])
+        self._rows, self._compressed = sharding["chunk_shape"][0], len(sharding["codecs"]) == 3
+        self._shard = shard_of(array, len(self.shape))
+        expected = _layout(list(self.shape), self.dtype, self._rows, self._compressed)
+        if any(metadata[key] != value for key, value in expected.items()):
+            raise ValueError(f"{array.path} is not chunked and encoded as gpufc writes it")
+        if self.dtype.kind not in "iuf" or not 0 < self._rows <= self.shape[0]:
+            raise ValueError(f"{array.path} has an impossible type or chunk shape")
+        values = self._rows * math.prod(self.shape[1:])
+        limits.check_limit(array.path, values, limits.ELEMENTS, "values in a chunk")
+
+    def whole(self) -> np.ndarray:
+        limits.check_limit(self._shard.path, math.prod(self.shape), limits.WHOLE_VALUES, "values")
+        return self.span(0, self.shape[0])
+
+    def span(self, start: int, stop: int) -> np.ndarray:
+        if not 0 <= start <= stop <= self.shape[0]:
+            raise ValueError(f"{self._shard.path} lacks the rows {start} to {stop}")
+        out, filled = np.empty((stop - start, *self.shape[1:]), self.dtype), 0
+        for chunk in self.chunks(start, stop):
+            out[filled : (filled := filled + len(chunk))] = chunk
+        return out
+
+    def chunks(self, first: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
+        """Yield the rows chunk by chunk, read-only."""
+        stop = self.shape[0] if stop is None else stop
+        starts, size = range(0, self.shape[0], self._rows), self._shard.size()
+        shape = self._rows, *self.shape[1:]
+        plain = math.prod(shape) * self.dtype.itemsize
+        # Blosc adds at most its header of 16 bytes.
+        least, most = (16, plain + 16) if self._compressed else (plain, plain)
+        if (index_start := size - 16 * len(starts) - 4) < 0:
+            raise ValueError(f"{self._shard.path} is truncated")
+        with self._shard.reader() as file:
+            index = np.frombuffer(self._checked(file, index_start, 16 * len(starts)), "<u8")
+            for start, (offset, length) in zip(starts, index.reshape(-1, 2).tolist(), strict=True):
+                if not first - self._rows < start < stop:
+                    continue
+                if not least <= length - 4 <= most or offset + length > index_start:
+                    raise ValueError(f"{self._shard.path} lacks the chunk at row {start}")
+                content = self._checked(file, offset, length - 4)
+                if self._compressed:
+                    if int.from_bytes(content[4:8], "little") != plain:
+                        raise ValueError(f"{self._shard.path} has a chunk of the wrong size")
+                    content = _blosc().decompress(content)
+                chunk = np.frombuffer(content, self.dtype.newbyteorder("<")).reshape(shape)
+                yield chunk[max(first - start, 0) : stop - start].astype(self.dtype, copy=False)
+
+    def _checked(self, file: BufferedReader, offset: int, length: int) -> bytes:
+        file.seek(offset)
+        content = file.read(length)  # crc32c lets other threads run only while it reads `bytes`
+        if len(content) != length or file.read(4) != crc32c(content).to_bytes(4, "little"):
+            raise ValueError(f"{self._shard.path} fails its checksum at byte {offset}")
+        return content

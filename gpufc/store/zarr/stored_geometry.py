@@ -1,0 +1,45 @@
+"""A geometry as both kinds of store keep it: a description, and the members of its structures."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import orjson
+
+from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid, Regions, Structure
+
+
+def pack_geometry(geometry: Geometry) -> tuple[dict[str, Any], np.ndarray | None]:
+    if isinstance(geometry, Regions):
+        return {"regions": list(geometry.names)}, None
+    if isinstance(geometry, Grid):
+        return {"shape": list(map(int, geometry.shape)), "affine": geometry.affine.tolist()}, None
+    described = pack_geometry(geometry.grid)[0] if geometry.grid else {}
+    described["structures"] = [
+        {"name": one.name, "count": len(one.members), "mesh_size": one.mesh_size}
+        for one in geometry.structures
+    ]
+    return described, np.concatenate([one.members for one in geometry.structures])
+
+
+def unpack_geometry(described: dict[str, Any], members: np.ndarray | None) -> Geometry:
+    """Return a geometry; equal ones are the same object."""
+    return _geometry(orjson.dumps(described), b"" if members is None else members.tobytes())
+
+
+@lru_cache(8)
+def _geometry(description: bytes, members: bytes) -> Geometry:
+    described, grid = orjson.loads(description), None
+    if "regions" in described:
+        return Regions(tuple(described["regions"]))
+    if "shape" in described or "structures" not in described:
+        x, y, z = described["shape"]
+        grid = Grid((x, y, z), np.array(described["affine"], np.float64).reshape(4, 4))
+        if "structures" not in described:
+            return grid
+    counts = [one["count"] for one in described["structures"]]
+    parts = np.split(np.frombuffer(members, np.int64), np.cumsum(counts)[:-1])
+    if list(map(len, parts)) != counts:
+        raise ValueError("its structures do not fit their members")
+    pairs = zip(described["structures"], parts, strict=True)
+    return Grayordinates(tuple(Structure(s["name"], p, s["mesh_size"]) for s, p in pairs), grid)

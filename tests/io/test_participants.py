@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from gpufc.errors import InputError
+from gpufc.io.tables.participants import complete, read_participants
+
+
+@pytest.mark.parametrize("name", ["p.tsv", "p.csv", "p.xlsx"])
+def test_people_are_matched_by_id(tmp_path, name, caplog):
+    ids = ["sub-03", 1, "02", "sub-9", "5"]
+    table = pd.DataFrame(
+        {" Participant ID": ids, "Age": [3.5, 1, -9999, 9, 5], "sex": [*"Mm", "F", "F", "NA"]}
+    )
+    if name == "p.xlsx":
+        table.to_excel(tmp_path / name, index=False, startrow=2)
+    else:
+        options = (
+            {"sep": "\t", "encoding": "utf-16"} if name == "p.tsv" else {"sep": ";", "decimal": ","}
+        )
+        table.to_csv(tmp_path / name, index=False, **options)
+    people = read_participants(tmp_path / name, ["01", "02", "03", "04", "05"])
+    np.testing.assert_array_equal(people.numbers("age"), [1, np.nan, 3.5, np.nan, 5])
+    columns, kept = complete(people, ["age", "sex"])
+    assert kept.tolist() == [True, False, True, False, False] and len(set(columns["sex"])) == 1
+    for words in ("-9999", "no row in", "no 'age'", "no 'sex'", ": 04."):
+        assert words in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,age\nsub-01,1\n01,2", "lines 2 and 3"),
+        ("id,age\n7,1\n07,2", "lines 3 and 2"),
+        ("id,age\n1,1", "may be 01, 001"),
+        ("id,age\n8,1", "No ID"),
+        ("who,age\n01,1", "no column of IDs"),
+    ],
+)
+def test_what_is_ambiguous_is_refused(tmp_path, text, message):
+    (tmp_path / "p.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_participants(tmp_path / "p.csv", ["01", "001", "07"])
+
+
+def test_another_code_page_is_refused(tmp_path):
+    (tmp_path / "p.csv").write_text("id,site\n01,Москва", "cp1251")
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        read_participants(tmp_path / "p.csv", ["01"])
