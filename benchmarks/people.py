@@ -18,7 +18,7 @@ from gpufc.io.atlases.label_names import make_parcels
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.atomic import atomic_folder
 from gpufc.store.derivatives import table_bytes
-from gpufc.store.results.result_store import Entry, Key, ResultStore, Row
+from gpufc.store.results.result_store import Entry, EntryKey, ResultStore, RunRecord
 
 
 def _results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
@@ -37,8 +37,10 @@ def _results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
                 {"sub": str(person), "ses": str(session)},
                 f"sub-{person}_ses-{session}",
             )
-            row = Row(name, entities, frames=300, frames_kept=300, mean_fd=rng.random(), dof=80)
-            entry = Entry(Key("run", "A", "baseline"), "ok", "", "", [row], info, names)
+            row = RunRecord(
+                name, entities, frames=300, frames_kept=300, mean_fd=rng.random(), dof=80
+            )
+            entry = Entry(EntryKey("run", "A", "baseline"), "ok", "", "", [row], info, names)
             edges = 0.2 * rng.standard_normal(size, "f4") + effect * float(ages[person])
             store.commit(name, entities, [(entry, {"fisherz": edges, **shared})])
         (partial_out / "people.tsv").write_bytes(table_bytes(("id", "age"), enumerate(ages)))

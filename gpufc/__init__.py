@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gpufc.errors import DeviceError, GpufcError, InputError
+from gpufc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from gpufc.arrays.estimators import EdgeSVR, PearsonKRR
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from gpufc.commands.seed import seed
     from gpufc.store.results.access import open_results
 
-__version__ = "0.1.0"
 
 __all__ = [
     "DeviceError",

@@ -29,10 +29,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     spelled = {choice.lower(): choice for choice in choices}
     if nearest := get_close_matches(word.lower(), spelled, n=1):
         return f"Did you mean '{spelled[nearest[0]]}'?"
-    return f"Choose from: {some(spelled.values(), 30)}."
+    return f"Choose from: {join_some(spelled.values(), 30)}."
 
 
-def some(names: Iterable[object], most: int = 5) -> str:
+def join_some(names: Iterable[object], most: int = 5) -> str:
     """Join the first few names, and count the rest."""
     words = [str(name) for name in names]
     rest = f" and {len(words) - most} more" if len(words) > most else ""

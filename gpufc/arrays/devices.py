@@ -14,14 +14,14 @@ def on_host(x: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Placing:
+class DevicePlacement:
     """The backend that computes, and the device that holds the user's arrays."""
 
     backend: Backend
     home: str
 
     @classmethod
-    def of(cls, x: Any, device: str | None) -> "Placing":
+    def of(cls, x: Any, device: str | None) -> "DevicePlacement":
         home = device_of(x)
         return cls(get_backend(choose_device(device)[0] if device else home), home)
 

@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpufc.arrays.devices import Placing
+from gpufc.arrays.devices import DevicePlacement
 from gpufc.arrays.people import as_rows
 from gpufc.cohort import krr, svr
-from gpufc.cohort.edge_selection import Filters
+from gpufc.cohort.edge_selection import EdgeFilters
 from gpufc.cohort.folds import assign_folds
 from gpufc.errors import InputError
 
@@ -57,8 +57,8 @@ class EdgeSVR(_OnEdges):
     def fit(self, X: Any, y: Any) -> Self:
         """Learn from people x edges."""
         (X, y), [cell] = self._training(X, y), svr.cells([self.kernel], [self.features])
-        backend = Placing.of(X, self.device).backend
-        self._model = svr.fit_model(backend, backend.upload(X), y, cell, Filters(), "auto")
+        backend = DevicePlacement.of(X, self.device).backend
+        self._model = svr.fit_model(backend, backend.upload(X), y, cell, EdgeFilters(), "auto")
         self.edges_, self.weights_ = self._model.edges, self._model.weights
         return self
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.arrays.devices import Placing, checked_tr, on_host
+from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
 from gpufc.arrays.people import numbers
 from gpufc.backend import Array
 from gpufc.errors import InputError
@@ -16,7 +16,7 @@ from gpufc.scan.measures.joining import zscore
 from gpufc.scan.measures.seeds import fisher_z
 
 
-def _both(placing: Placing, x: Any, y: Any, name: str) -> tuple[Array, Array]:
+def _both(placing: DevicePlacement, x: Any, y: Any, name: str) -> tuple[Array, Array]:
     x, y = placing.series(x, min_frames=2), None if y is None else placing.series(y, name)
     if y is not None and len(y) != len(x):
         raise InputError(
@@ -26,7 +26,7 @@ def _both(placing: Placing, x: Any, y: Any, name: str) -> tuple[Array, Array]:
 
 
 def _kept(
-    placing: Placing, x: Any, y: Any, tr: float, max_lag: float, keep: Any
+    placing: DevicePlacement, x: Any, y: Any, tr: float, max_lag: float, keep: Any
 ) -> tuple[delays.LagPlan, Array, Array]:
     x, y = _both(placing, x, y, "y")
     flags = keep_flags(None if keep is None else on_host(keep), len(x))
@@ -64,7 +64,7 @@ def time_delays(
     >>> round(float(time_delays(np.sin((t - [0.5, 0]) / 4), tr=2.0)[0, 1]), 1)
     0.5
     """
-    placing = Placing.of(x, device)
+    placing = DevicePlacement.of(x, device)
     plan, x, y = _kept(placing, x, y, tr, max_lag, keep)
     x, y = plan.pack(placing.backend, x), None if y is None else plan.pack(placing.backend, y)
     found = tuple(map(placing.answer, placing.backend.lag_matrices(x, y, plan.search, bool(peaks))))
@@ -85,7 +85,7 @@ def lag_projection(
 
     `weighted` weighs each delay by 1 / tan^2(pi/2 (1 - |r|)), and leaves out a series with itself.
     """
-    placing = Placing.of(x, device)
+    placing = DevicePlacement.of(x, device)
     plan, x, y = _kept(placing, x, y, tr, max_lag, keep)
     both = delays.projections(
         placing.backend, plan, x.shape[1], delays.whole(x), None if y is None else delays.whole(y)
@@ -98,7 +98,7 @@ def seed_maps(x: Any, seeds: Any, *, device: str | None = None) -> Any:
 
     Both are frames x series; `parcellate` makes the seeds' series from labels.
     """
-    placing = Placing.of(x, device)
+    placing = DevicePlacement.of(x, device)
     x, seeds = (zscore(placing.backend, one) for one in _both(placing, x, seeds, "seeds"))
     return placing.answer(fisher_z(placing.backend, seeds, x))
 

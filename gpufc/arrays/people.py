@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.arrays.devices import Placing, on_host
+from gpufc.arrays.devices import DevicePlacement, on_host
 from gpufc.cohort import contrasts, identity, linear, motion
-from gpufc.cohort.rows import Held, Rows, shared_columns
+from gpufc.cohort.rows import ArraySource, CohortMatrix, shared_columns
 from gpufc.errors import InputError
-from gpufc.store.scratch import Allocator
+from gpufc.store.scratch import FrameAllocator
 
 
-def as_rows(device: str | None, **arrays: Any) -> list[Rows]:
+def as_rows(device: str | None, **arrays: Any) -> list[CohortMatrix]:
     """Return arrays of one shape, over the columns that are finite in all of them."""
-    sources = [Held(on_host(x)) for x in arrays.values()]
+    sources = [ArraySource(on_host(x)) for x in arrays.values()]
     for name, source in zip(arrays, sources, strict=True):
         x, first = source.values, sources[0].values
         if x.ndim != 2 or x.dtype.kind not in "fiub" or x.shape != first.shape or not x.size:
@@ -22,9 +22,9 @@ def as_rows(device: str | None, **arrays: Any) -> list[Rows]:
                 f"{' and '.join(arrays)} must be numbers, as people x edges of one shape; {name} "
                 f"is {x.dtype} of shape {x.shape}."
             )
-    backend = Placing.of(next(iter(arrays.values())), device).backend
+    backend = DevicePlacement.of(next(iter(arrays.values())), device).backend
     columns = shared_columns(*sources)
-    return [Rows(backend, source, columns) for source in sources]
+    return [CohortMatrix(backend, source, columns) for source in sources]
 
 
 def numbers(name: str, x: Any, length: int, axes: int = 1) -> np.ndarray:
@@ -53,7 +53,7 @@ def fingerprint(a: Any, b: Any, *, device: str | None = None) -> identity.Finger
     1.0
     """
     first, second = as_rows(device, a=a, b=b)
-    return identity.fingerprint(first, second, Allocator(2**62), first.shape[0])
+    return identity.fingerprint(first, second, FrameAllocator(2**62), first.shape[0])
 
 
 def i2c2(a: Any, b: Any, *, device: str | None = None) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from gpufc.arrays.devices import Placing, checked_tr, on_host
+from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
 from gpufc.backend import Array, Backend, Sparse
 from gpufc.errors import InputError, check_choice
 from gpufc.scan.data.voxels import usable_columns
@@ -76,7 +76,7 @@ def clean(
         padding=padding,
         order=order,
     )
-    placing = Placing.of(x, device)
+    placing = DevicePlacement.of(x, device)
     series = placing.series(x)
     flags = keep_flags(None if keep is None else on_host(keep), len(series))
     design = design_denoiser(strategy, checked_tr(tr), _regressors(confounds, flags), flags)
@@ -137,7 +137,7 @@ def parcellate(x: Any, labels: Any, *, aggregate: str = "mean", device: str | No
            [7., 4.]])
     """
     check_choice("aggregate", aggregate, regions.AGGREGATES)
-    placing = Placing.of(x, device)
+    placing = DevicePlacement.of(x, device)
     backend, series = placing.backend, placing.series(x)
     members = _members(on_host(labels), series.shape[1])
     single = series.astype(np.float32, copy=False)
@@ -204,5 +204,5 @@ def connectome(x: Any, *, kind: str = "fisherz", device: str | None = None) -> A
            [0.5, 1. ]], dtype=float32)
     """
     check_choice("kind", kind, KINDS)
-    placing = Placing.of(x, device)
+    placing = DevicePlacement.of(x, device)
     return placing.answer(connectomes(placing.backend, [placing.series(x, min_frames=2)], kind)[0])

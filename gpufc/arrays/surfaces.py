@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.arrays.devices import Placing
+from gpufc.arrays.devices import DevicePlacement
 from gpufc.errors import InputError
 from gpufc.io.atlases.pint_templates import read_template
 from gpufc.io.images.gifti import read_mesh
 from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.geometry import CORTEX, Grayordinates, Structure
 from gpufc.scan.data.voxels import Voxels, usable_columns
-from gpufc.scan.measures.personalisation import Personalised, Settings, personalise
+from gpufc.scan.measures.personalisation import Personalised, PintSettings, personalise
 from gpufc.scan.measures.rois import Cortex
-from gpufc.store.scratch import Allocator
+from gpufc.store.scratch import FrameAllocator
 
 
 def personalise_rois(
@@ -44,14 +44,14 @@ def personalise_rois(
 
     The other arguments are the options of ``gpufc pint``.
     """
-    settings = Settings(sampling_mm, search_mm, padding_mm, search_fwhm_mm, correlation)
+    settings = PintSettings(sampling_mm, search_mm, padding_mm, search_fwhm_mm, correlation)
     paths = dict(zip(CORTEX.values(), map(str, (left_surface, right_surface)), strict=True))
     anatomy = Anatomy(meshes={name: partial(read_mesh, path, name) for name, path in paths.items()})
     sizes = {name: len(read().points_mm) for name, read in anatomy.meshes.items()}
     geometry = Grayordinates(
         tuple(Structure(name, np.arange(n), n) for name, n in sizes.items()), None
     )
-    placing = Placing.of(x, device)
+    placing = DevicePlacement.of(x, device)
     backend, series = placing.backend, placing.series(x)
     if series.shape[1] != geometry.size:
         raise InputError(
@@ -60,7 +60,7 @@ def personalise_rois(
         )
     series = (series - series[0]).astype(np.float32, copy=False)
     usable = usable_columns(backend, [(np.arange(len(series)), series)], geometry.size)
-    allocate = Allocator(2**62)
+    allocate = FrameAllocator(2**62)
     (frames := allocate(len(series), int(usable.sum()))).append(
         backend.download(series).compress(usable, 1)
     )

@@ -8,9 +8,9 @@ import sys
 
 import typer
 
-from gpufc import __version__
 from gpufc.cli import cohorts, printing, scans, tools
 from gpufc.errors import GpufcError, StorageError
+from gpufc.version import __version__
 
 app = typer.Typer(
     help="Functional connectomes for whole cohorts, on CPUs and GPUs.",

@@ -15,7 +15,7 @@ from gpufc.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Filters:
+class EdgeFilters:
     """What may rule out an edge before the target is seen."""
 
     fd: np.ndarray | None = None  # edges that correlate with it at p < 0.05 go
@@ -30,10 +30,10 @@ class _Target(NamedTuple):
     reach: float  # their largest norm
 
 
-class Selector:
+class EdgeSelector:
     """`fold` has each person's; -1 is never held out, so all -1 gives one fold of everyone."""
 
-    def __init__(self, backend: Backend, x: Array, fold: np.ndarray, filters: Filters) -> None:
+    def __init__(self, backend: Backend, x: Array, fold: np.ndarray, filters: EdgeFilters) -> None:
         self.backend, self.x, xp = backend, x, backend.xp
         self.train = fold != np.arange(max(fold.max() + 1, 1))[:, None]  # folds x people
         self._one_each = np.array_equal(fold, np.arange(len(fold)))
@@ -97,7 +97,7 @@ class Selector:
             t / np.sqrt(df + t * t)
         )
 
-    def _regions(self, filters: Filters) -> np.ndarray | None:
+    def _regions(self, filters: EdgeFilters) -> np.ndarray | None:
         if filters.tsnr is None:
             return None
         return np.array(

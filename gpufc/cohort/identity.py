@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufc.cohort.rows import Rows
+from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 from gpufc.scan.data.voxels import Frames
 
@@ -39,7 +39,7 @@ class Fingerprint:
 
 
 def fingerprint(
-    a: Rows, b: Rows, allocate: Callable[[int, int], Frames], shown: int
+    a: CohortMatrix, b: CohortMatrix, allocate: Callable[[int, int], Frames], shown: int
 ) -> Fingerprint:
     """Match people by Spearman's correlation. The matrix is kept for the first `shown` of them."""
     if a.shape[0] < 2 or a.shape[1] < 3:
@@ -51,14 +51,14 @@ def fingerprint(
 
 
 def _similarities(
-    a: Rows, b: Rows, allocate: Callable[[int, int], Frames]
+    a: CohortMatrix, b: CohortMatrix, allocate: Callable[[int, int], Frames]
 ) -> Iterator[tuple[int, np.ndarray]]:
     backend, (people, edges) = a.backend, a.shape
     second = allocate(people, edges)
     for _, block in b.blocks(np.float32):
         second.append(backend.download(_unit_ranks(a, block)))
     ranked, tile_bytes = (
-        Rows(backend, second, np.ones(edges, bool)),
+        CohortMatrix(backend, second, np.ones(edges, bool)),
         min(_TILE_BYTES, backend.free_bytes() // 16),
     )
     for span, block in a.blocks(np.float32, min(tile_bytes, 2**24 * edges // people)):
@@ -70,7 +70,7 @@ def _similarities(
         yield span.start, backend.download(strip)
 
 
-def _unit_ranks(rows: Rows, block: np.ndarray) -> np.ndarray:
+def _unit_ranks(rows: CohortMatrix, block: np.ndarray) -> np.ndarray:
     ranks = rows.backend.ranks(block)
     squares = sum(
         rows.backend.xp.square(ranks[:, start : start + _SUM_COLUMNS]).sum(axis=1).astype(float)
@@ -107,7 +107,7 @@ def identify(strips: Iterable[tuple[int, np.ndarray]], people: int, shown: int) 
     return Fingerprint(accuracy, idiff, own, between, distinct, np.vstack(corner))
 
 
-def i2c2(a: Rows, b: Rows) -> float:
+def i2c2(a: CohortMatrix, b: CohortMatrix) -> float:
     """Return the image intraclass correlation of two sessions (Shou et al. 2013)."""
     within = squares = 0.0
     total, origin, people = a.backend.xp.zeros(a.shape[1]), None, a.shape[0]

@@ -9,7 +9,7 @@ from scipy.linalg import lapack, solve_banded
 
 from gpufc.backend import Array, Backend
 from gpufc.cohort.folds import assign_folds
-from gpufc.cohort.rows import Rows
+from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 
 PENALTIES = tuple(10 ** (step / 3) for step in range(-9, 7))
@@ -24,7 +24,7 @@ def _centred(backend: Backend, x: Array) -> tuple[Array, np.ndarray]:
     return x, 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
 
 
-def pearson_kernel(a: Rows, b: Rows | None = None) -> np.ndarray:
+def pearson_kernel(a: CohortMatrix, b: CohortMatrix | None = None) -> np.ndarray:
     """Correlate each row of a with each of b, or of a. Nothing is learnt across people."""
     backend, tile_bytes = a.backend, min(2**28, a.backend.free_bytes() // 16)
     kernel, scales = np.empty((a.shape[0], (b or a).shape[0])), np.empty(a.shape[0])
@@ -58,7 +58,7 @@ def _tridiagonalise(matrix: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray
     return np.array([np.r_[0, beside], diagonal, np.r_[beside, 0]]), columns
 
 
-class Split(NamedTuple):
+class TridiagonalSplit(NamedTuple):
     """One fold's targets, less what its covariates explain, and its kernel made tridiagonal."""
 
     observed: np.ndarray  # test people x targets
@@ -74,7 +74,7 @@ class Split(NamedTuple):
         covariates: np.ndarray,
         train: np.ndarray,
         test: np.ndarray,
-    ) -> "Split":
+    ) -> "TridiagonalSplit":
         design = np.column_stack([np.ones(len(y)), covariates - covariates[train].mean(axis=0)])
         y = y - design @ np.linalg.lstsq(design[train], y[train])[0]
         both = np.hstack([y[train], kernel[np.ix_(train, test)]])
@@ -104,7 +104,7 @@ def choose_penalty(
     """
     errors = np.zeros((len(penalties), y.shape[1]))
     for train, test in _parts(people, fold):
-        split = Split.of(kernel, y, covariates, train, test)
+        split = TridiagonalSplit.of(kernel, y, covariates, train, test)
         errors += [((split.predict(one) - split.observed) ** 2).sum(axis=0) for one in penalties]
     return np.array(penalties)[errors.argmin(axis=0)]
 
@@ -123,7 +123,7 @@ class Fold:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return test people x targets as observed and as predicted, and each target's penalty."""
         penalty = choose_penalty(kernel, y, covariates, self.train, self.inner, PENALTIES)
-        split = Split.of(kernel, y, covariates, self.train, self.test)
+        split = TridiagonalSplit.of(kernel, y, covariates, self.train, self.test)
         predicted = np.empty_like(split.observed)
         for one in np.unique(penalty):
             predicted[:, penalty == one] = split.predict(one, penalty == one)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from gpufc.cohort.rows import Rows
-from gpufc.errors import InputError, some
+from gpufc.cohort.rows import CohortMatrix
+from gpufc.errors import InputError, join_some
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class LinearTest:
     df: tuple[int, int]
 
 
-def linear_test(rows: Rows, nuisance: np.ndarray, tested: np.ndarray) -> LinearTest:
+def linear_test(rows: CohortMatrix, nuisance: np.ndarray, tested: np.ndarray) -> LinearTest:
     """Test some regressors, given others. Together they must pass `check_design`."""
     backend, k, design = rows.backend, tested.shape[1], np.hstack([nuisance, tested])
     basis, triangle = np.linalg.qr(design)
@@ -97,6 +97,6 @@ def check_design(design: np.ndarray, terms: Sequence[str]) -> None:
         )
     if (tangled := dependent_columns(design)).any():
         raise InputError(
-            f"The design is confounded: {some(dict.fromkeys(np.array(terms)[tangled]), 20)} cannot "
+            f"The design is confounded: {join_some(dict.fromkeys(np.array(terms)[tangled]), 20)} cannot "
             "be told apart in these people. Leave one of those terms out."
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufc.cohort.linear import dependent_columns, linear_test
-from gpufc.cohort.rows import Rows
+from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 
 
@@ -33,7 +33,9 @@ class QcFc:
     distance_dependence: float
 
 
-def qcfc(rows: Rows, fd: np.ndarray, covariates: np.ndarray, distances: np.ndarray | None) -> QcFc:
+def qcfc(
+    rows: CohortMatrix, fd: np.ndarray, covariates: np.ndarray, distances: np.ndarray | None
+) -> QcFc:
     nuisance = np.column_stack([np.ones(len(fd)), covariates])
     if missing := np.count_nonzero(~np.isfinite(fd)):
         raise InputError(f"{missing} of {len(fd)} people have no mean FD.")
@@ -60,7 +62,7 @@ def spearman(a: np.ndarray, b: np.ndarray) -> float:
     return float(spearmanr(a[both], b[both]).statistic)
 
 
-def typicality(rows: Rows) -> np.ndarray:
+def typicality(rows: CohortMatrix) -> np.ndarray:
     """Return each connectome's Pearson correlation with the group mean (Kopal et al. 2020)."""
     xp = rows.backend.xp
     mean = xp.zeros(rows.shape[1])

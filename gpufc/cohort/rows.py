@@ -11,7 +11,7 @@ from gpufc.backend import Array, Backend
 BLOCK_BYTES = 2**26
 
 
-class Source(Protocol):
+class RowSource(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
@@ -19,7 +19,7 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class ArraySource:
     """An array as a source."""
 
     values: np.ndarray
@@ -34,11 +34,11 @@ class Held:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class CohortMatrix:
     """Some columns of a source."""
 
     backend: Backend
-    source: Source
+    source: RowSource
     columns: np.ndarray  # a flag for each
 
     @property
@@ -54,7 +54,7 @@ class Rows:
             yield slice(top, top := top + len(block)), block.astype(dtype, copy=False)
 
 
-def shared_columns(*sources: Source) -> np.ndarray:
+def shared_columns(*sources: RowSource) -> np.ndarray:
     """Return which columns are finite for everyone."""
     finite = np.ones(sources[0].shape[1], bool)
     for block in (block for source in sources for block in source.blocks(BLOCK_BYTES)):

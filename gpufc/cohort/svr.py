@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.backend import Array, Backend, get_backend
-from gpufc.cohort.edge_selection import Filters, Selector
+from gpufc.cohort.edge_selection import EdgeFilters, EdgeSelector
 from gpufc.errors import InputError, check_choice
 
 KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
@@ -17,18 +17,22 @@ FITS = ("auto", "sklearn", "cuml")
 _CUML_FROM = 500  # people; cuML has no batched fit, and launching it outweighs a smaller one
 
 
-class Cell(NamedTuple):
+class Hyperparameters(NamedTuple):
     kernel: str
     features: int
 
 
-def cells(kernels: Sequence[str], features: Sequence[int]) -> list[Cell]:
+def cells(kernels: Sequence[str], features: Sequence[int]) -> list[Hyperparameters]:
     """Return every combination, with the fewest edges and then the simplest kernel first."""
     for kernel in kernels:
         check_choice("kernel", kernel, KERNELS)
     if not all(isinstance(count, int | np.integer) and count > 0 for count in features):
         raise InputError(f"features must be counts of edges, from 1 up; not {list(features)}.")
-    return [Cell(k, int(n)) for n, k in product(sorted(set(features)), KERNELS) if k in kernels]
+    return [
+        Hyperparameters(k, int(n))
+        for n, k in product(sorted(set(features)), KERNELS)
+        if k in kernels
+    ]
 
 
 def _within_person(backend: Backend, x: Array) -> Array:
@@ -82,7 +86,11 @@ def _fitter(backend: Backend, fits: str, people: int) -> Backend:
 
 
 def cross_predict(
-    selector: Selector, chosen: Array, y: np.ndarray, wanted: Sequence[Cell], fits: str
+    selector: EdgeSelector,
+    chosen: Array,
+    y: np.ndarray,
+    wanted: Sequence[Hyperparameters],
+    fits: str,
 ) -> np.ndarray:
     """Return cells x people predictions, each from the edges that its fold has chosen."""
     backend, xp, people = selector.backend, selector.backend.xp, len(y)
@@ -150,9 +158,14 @@ class SvrModel:
 
 
 def fit_model(
-    backend: Backend, x: Array, y: np.ndarray, cell: Cell, filters: Filters, fits: str
+    backend: Backend,
+    x: Array,
+    y: np.ndarray,
+    cell: Hyperparameters,
+    filters: EdgeFilters,
+    fits: str,
 ) -> SvrModel:
-    selector = Selector(backend, x, np.full(len(y), -1), filters)
+    selector = EdgeSelector(backend, x, np.full(len(y), -1), filters)
     [edges] = selector.select(y, cell.features)
     values = backend.xp.ascontiguousarray(backend.xp.take(x, edges, axis=1).T).astype(np.float64)
     mean, scale = (
@@ -170,11 +183,11 @@ def fit_model(
 
 
 @dataclass(frozen=True, eq=False)
-class Validation:
+class CrossValidation:
     """A cohort's folds, ready for any target."""
 
-    selector: Selector
-    leaky: Selector | None  # of everyone, where edges are chosen once
+    selector: EdgeSelector
+    leaky: EdgeSelector | None  # of everyone, where edges are chosen once
     fits: str
 
     @classmethod
@@ -183,10 +196,10 @@ class Validation:
         backend: Backend,
         x: np.ndarray,
         fold: np.ndarray,
-        filters: Filters,
+        filters: EdgeFilters,
         select_once: bool,
         fits: str,
-    ) -> "Validation":
+    ) -> "CrossValidation":
         if len(fold) - np.bincount(fold).max() < 4:
             raise InputError(
                 f"{len(fold)} people leave under 4 to train on in a fold. Give more people, or "
@@ -194,16 +207,20 @@ class Validation:
             )
         on_device = backend.upload(x)
         leaky = (
-            Selector(backend, on_device, np.full(len(fold), -1), filters) if select_once else None
+            EdgeSelector(backend, on_device, np.full(len(fold), -1), filters)
+            if select_once
+            else None
         )
-        return cls(Selector(backend, on_device, fold, Filters() if leaky else filters), leaky, fits)
+        return cls(
+            EdgeSelector(backend, on_device, fold, EdgeFilters() if leaky else filters), leaky, fits
+        )
 
     @property
     def allowed(self) -> int:
         return (self.leaky or self.selector).allowed
 
     def predict(
-        self, y: np.ndarray, wanted: Sequence[Cell], instead: np.ndarray | None = None
+        self, y: np.ndarray, wanted: Sequence[Hyperparameters], instead: np.ndarray | None = None
     ) -> np.ndarray:
         """Predict y; or, from the edges that y chooses, something else instead."""
         chosen = (self.leaky or self.selector).select(y, max(cell.features for cell in wanted))

@@ -13,17 +13,17 @@ from scipy.spatial.distance import pdist
 from gpufc.backend import Backend
 from gpufc.backend.interface import MAX_R
 from gpufc.cohort import contrasts, identity, motion
-from gpufc.cohort.rows import Rows, shared_columns
+from gpufc.cohort.rows import CohortMatrix, shared_columns
 from gpufc.commands.common import cohorts as cohort
-from gpufc.commands.common.options import Compute, Several, Where, listed
+from gpufc.commands.common.options import ComputeOptions, OneOrMany, StrPath, as_list
 from gpufc.commands.report_runs import add_sections
 from gpufc.engine.faults import writing_to
 from gpufc.errors import InputError
-from gpufc.report.comparison import Scored, comparison
+from gpufc.report.comparison import VariantScores, comparison
 from gpufc.store.derivatives import write_table
 from gpufc.store.results.result_store import Entry
 from gpufc.store.results.sets import ResultSet, choose_sets, mean_of, open_store, result_sets
-from gpufc.store.scratch import Allocator
+from gpufc.store.scratch import FrameAllocator
 
 _MEASURES = (
     *("qcfc_median", "qcfc_share", "distance_dependence", "dof_lost", "id_accuracy", "idiff"),
@@ -34,14 +34,14 @@ _DRAWN_EDGES, _DRAWN_PEOPLE = 20_000, 200
 
 
 def compare(
-    out: Where,
+    out: StrPath,
     *,
-    atlas: Several | None = None,
-    variant: Several | None = None,
-    task: Several | None = None,
+    atlas: OneOrMany | None = None,
+    variant: OneOrMany | None = None,
+    task: OneOrMany | None = None,
     kind: str = "fisherz",
-    participants: Where | None = None,
-    covariate: Several | None = None,
+    participants: StrPath | None = None,
+    covariate: OneOrMany | None = None,
     fd_column: str | None = None,
     device: str = "auto",
     memory: str | int | None = None,
@@ -50,12 +50,15 @@ def compare(
 
     Each argument is the option of the same name. Returns the table of group/compare.tsv.
     """
-    allocate, store = cohort.allocator(Compute.parse(device, None, memory, None)), open_store(out)
-    sets = choose_sets(store, "series", listed(atlas), listed(variant), listed(task))
-    people = cohort.gather_cohort(sets, participants, [*listed(covariate), *listed(fd_column)])
+    allocate, store = (
+        cohort.allocator(ComputeOptions.parse(device, None, memory, None)),
+        open_store(out),
+    )
+    sets = choose_sets(store, "series", as_list(atlas), as_list(variant), as_list(task))
+    people = cohort.gather_cohort(sets, participants, [*as_list(covariate), *as_list(fd_column)])
     paired = [s for s in people.subjects if all(len(one.sessions(s)) > 1 for one in sets)]
     covariates = cohort.coded(
-        (people.columns[name] for name in listed(covariate)), len(people.subjects)
+        (people.columns[name] for name in as_list(covariate)), len(people.subjects)
     )
     judge = _Judge(
         cohort.local_backend(device), allocate, kind, people, paired, fd_column, covariates
@@ -64,7 +67,7 @@ def compare(
         scored = [judge.score(one) for one in sets]
     anova, pairs = _tests(sets, scored)
     if not (atlas or variant):
-        scored += _empty(result_sets(store, listed(task)))
+        scored += _empty(result_sets(store, as_list(task)))
     scored.sort(key=lambda one: np.nan_to_num(one.row["qcfc_median"], nan=2))
     rows = [one.row for one in scored]
     with writing_to(store.out):
@@ -79,17 +82,17 @@ def compare(
     return pd.DataFrame(rows)
 
 
-def _blank(one: ResultSet, people: int) -> Scored:
+def _blank(one: ResultSet, people: int) -> VariantScores:
     row = {"atlas": one.atlas, "variant": one.variant} | dict.fromkeys(_MEASURES, np.nan)
     counts = {
         "people": people,
         "runs_excluded": one.statuses["excluded"],
         "runs_failed": one.statuses["failed"],
     }
-    return Scored(one.label, row | counts | {"notes": ""})
+    return VariantScores(one.label, row | counts | {"notes": ""})
 
 
-def _empty(sets: Sequence[ResultSet]) -> Iterator[Scored]:
+def _empty(sets: Sequence[ResultSet]) -> Iterator[VariantScores]:
     for one in sets:
         if one.command == "run" and one.atlas and not one.entries:
             (scored := _blank(one, 0)).row["notes"] = "No run finished."
@@ -97,7 +100,7 @@ def _empty(sets: Sequence[ResultSet]) -> Iterator[Scored]:
 
 
 @contextmanager
-def _where_supported(scored: Scored, what: str) -> Iterator[None]:
+def _where_supported(scored: VariantScores, what: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -107,14 +110,14 @@ def _where_supported(scored: Scored, what: str) -> Iterator[None]:
 @dataclass(frozen=True)
 class _Judge:
     backend: Backend
-    allocate: Allocator
+    allocate: FrameAllocator
     kind: str
     people: cohort.Cohort
     paired: list[str]  # those with two sessions
     fd_column: str | None
     covariates: np.ndarray
 
-    def score(self, one: ResultSet) -> Scored:
+    def score(self, one: ResultSet) -> VariantScores:
         scored = _blank(one, len(self.people.subjects))
         entries = [entry for subject in self.people.subjects for entry in one.people[subject]]
         scored.row["dof_lost"] = mean_of(entries, "frames") - mean_of(entries, "dof")
@@ -131,16 +134,16 @@ class _Judge:
         self._identity(one, scored)
         return scored
 
-    def _rows(self, one: ResultSet, *groups: list[list[Entry]]) -> list[Rows]:
+    def _rows(self, one: ResultSet, *groups: list[list[Entry]]) -> list[CohortMatrix]:
         shape = len(groups[0]), one.check(self.kind)
         sources = [
             cohort.stack(self.allocate, shape, (one.edges(e, self.kind) for e in group))
             for group in groups
         ]
         columns = shared_columns(*sources)
-        return [Rows(self.backend, source, columns) for source in sources]
+        return [CohortMatrix(self.backend, source, columns) for source in sources]
 
-    def _motion(self, one: ResultSet, scored: Scored) -> None:
+    def _motion(self, one: ResultSet, scored: VariantScores) -> None:
         groups = [one.people[subject] for subject in self.people.subjects]
         [rows] = self._rows(one, groups)
         fd = self.people.motion(one, self.fd_column)
@@ -167,7 +170,7 @@ class _Judge:
                         "The parcels have no places. Give `run` the atlas or the surfaces."
                     )
 
-    def _identity(self, one: ResultSet, scored: Scored) -> None:
+    def _identity(self, one: ResultSet, scored: VariantScores) -> None:
         sessions = [one.sessions(subject) for subject in self.paired]
         a, b = self._rows(one, [own[0] for own in sessions], [own[1] for own in sessions])
         with _where_supported(scored, "identification or I2C2"):
@@ -182,7 +185,7 @@ class _Judge:
                 scored.people[name] = dict(zip(self.paired, getattr(found, name), strict=True))
 
 
-def _people(scored: Sequence[Scored]) -> list[dict[str, Any]]:
+def _people(scored: Sequence[VariantScores]) -> list[dict[str, Any]]:
     return [
         {"subject": subject, "atlas": one.row["atlas"], "variant": one.row["variant"]}
         | {name: values.get(subject) for name, values in one.people.items()}
@@ -205,7 +208,9 @@ def _design(sets: Sequence[ResultSet]) -> tuple[list[str], np.ndarray]:
     return list(sizes), np.reshape([cells.index(cell) for cell in crossed], list(sizes.values()))
 
 
-def _tests(sets: Sequence[ResultSet], scored: Sequence[Scored]) -> tuple[list[Any], list[Any]]:
+def _tests(
+    sets: Sequence[ResultSet], scored: Sequence[VariantScores]
+) -> tuple[list[Any], list[Any]]:
     (factors, cells), anova, pairs = _design(sets), [], []
     for name in (name for name in _TESTED if all(name in one.people for one in scored)):
         values = np.transpose([list(one.people[name].values()) for one in scored])

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from importlib import metadata
 from importlib.util import find_spec
 
-from gpufc import __version__
 from gpufc.backend import choose_device, get_backend, machine
 from gpufc.backend.selftest import Check, self_test
+from gpufc.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "numba", "nibabel", "isal", "zarr", "distributed")
 _GPU_PACKAGES = ("cupy", "cuml", "dask-cuda")
 
 
 @dataclass(frozen=True)
-class Examination:
+class DoctorReport:
     facts: list[tuple[str, str]]
     checks: dict[str, list[Check]]  # by device
 
@@ -23,7 +23,7 @@ class Examination:
         return all(check.passed for checks in self.checks.values() for check in checks)
 
 
-def examine(device: str) -> Examination:
+def examine(device: str) -> DoctorReport:
     """Test the CPU, and the GPU too if `device` leads to one."""
     chosen, why = choose_device(device)
     installed = {
@@ -45,4 +45,4 @@ def examine(device: str) -> Examination:
         name: self_test(get_backend(name), svr=name == "cpu" or find_spec("cuml") is not None)
         for name in dict.fromkeys(["cpu", chosen])
     }
-    return Examination(facts, checks)
+    return DoctorReport(facts, checks)

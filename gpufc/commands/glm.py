@@ -9,10 +9,10 @@ import pandas as pd
 
 from gpufc.cohort import formulas
 from gpufc.cohort.linear import LinearTest, linear_test
-from gpufc.cohort.rows import Rows, shared_columns
+from gpufc.cohort.rows import CohortMatrix, shared_columns
 from gpufc.commands.common import cohorts
 from gpufc.commands.common.map_files import map_ending
-from gpufc.commands.common.options import Compute, Several, Where, listed
+from gpufc.commands.common.options import ComputeOptions, OneOrMany, StrPath, as_list
 from gpufc.commands.graph import source_digest
 from gpufc.commands.report_runs import add_sections
 from gpufc.engine.faults import writing_to
@@ -44,15 +44,15 @@ _ALPHA = 0.05
 
 
 def glm(
-    out: Where,
+    out: StrPath,
     *,
-    participants: Where | None = None,
+    participants: StrPath | None = None,
     formula: str,
     test: str,
     measure: str = "fisherz",
-    atlas: Several | None = None,
-    variant: Several | None = None,
-    task: Several | None = None,
+    atlas: OneOrMany | None = None,
+    variant: OneOrMany | None = None,
+    task: OneOrMany | None = None,
     device: str = "auto",
     memory: str | int | None = None,
 ) -> pd.DataFrame:
@@ -62,8 +62,11 @@ def glm(
     `file` has the path of each full result.
     """
     check_choice("measure", measure, _MEASURES)
-    allocate, store = cohorts.allocator(Compute.parse(device, None, memory, None)), open_store(out)
-    sets = choose_sets(store, measure, listed(atlas), listed(variant), listed(task))
+    allocate, store = (
+        cohorts.allocator(ComputeOptions.parse(device, None, memory, None)),
+        open_store(out),
+    )
+    sets = choose_sets(store, measure, as_list(atlas), as_list(variant), as_list(task))
     names = formulas.variables(formula)
     own = {name for name in names if name in _QUALITY or formulas.QUALITY_COMPONENT.fullmatch(name)}
     backend, folder = (
@@ -82,7 +85,9 @@ def glm(
                 source = cohorts.stack(
                     allocate, (len(groups), width), (_values(one, g, measure, span) for g in groups)
                 )
-                found = linear_test(Rows(backend, source, shared_columns(source)), nuisance, tested)
+                found = linear_test(
+                    CohortMatrix(backend, source, shared_columns(source)), nuisance, tested
+                )
                 stem = (
                     folder
                     / f"atlas-{one.atlas}{label and '_label-'}{label}_desc-{one.variant}_{measure}"

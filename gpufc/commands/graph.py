@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufc.commands.common import map_files
-from gpufc.commands.common.options import Compute, Several, Where, listed
+from gpufc.commands.common.options import ComputeOptions, OneOrMany, StrPath, as_list
 from gpufc.commands.report_runs import conclude
 from gpufc.engine.faults import writing_to
-from gpufc.engine.reading import charged
-from gpufc.engine.resources import Share
-from gpufc.engine.scheduling import Lost, execute
+from gpufc.engine.reading import recording_outcome
+from gpufc.engine.resources import TaskResources
+from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.engine.summary import Summary
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.layouts.single_scan import run_entities, stated_entities
 from gpufc.io.names import safe_label, split_extension
@@ -27,7 +27,14 @@ from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.graphs import COSTS, MEASURES, check_costs, graph_measures
 from gpufc.store import derivatives
 from gpufc.store.atomic import write_bytes
-from gpufc.store.results.result_store import Entry, Key, ResultStore, Row, digest, unpack_matrix
+from gpufc.store.results.result_store import (
+    Entry,
+    EntryKey,
+    ResultStore,
+    RunRecord,
+    digest,
+    unpack_matrix,
+)
 from gpufc.store.results.sets import ResultSet, choose_sets, defined_mean, open_store
 
 log = logging.getLogger("gpufc")
@@ -37,7 +44,7 @@ class _Matrix(NamedTuple):
     """One graph to measure: an entry of the store, or a file with its atlas."""
 
     entities: dict[str, str]
-    key: Key
+    key: EntryKey
     inputs: str
     entry: Entry | None = None
     path: str = ""
@@ -47,21 +54,21 @@ class _Matrix(NamedTuple):
     def name(self) -> str:
         return "_".join(f"{key}-{value}" for key, value in self.entities.items())
 
-    def row(self) -> Row:
-        return Row(self.name, self.entities)
+    def row(self) -> RunRecord:
+        return RunRecord(self.name, self.entities)
 
 
 def graph(
-    out: Where,
+    out: StrPath,
     *,
-    atlas: Several | None = None,
-    variant: Several | None = None,
-    task: Several | None = None,
+    atlas: OneOrMany | None = None,
+    variant: OneOrMany | None = None,
+    task: OneOrMany | None = None,
     kind: str = "fisherz",
     cost: Sequence[float] = COSTS,
     efficiency: str = "wang",
-    structural: Several | None = None,
-    structural_atlas: Several | None = None,
+    structural: OneOrMany | None = None,
+    structural_atlas: OneOrMany | None = None,
     tables: bool = True,
     workers: int | None = None,
     memory: str | int | None = None,
@@ -72,15 +79,15 @@ def graph(
     Each argument is the option of the same name. Fisher z is turned back into r first.
     """
     check_costs(costs := sorted(set(map(float, np.atleast_1d(cost)))), efficiency)
-    compute = Compute.parse("cpu", workers, memory, scheduler)
+    compute = ComputeOptions.parse("cpu", workers, memory, scheduler)
     if structural:
         derivatives.check_out((store := ResultStore(out)).out)
-        matrices = _structural(listed(structural), listed(structural_atlas))
+        matrices = _structural(as_list(structural), as_list(structural_atlas))
     else:
         store, matrices = open_store(out), []
-        for one in choose_sets(store, "series", listed(atlas), listed(variant), listed(task)):
+        for one in choose_sets(store, "series", as_list(atlas), as_list(variant), as_list(task)):
             one.check(kind)
-            key = Key("graph", one.atlas, one.variant)
+            key = EntryKey("graph", one.atlas, one.variant)
             matrices += (
                 _Matrix(e.entities, key, source_digest(e), e) for e in one.entries.values()
             )
@@ -95,7 +102,7 @@ def graph(
         store.create()
         derivatives.describe_dataset(store.out)
         for matrix, row in results:
-            if isinstance(row, Lost):
+            if isinstance(row, WorkerDied):
                 row = replace(matrix.row(), status="failed", reason=row.reason)
             summary.add([(str(matrix.key), row)])
     conclude(store, partial(map_files.group_section, "graph", "Graphs", _group))
@@ -117,7 +124,7 @@ def _structural(paths: list[str], atlases: list[str]) -> list[_Matrix]:
             "Without --structural-atlas, the counts are not normalised by distance and volume."
         )
     key, matrices = (
-        Key("graph", load_atlas(atlases[0]).name if atlases else "nodes", "structural"),
+        EntryKey("graph", load_atlas(atlases[0]).name if atlases else "nodes", "structural"),
         [],
     )
     for path, atlas in zip(
@@ -131,7 +138,7 @@ def _structural(paths: list[str], atlases: list[str]) -> list[_Matrix]:
         )
     if len({matrix.name for matrix in matrices}) < len(matrices):
         raise InputError(
-            f"The names of {some(paths)} do not tell them apart. Start each with sub-ID."
+            f"The names of {join_some(paths)} do not tell them apart. Start each with sub-ID."
         )
     return matrices
 
@@ -169,8 +176,11 @@ class _Measure:
             str(matrix.entry.parcels)
         )
 
-    def __call__(self, matrix: _Matrix, _: Share) -> Row:
-        with charged([row := matrix.row()], matrix.path or matrix.name), writing_to(self.store.out):
+    def __call__(self, matrix: _Matrix, _: TaskResources) -> RunRecord:
+        with (
+            recording_outcome([row := matrix.row()], matrix.path or matrix.name),
+            writing_to(self.store.out),
+        ):
             weights, parcels = self._read(matrix)
             values = graph_measures(weights, self.costs, self.efficiency)
             info = {"Costs": self.costs, "Efficiency": self.efficiency}

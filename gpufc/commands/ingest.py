@@ -4,26 +4,26 @@ from functools import partial
 from pathlib import Path
 from typing import Unpack
 
-from gpufc.commands.common.options import Request, ScanOptions, Where
+from gpufc.commands.common.options import ScanOptions, ScanRequest, StrPath
 from gpufc.engine.faults import writing_to
-from gpufc.engine.reading import charged
-from gpufc.engine.resources import Share
-from gpufc.engine.scheduling import Lost, execute
+from gpufc.engine.reading import recording_outcome
+from gpufc.engine.resources import TaskResources
+from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.engine.summary import Summary
 from gpufc.io.opening import open_scan
 from gpufc.io.runs import Run
 from gpufc.io.signatures import run_signature
 from gpufc.store import scans
-from gpufc.store.results.result_store import Row
+from gpufc.store.results.result_store import RunRecord
 
 
-def ingest(input: Where, store: Where, **options: Unpack[ScanOptions]) -> Summary:
+def ingest(input: StrPath, store: StrPath, **options: Unpack[ScanOptions]) -> Summary:
     """Copy masked scans, with all that a run needs, into a store, as ``gpufc ingest`` does.
 
     Each argument is the option of the same name. Without `space`, every space is stored. Runs
     that the store already holds are skipped, unless their files have changed.
     """
-    request = Request(input, "cpu", **options)
+    request = ScanRequest(input, "cpu", **options)
     where = scans.Location.of(store).path
     summary, todo = Summary(where if scans.is_remote(where) else Path(where)), []
     exists = scans.is_scan_store(where)
@@ -40,19 +40,19 @@ def ingest(input: Where, store: Where, **options: Unpack[ScanOptions]) -> Summar
         scans.create_scan_store(where)
         scans.sweep_scans(where, todo)
         for run, row in results:
-            if isinstance(row, Lost):
-                row = Row(run.name, {}, "failed", f"{run.bold}: {row.reason}")
+            if isinstance(row, WorkerDied):
+                row = RunRecord(run.name, {}, "failed", f"{run.bold}: {row.reason}")
             summary.add([("", row)])
     return summary
 
 
-def _row(run: Run) -> Row:
-    return Row(run.name, dict(run.entities))
+def _row(run: Run) -> RunRecord:
+    return RunRecord(run.name, dict(run.entities))
 
 
-def _store_run(store: str, run: Run, _: Share) -> Row:
+def _store_run(store: str, run: Run, _: TaskResources) -> RunRecord:
     row = _row(run)
-    with charged([row], run.bold), writing_to(store):
+    with recording_outcome([row], run.bold), writing_to(store):
         signature = run_signature(run)
         scan = open_scan(run)
         row.notes += scan.notes

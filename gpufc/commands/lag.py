@@ -11,33 +11,33 @@ from gpufc.backend import Backend
 from gpufc.commands.common import map_files
 from gpufc.commands.common.atlas_choice import choose_atlases, place_atlas
 from gpufc.commands.common.connectome_files import table_writer
-from gpufc.commands.common.options import Request, ScanOptions, Several, Where, listed
+from gpufc.commands.common.options import OneOrMany, ScanOptions, ScanRequest, StrPath, as_list
 from gpufc.engine.analysis import (
-    Gathered,
+    ExtractedTarget,
     OptionalTables,
-    Placed,
-    Product,
+    Preparation,
+    ResultData,
     Variant,
     settings_digest,
 )
 from gpufc.engine.jobs import run_job
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
-from gpufc.io.atlases.seed_files import Region, parse_region
+from gpufc.io.atlases.seed_files import RegionSpec, parse_region
 from gpufc.io.images.masks import read_region
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.io.strategy_files import load_strategies
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.design import need_tr
-from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.voxelwise import denoised, join_dense
 from gpufc.scan.measures.delays import LagPlan, check_max_lag, plan_lags, projections, whole
 from gpufc.scan.measures.joining import join_regional
-from gpufc.scan.measures.regions import Regional, Wanted, regional_series
+from gpufc.scan.measures.regions import RegionalRequest, RegionalSeries, regional_series
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.result_store import Key, pack_elements
+from gpufc.store.results.result_store import EntryKey, pack_elements
 from gpufc.store.results.sets import ResultSet
 from gpufc.store.scans import own_atlas_name
 
@@ -46,16 +46,16 @@ _PROJECTIONS = {"lag": "lag", "weighted_lag": "weightedlag"}
 
 
 def lag(
-    input: Where,
-    out: Where,
+    input: StrPath,
+    out: StrPath,
     *,
-    atlas: Several | None = None,
-    atlas_labels: Several | None = None,
+    atlas: OneOrMany | None = None,
+    atlas_labels: OneOrMany | None = None,
     voxels: bool = False,
-    source: Where | None = None,
-    target: Where | None = None,
+    source: StrPath | None = None,
+    target: StrPath | None = None,
     max_lag: float = 4.0,
-    denoise: Several = "36p",
+    denoise: OneOrMany = "36p",
     tables: bool = True,
     device: str = "auto",
     **options: Unpack[ScanOptions],
@@ -66,7 +66,7 @@ def lag(
     Images with no atlas give the map of the whole brain.
     """
     check_max_lag(max_lag)
-    strategies, request = load_strategies(listed(denoise)), Request(input, device, **options)
+    strategies, request = load_strategies(as_list(denoise)), ScanRequest(input, device, **options)
     regions = tuple(parse_region(str(spec)) if spec else None for spec in (source, target))
     mapped, plan = voxels or any(regions), []
 
@@ -74,7 +74,7 @@ def lag(
         return [
             Variant(
                 analysis,
-                Key("lag", name, s.name),
+                EntryKey("lag", name, s.name),
                 s,
                 settings_digest(s, float(max_lag), *facts),
                 own,
@@ -102,37 +102,41 @@ def lag(
 class _Lag(OptionalTables):
     max_lag: float
 
-    def plan(self, one: Gathered) -> LagPlan:
+    def plan(self, one: ExtractedTarget) -> LagPlan:
         trs = {need_tr(part.scan.tr, "a delay") for part in one.parts}
         if len(trs) > 1:
             raise InputError(
                 "Runs with different TRs cannot be joined for delays. Set join_runs = false."
             )
         return plan_lags(
-            [part.recipe.selection.keep for part in one.parts], trs.pop(), self.max_lag
+            [part.fitted.selection.keep for part in one.parts], trs.pop(), self.max_lag
         )
 
-    def product(self, arrays: dict[str, np.ndarray], files: dict[str, Any], **rest: Any) -> Product:
+    def product(
+        self, arrays: dict[str, np.ndarray], files: dict[str, Any], **rest: Any
+    ) -> ResultData:
         info = {"MaxLag": self.max_lag, "Units": "s"}
-        return Product(arrays, info, files=files if self.tables else {}, **rest)
+        return ResultData(arrays, info, files=files if self.tables else {}, **rest)
 
 
 class _Parcels(_Lag):
     """Implements `Analysis`: the delays between all parcels."""
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         need_tr(scan.tr, "a delay")
         return place_atlas(variant.options, run, scan)
 
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]
-    ) -> list[Regional]:
-        return regional_series(voxels, [Wanted(placed, recipe) for _, placed, recipe in work])
+        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
+    ) -> list[RegionalSeries]:
+        return regional_series(
+            voxels, [RegionalRequest(placed, fitted) for _, placed, fitted in work]
+        )
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
+    def finish(self, backend: Backend, gathered: Sequence[ExtractedTarget]) -> list[ResultData]:
         return [self._finish(backend, one) for one in gathered]
 
-    def _finish(self, backend: Backend, one: Gathered) -> Product:
+    def _finish(self, backend: Backend, one: ExtractedTarget) -> ResultData:
         regional, plan = one.value(partial(join_regional, backend)), self.plan(one)
         x, parcels = regional.series, regional.parcellation.parcels
         matrices = backend.lag_matrices(plan.pack(backend, x), None, plan.search, True)
@@ -155,27 +159,27 @@ class _Parcels(_Lag):
 class _Map(_Lag):
     """Implements `Analysis`: the mean delay of each voxel of one region behind those of another."""
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         need_tr(scan.tr, "a delay")
         map_files.map_ending(scan.geometry)
-        regions: tuple[Region | None, ...] = variant.options
+        regions: tuple[RegionSpec | None, ...] = variant.options
         sides: list[Any] = [
             r and read_region(r.spec, scan.geometry, run.space, run.bold) for r in regions
         ]
-        return Placed(sides, np.union1d(*sides) if all(regions) else None)
+        return Preparation(sides, np.union1d(*sides) if all(regions) else None)
 
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]
+        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
     ) -> list[list[Voxels]]:
         return [
-            [denoised(voxels, recipe, side) for side in (sides if any(variant.options) else [None])]
-            for variant, sides, recipe in work
+            [denoised(voxels, fitted, side) for side in (sides if any(variant.options) else [None])]
+            for variant, sides, fitted in work
         ]
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
+    def finish(self, backend: Backend, gathered: Sequence[ExtractedTarget]) -> list[ResultData]:
         return [self._finish(backend, one) for one in gathered]
 
-    def _finish(self, backend: Backend, one: Gathered) -> Product:
+    def _finish(self, backend: Backend, one: ExtractedTarget) -> ResultData:
         sides = one.value(lambda runs: [join_dense(side) for side in zip(*runs, strict=True)])
         if not all(len(side.elements) for side in sides):
             raise InputError(

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gpufc.commands.common.options import Several, Where, listed
+from gpufc.commands.common.options import OneOrMany, StrPath, as_list
 from gpufc.engine.faults import writing_to
 from gpufc.errors import InputError, suggest
 from gpufc.io.names import names_with
 from gpufc.report.methods import methods
 from gpufc.report.overview import overview
 from gpufc.report.page import Section, publish, withdraw
-from gpufc.store.atomic import in_turn
+from gpufc.store.atomic import folder_lock
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.runs_table import write_runs_table
 from gpufc.store.results.sets import ResultSet, choose_sets, mean_of, open_store, result_sets
@@ -26,7 +26,7 @@ _MOST_PAGES = 50
 def sum_up(store: ResultStore, *, page: bool = True) -> list[ResultSet] | None:
     """Bring runs.tsv and the report's overview up to date. Return the sets, if it read them."""
     table, stamp = store.out / "runs.tsv", store.out / ".report" / "summed"
-    with in_turn(store.out):
+    with folder_lock(store.out):
         whole = all(path.exists() for path in (table, stamp, store.out / "report.html"))
         if whole and not store.changed_since(stamp.stat().st_mtime_ns):
             return None
@@ -53,7 +53,7 @@ def conclude(store: ResultStore, group: Group | None) -> None:
 def add_sections(store: ResultStore, *sections: Section) -> Path:
     with writing_to(store.out):
         sum_up(store)
-        with in_turn(store.out):
+        with folder_lock(store.out):
             return publish(store.out, *sections)
 
 
@@ -78,9 +78,9 @@ def _run_pages(sets: Sequence[ResultSet], names: Sequence[str], worst: int) -> l
 
 
 def report_runs(
-    out: Where,
+    out: StrPath,
     *,
-    run: Several | None = None,
+    run: OneOrMany | None = None,
     worst: int | None = None,
     atlas: str | None = None,
     variant: str | None = None,
@@ -91,8 +91,8 @@ def report_runs(
     highest mean FD; it is 3 where no run is named.
     """
     store = open_store(out)
-    sets = choose_sets(store, "series", listed(atlas), listed(variant))
-    pages = _run_pages(sets, listed(run), 3 * (not run) if worst is None else max(worst, 0))
+    sets = choose_sets(store, "series", as_list(atlas), as_list(variant))
+    pages = _run_pages(sets, as_list(run), 3 * (not run) if worst is None else max(worst, 0))
     with writing_to(store.out):
         withdraw(store.out, "run-*")
     return add_sections(store, *pages)

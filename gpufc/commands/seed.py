@@ -11,13 +11,13 @@ import numpy as np
 from gpufc.backend import Backend
 from gpufc.commands.common import map_files
 from gpufc.commands.common.connectome_files import regional_arrays, table_files
-from gpufc.commands.common.options import Request, ScanOptions, Several, Where, listed
+from gpufc.commands.common.options import OneOrMany, ScanOptions, ScanRequest, StrPath, as_list
 from gpufc.commands.run.connectivity import DenoisedScan
 from gpufc.engine.analysis import (
-    Gathered,
+    ExtractedTarget,
     OptionalTables,
-    Placed,
-    Product,
+    Preparation,
+    ResultData,
     Target,
     Variant,
     settings_digest,
@@ -31,29 +31,29 @@ from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.io.strategy_files import load_strategies
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.voxelwise import denoised, join_dense
 from gpufc.scan.measures.joining import join_regional
-from gpufc.scan.measures.regions import Regional, Wanted, regional_series
+from gpufc.scan.measures.regions import RegionalRequest, RegionalSeries, regional_series
 from gpufc.scan.measures.seeds import DENSE_TILE, dense_tiles, seed_maps
 from gpufc.store import dense
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.result_store import Key, pack_elements, unpack_matrix
+from gpufc.store.results.result_store import EntryKey, pack_elements, unpack_matrix
 from gpufc.store.results.sets import ResultSet
 
 _DRAWN = 6
 
 
 def seed(
-    input: Where,
-    out: Where,
+    input: StrPath,
+    out: StrPath,
     *,
-    seed: Several | None = None,
+    seed: OneOrMany | None = None,
     radius_mm: float = 6.0,
     name: str = "seeds",
     dense: bool = False,
-    denoise: Several = "36p",
+    denoise: OneOrMany = "36p",
     tables: bool = True,
     device: str = "auto",
     **options: Unpack[ScanOptions],
@@ -62,22 +62,22 @@ def seed(
 
     Each argument is the option of the same name.
     """
-    if not (files := tuple(parse_seeds(listed(seed), radius_mm))) and not dense:
+    if not (files := tuple(parse_seeds(as_list(seed), radius_mm))) and not dense:
         raise InputError(
             "No seed was given. Name a mask, a label image or a table of spheres with --seed, or "
             "pass --dense."
         )
-    strategies, request = load_strategies(listed(denoise)), Request(input, device, **options)
+    strategies, request = load_strategies(as_list(denoise)), ScanRequest(input, device, **options)
     facts = [[one.names, one.spheres, one.region and one.region.signature] for one in files]
     variants = []
     for s in strategies:
         if files:
-            key = Key("seed", safe_label(name), s.name)
+            key = EntryKey("seed", safe_label(name), s.name)
             variants.append(Variant(_Seeds(tables), key, s, settings_digest(s, facts), files, s))
         if dense:
             analysis = _Dense(Path(out).absolute())
             variants.append(
-                Variant(analysis, Key("seed", "", s.name), s, settings_digest(s), batch=s)
+                Variant(analysis, EntryKey("seed", "", s.name), s, settings_digest(s), batch=s)
             )
     runs = map_files.runs_for([one.region for one in files], request.runs)
     group = partial(map_files.group_section, "seed", "Seeds", _group)
@@ -87,20 +87,22 @@ def seed(
 class _Seeds(OptionalTables):
     """Implements `Analysis`."""
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         map_files.map_ending(scan.geometry)
-        return Placed(place_seeds(variant.options, run, scan))
+        return Preparation(place_seeds(variant.options, run, scan))
 
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]
-    ) -> list[tuple[Regional, Voxels]]:
-        regionals = regional_series(voxels, [Wanted(placed, recipe) for _, placed, recipe in work])
+        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
+    ) -> list[tuple[RegionalSeries, Voxels]]:
+        regionals = regional_series(
+            voxels, [RegionalRequest(placed, fitted) for _, placed, fitted in work]
+        )
         return [(own, denoised(voxels, one[2])) for own, one in zip(regionals, work, strict=True)]
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
+    def finish(self, backend: Backend, gathered: Sequence[ExtractedTarget]) -> list[ResultData]:
         return [self._finish(backend, one) for one in gathered]
 
-    def _finish(self, backend: Backend, one: Gathered) -> Product:
+    def _finish(self, backend: Backend, one: ExtractedTarget) -> ResultData:
         regional, voxels = one.value(
             lambda runs: (
                 join_regional(backend, [r for r, _ in runs]),
@@ -126,16 +128,16 @@ class _Seeds(OptionalTables):
             files[named(map_files.map_ending(voxels.geometry), stat="fisherz")] = (
                 map_files.map_writer(voxels, values, name)
             )
-        return Product(arrays, {}, parcels, files if self.tables else {}, voxels.geometry)
+        return ResultData(arrays, {}, parcels, files if self.tables else {}, voxels.geometry)
 
 
 @dataclass(frozen=True)
 class _Dense(DenoisedScan):
     out: Path
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         dense.check_space(self.out, scan.geometry.size if scan.mask is None else len(scan.mask))
-        return Placed(None)
+        return Preparation(None)
 
     def files(self, target: Target, voxels: Voxels) -> dict[str, Any]:
         def write(_: object, path: Path) -> None:

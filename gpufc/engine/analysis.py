@@ -14,10 +14,10 @@ from gpufc.io.runs import Run
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.derivatives import file_name, result_stem
-from gpufc.store.results.result_store import Entry, Key, digest
+from gpufc.store.results.result_store import Entry, EntryKey, digest
 
 _JOINED_OVER = ("run", "dir")
 
@@ -27,7 +27,7 @@ class Variant:
     """One thing to compute for every run."""
 
     analysis: "Analysis"
-    key: Key
+    key: EntryKey
     strategy: Strategy
     settings: str  # see `settings_digest`
     options: Any = None  # the command's own
@@ -66,26 +66,26 @@ class Target(NamedTuple):
         return f"{result_stem(self.entities)}_{name}"
 
 
-class Placed(NamedTuple):
+class Preparation(NamedTuple):
     value: Any  # for `Analysis.extract`
     needed: np.ndarray | None = None  # the elements that it will read; None for all
     notes: tuple[str, ...] = ()
 
 
-class Part(NamedTuple):
+class RunExtract(NamedTuple):
     """What was extracted from one of a target's runs."""
 
     run: Run
     scan: Scan
-    recipe: Recipe
+    fitted: FittedStrategy
     value: Any
 
 
-class Gathered(NamedTuple):
+class ExtractedTarget(NamedTuple):
     """A target whose runs have all been read, with the entry that it is about to replace."""
 
     target: Target
-    parts: list[Part]
+    parts: list[RunExtract]
     previous: Entry | None
 
     def value(self, join: Callable[[list[Any]], Any]) -> Any:
@@ -95,7 +95,7 @@ class Gathered(NamedTuple):
 
 
 @dataclass
-class Product:
+class ResultData:
     """What to store for one target."""
 
     arrays: dict[str, np.ndarray]
@@ -112,18 +112,20 @@ class Analysis(Protocol):
     def missing(self, target: Target, entry: Entry) -> bool:
         """Tell whether an entry that is up to date lacks an array or file that is asked for."""
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         """Prepare before the scan is read, once for all variants of an atlas.
 
         An error fails those variants alone.
         """
 
-    def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]) -> list[Any]:
+    def extract(
+        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
+    ) -> list[Any]:
         """Return a value for each variant of one batch, given what `place` returned for it."""
 
     def finish(
-        self, backend: Backend, gathered: Sequence[Gathered]
-    ) -> Sequence[Product | InputError]:
+        self, backend: Backend, gathered: Sequence[ExtractedTarget]
+    ) -> Sequence[ResultData | InputError]:
         """Return a product for each target of one batch, or what fails that target alone."""
 
 

@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from gpufc.commands.common.options import Compute
-from gpufc.engine.resources import Layout
+from gpufc.commands.common.options import ComputeOptions
+from gpufc.engine.resources import ClusterLayout
 from gpufc.errors import DeviceError, InputError
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ _SETTINGS: dict[str, Any] = {
 
 
 @contextmanager
-def local_client(layout: Layout) -> Iterator[Client]:
+def local_client(layout: ClusterLayout) -> Iterator[Client]:
     """Start a cluster on this machine, listening on loopback alone."""
     import dask
     from distributed import Client, LocalCluster
@@ -82,7 +82,7 @@ def _cuda_cluster(options: dict[str, Any]) -> Any:
 
 
 @contextmanager
-def remote_client(compute: Compute) -> Iterator[Client]:
+def remote_client(compute: ComputeOptions) -> Iterator[Client]:
     """Join the scheduler at an address, or start workers as SLURM jobs."""
     from distributed import Client
 

@@ -28,7 +28,7 @@ def writing_to(folder: object) -> Iterator[None]:
         raise _storage_error(error, folder) from None
 
 
-def verdict(error: Exception, path: str) -> tuple[str, str]:
+def status_and_reason(error: Exception, path: str) -> tuple[str, str]:
     """Return the status and reason of a run that met an error; raise one that no run can escape."""
     if isinstance(error, StorageError | DeviceError):
         raise error

@@ -6,11 +6,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from gpufc.commands.common.options import Request, Where
+from gpufc.commands.common.options import ScanRequest, StrPath
 from gpufc.commands.report_runs import Group, conclude, sum_up
 from gpufc.engine.analysis import Target, Variant, joined_entities
 from gpufc.engine.faults import writing_to
-from gpufc.engine.scheduling import Lost, execute
+from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.engine.summary import Summary
 from gpufc.engine.worker import Task, Worker, inputs_digest, runs_of
 from gpufc.errors import InputError
@@ -23,7 +23,7 @@ from gpufc.store.results.result_store import Entry, ResultStore
 Plan = Sequence[tuple[Sequence[Variant], Sequence[Run]]]  # these variants, of these runs
 
 
-def run_job(plan: Plan, out: Where, request: Request, group: Group | None = None) -> Summary:
+def run_job(plan: Plan, out: StrPath, request: ScanRequest, group: Group | None = None) -> Summary:
     """Compute whatever part of a plan OUT does not hold yet."""
     store = ResultStore(out)
     derivatives.check_out(store.out)
@@ -45,7 +45,7 @@ def run_job(plan: Plan, out: Where, request: Request, group: Group | None = None
             mark_new_connectomes(store.out)
         try:
             for task, rows in results:
-                if isinstance(rows, Lost):
+                if isinstance(rows, WorkerDied):
                     rows = worker.record_failure(task, rows.reason)
                 summary.add(rows)
         except BaseException:

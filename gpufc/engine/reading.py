@@ -9,39 +9,39 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.engine.analysis import Part, Variant
-from gpufc.engine.faults import verdict
-from gpufc.engine.resources import Share
+from gpufc.engine.analysis import RunExtract, Variant
+from gpufc.engine.faults import status_and_reason
+from gpufc.engine.resources import TaskResources
 from gpufc.errors import InputError
 from gpufc.io.opened_scan import Scan
 from gpufc.io.opening import open_scan
 from gpufc.io.runs import Run
 from gpufc.scan.data.confounds import Confounds
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import Fitter, Recipe, needs_whole_brain
+from gpufc.scan.denoising.fitting import FittedStrategy, StrategyFitter, needs_whole_brain
 from gpufc.scan.denoising.strategy import Strategy
-from gpufc.store.results.result_store import Row
-from gpufc.store.scratch import Allocator
+from gpufc.store.results.result_store import RunRecord
+from gpufc.store.scratch import FrameAllocator
 
 _NO_CONFOUNDS = Confounds("", {})
 
 
-class Reading:
+class RunReader:
     """Takes one run through its variants. A variant that meets an error drops out alone."""
 
     def __init__(self, run: Run, variants: Sequence[Variant]) -> None:
         self.run = run
-        self.rows = {variant: Row(run.name, dict(run.entities)) for variant in variants}
-        self.parts: dict[Variant, Part] = {}
+        self.rows = {variant: RunRecord(run.name, dict(run.entities)) for variant in variants}
+        self.parts: dict[Variant, RunExtract] = {}
         self._placed: dict[Variant, Any] = {}
 
     def _alive(self) -> list[Variant]:
         return [variant for variant, row in self.rows.items() if row.status == "ok"]
 
     def _step(self, variants: Sequence[Variant]) -> Any:
-        return charged([self.rows[variant] for variant in variants], self.run.bold)
+        return recording_outcome([self.rows[variant] for variant in variants], self.run.bold)
 
-    def process(self, share: Share, allocate: Allocator) -> None:
+    def process(self, share: TaskResources, allocate: FrameAllocator) -> None:
         with self._step(self._alive()):
             scan = open_scan(self.run)
         if not self._alive():
@@ -54,13 +54,13 @@ class Reading:
         if not self._alive():
             return
         with share.turn():
-            recipes = self._fit(scan, voxels)
+            fitted_strategies = self._fit(scan, voxels)
             for batch in grouped(self._alive(), lambda v: (v.analysis, v.batch)):
                 with self._step(batch):
-                    work = [(v, self._placed[v], recipes[v.strategy]) for v in batch]
+                    work = [(v, self._placed[v], fitted_strategies[v.strategy]) for v in batch]
                     values = voxels.shrinking(partial(batch[0].analysis.extract, voxels, work))
-                    for (variant, _, recipe), value in zip(work, values, strict=True):
-                        self.parts[variant] = Part(self.run, scan, recipe, value)
+                    for (variant, _, fitted), value in zip(work, values, strict=True):
+                        self.parts[variant] = RunExtract(self.run, scan, fitted, value)
             voxels.release()
 
     def _place(self, scan: Scan) -> np.ndarray:
@@ -81,30 +81,30 @@ class Reading:
                     self.rows[variant].notes += placed.notes
         return needed
 
-    def _fit(self, scan: Scan, voxels: Voxels) -> dict[Strategy, Recipe]:
-        recipes = {}
+    def _fit(self, scan: Scan, voxels: Voxels) -> dict[Strategy, FittedStrategy]:
+        fitted_strategies = {}
         for variants in grouped(self._alive(), lambda variant: variant.strategy):
             strategy, rows = variants[0].strategy, [self.rows[variant] for variant in variants]
             with self._step(variants):
-                fitter = Fitter(strategy, voxels, scan.confounds or _NO_CONFOUNDS, scan.tr)
+                fitter = StrategyFitter(strategy, voxels, scan.confounds or _NO_CONFOUNDS, scan.tr)
                 selection = voxels.shrinking(partial(getattr, fitter, "selection"))
                 for row in rows:
                     row.frames_kept, row.mean_fd = int(selection.keep.sum()), selection.mean_fd
-                recipes[strategy] = recipe = voxels.shrinking(fitter.recipe)
+                fitted_strategies[strategy] = fitted = voxels.shrinking(fitter.fit)
                 for row in rows:
-                    row.dof = recipe.design.dof
-                    row.notes += recipe.notes
-        return recipes
+                    row.dof = fitted.design.dof
+                    row.notes += fitted.notes
+        return fitted_strategies
 
 
 @contextmanager
-def charged(rows: Sequence[Row], path: str) -> Iterator[None]:
+def recording_outcome(rows: Sequence[RunRecord], path: str) -> Iterator[None]:
     """Share a step's time among the rows that it serves, and record its error in them."""
     start = time.perf_counter()
     try:
         yield
     except Exception as error:
-        status, reason = verdict(error, path)
+        status, reason = status_and_reason(error, path)
         for row in rows:
             row.status, row.reason = status, reason
     for row in rows:
@@ -118,7 +118,9 @@ def grouped(items: Sequence[Any], key: Any) -> list[list[Any]]:
     return list(groups.values())
 
 
-def read_voxels(scan: Scan, needed: np.ndarray, share: Share, allocate: Allocator) -> Voxels:
+def read_voxels(
+    scan: Scan, needed: np.ndarray, share: TaskResources, allocate: FrameAllocator
+) -> Voxels:
     """Stream the needed elements that are in the mask into a buffer."""
     elements = np.flatnonzero(needed) if scan.mask is None else scan.mask[needed[scan.mask]]
     if len(elements) == 0:

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 from gpufc.backend import Backend, get_backend, machine
-from gpufc.commands.common.options import Compute
+from gpufc.commands.common.options import ComputeOptions
 
 PROCESS_BYTES = 330_000_000  # Python with NumPy, SciPy, Numba, Zarr and Dask loaded
 COORDINATOR_BYTES = 200_000_000
@@ -23,7 +23,7 @@ _device_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
-class Share:
+class TaskResources:
     """What one task may use."""
 
     device: str
@@ -49,12 +49,12 @@ class Share:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ClusterLayout:
     """A cluster on this machine."""
 
     processes: int  # 0: the tasks run in this process
     slots: int  # tasks at once, in each process
-    share: Share
+    share: TaskResources
 
     def describe(self) -> str:
         if self.processes == 0:
@@ -62,7 +62,7 @@ class Layout:
         return f"{self.processes * self.slots} at a time, in {self.processes} worker process(es)"
 
 
-def plan_layout(compute: Compute, device: str, gpus: int, tasks: int) -> Layout:
+def plan_layout(compute: ComputeOptions, device: str, gpus: int, tasks: int) -> ClusterLayout:
     """Size a cluster to the job, and to the cores and memory that are really there."""
     memory = compute.memory_bytes or machine.memory_bytes()
     on_gpu, cores = device == "cuda", machine.cores()
@@ -87,15 +87,21 @@ def plan_layout(compute: Compute, device: str, gpus: int, tasks: int) -> Layout:
     if spare() < _LEAST_TASK_BYTES:
         least = (PROCESS_BYTES + _LEAST_TASK_BYTES) / 1e6
         log.warning("%.0f MB of memory is too little: expect up to %.0f MB.", memory / 1e6, least)
-    share = Share(device, machine.threads_each(workers * readers), max(spare(), _LEAST_TASK_BYTES))
-    return Layout(0, workers * readers, share) if inside else Layout(workers, readers, share)
+    share = TaskResources(
+        device, machine.threads_each(workers * readers), max(spare(), _LEAST_TASK_BYTES)
+    )
+    return (
+        ClusterLayout(0, workers * readers, share)
+        if inside
+        else ClusterLayout(workers, readers, share)
+    )
 
 
-def share_of_worker(device: str, memory_bytes: int | None) -> Share:
+def share_of_worker(device: str, memory_bytes: int | None) -> TaskResources:
     """Return a task's share of the Dask worker that it runs on, which someone else has sized."""
     from distributed import get_worker
 
     worker = get_worker()
     memory = memory_bytes or worker.memory_manager.memory_limit or machine.memory_bytes()
     each = (memory - PROCESS_BYTES) // worker.state.nthreads
-    return Share(device, 1, max(each, _LEAST_TASK_BYTES))
+    return TaskResources(device, 1, max(each, _LEAST_TASK_BYTES))

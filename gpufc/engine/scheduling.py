@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from gpufc.backend import choose_device, count_gpus
-from gpufc.commands.common.options import Compute
+from gpufc.commands.common.options import ComputeOptions
 from gpufc.engine import clusters, progress
-from gpufc.engine.resources import Share, plan_layout, share_of_worker
+from gpufc.engine.resources import TaskResources, plan_layout, share_of_worker
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,7 +28,7 @@ log = logging.getLogger("gpufc")
 
 
 @dataclass(frozen=True)
-class Lost:
+class WorkerDied:
     """Stands for the result of a task that kept killing its worker."""
 
     reason: str = (
@@ -40,8 +40,8 @@ class Lost:
 
 @contextmanager
 def execute(
-    work: Callable[[T, Share], R], tasks: Sequence[T], compute: Compute
-) -> Iterator[Iterator[tuple[T, R | Lost]]]:
+    work: Callable[[T, TaskResources], R], tasks: Sequence[T], compute: ComputeOptions
+) -> Iterator[Iterator[tuple[T, R | WorkerDied]]]:
     """Start workers, and give an iterator over each task with ``work(task, share)``.
 
     No task starts before the iterator does. `work` must read and write storage itself, return
@@ -62,8 +62,11 @@ def execute(
 
 
 def _start(
-    stack: ExitStack, work: Callable[[T, Share], R], tasks: Sequence[T], compute: Compute
-) -> Iterator[tuple[T, R | Lost]]:
+    stack: ExitStack,
+    work: Callable[[T, TaskResources], R],
+    tasks: Sequence[T],
+    compute: ComputeOptions,
+) -> Iterator[tuple[T, R | WorkerDied]]:
     if compute.scheduler:
         client = stack.enter_context(clusters.remote_client(compute))
         if not client.nthreads():
@@ -102,11 +105,13 @@ def _on_threads(
         pool.shutdown(wait, cancel_futures=True)
 
 
-def _with_share(work: Callable[[T, Share], R], share: Share, task: T) -> R:
+def _with_share(work: Callable[[T, TaskResources], R], share: TaskResources, task: T) -> R:
     return work(task, share)
 
 
-def _on_worker(work: Callable[[T, Share], R], device: str, memory_bytes: int | None, task: T) -> R:
+def _on_worker(
+    work: Callable[[T, TaskResources], R], device: str, memory_bytes: int | None, task: T
+) -> R:
     choose_device(device)  # a worker that lacks the first one's GPU must say so
     return work(task, share_of_worker(device, memory_bytes))
 
@@ -123,12 +128,12 @@ class _Call:
 
 def _gather(
     client: Client, function: Callable[[T], R], tasks: Sequence[T], slots: Callable[[], int]
-) -> Iterator[tuple[T, R | Lost]]:
+) -> Iterator[tuple[T, R | WorkerDied]]:
     # When a worker dies, every task that it held is a suspect. They are tried again one at a
     # time, after the rest, so that only the culprit is blamed.
     suspects = []
     for task, result in _bounded(client, function, tasks, lambda: 2 * max(slots(), 1)):
-        if isinstance(result, Lost):
+        if isinstance(result, WorkerDied):
             suspects.append(task)
         else:
             yield task, result
@@ -137,14 +142,14 @@ def _gather(
     for task in suspects:
         for _ in range(_ATTEMPTS_ALONE):
             [(_, result)] = _bounded(client, function, [task], lambda: 1)
-            if not isinstance(result, Lost):
+            if not isinstance(result, WorkerDied):
                 break
         yield task, result
 
 
 def _bounded(
     client: Client, function: Callable[[T], R], tasks: Iterable[T], limit: Callable[[], int]
-) -> Iterator[tuple[T, R | Lost]]:
+) -> Iterator[tuple[T, R | WorkerDied]]:
     """Run tasks with no more than `limit` of them in flight."""
     from distributed import KilledWorker, as_completed
 
@@ -162,6 +167,6 @@ def _bounded(
         try:
             result = future.result()
         except KilledWorker:
-            result = Lost()
+            result = WorkerDied()
         future.release()
         yield flying.pop(future.key), result

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gpufc.io.runs import Run
-from gpufc.store.results.result_store import Row
+from gpufc.store.results.result_store import RunRecord
 from gpufc.store.results.runs_table import worst
 
 _MOST_MESSAGES = 200
@@ -40,8 +40,8 @@ class Summary:
     notes: Counter[str] = field(default_factory=Counter, repr=False)
     planned: list[tuple[str, int, int | None]] = field(default_factory=list, repr=False)
 
-    def add(self, rows: Iterable[tuple[str, Row]], skipped: bool = False) -> None:
-        merged: dict[tuple[str, str], Row] = {}
+    def add(self, rows: Iterable[tuple[str, RunRecord]], skipped: bool = False) -> None:
+        merged: dict[tuple[str, str], RunRecord] = {}
         notes: dict[tuple[str, str], None] = {}
         for variant, row in rows:
             merged[row.run, variant] = worst([merged.get((row.run, variant), row), row])

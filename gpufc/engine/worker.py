@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gpufc import __version__
-from gpufc.engine.analysis import Gathered, Part, Product, Target
+from gpufc.engine.analysis import ExtractedTarget, ResultData, RunExtract, Target
 from gpufc.engine.faults import writing_to
-from gpufc.engine.reading import Reading, charged, grouped
-from gpufc.engine.resources import Share
+from gpufc.engine.reading import RunReader, grouped, recording_outcome
+from gpufc.engine.resources import TaskResources
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
 from gpufc.io.signatures import run_signature
 from gpufc.store import atomic
-from gpufc.store.results.result_store import Entry, ResultStore, Row, digest
-from gpufc.store.scratch import Allocator
+from gpufc.store.results.result_store import Entry, ResultStore, RunRecord, digest
+from gpufc.store.scratch import FrameAllocator
+from gpufc.version import __version__
 
 Task = tuple[Target, ...]  # targets that share runs, so that each scan is read once
 
@@ -34,13 +34,13 @@ class Worker:
     store: ResultStore
     started: float  # when the command did; unfinished files from before then are debris
 
-    def __call__(self, task: Task, share: Share) -> list[tuple[str, Row]]:
+    def __call__(self, task: Task, share: TaskResources) -> list[tuple[str, RunRecord]]:
         """Do a task. Return each variant's name with the row of each of its runs."""
         signatures = {run: run_signature(run) for run in runs_of(task)}  # before reading
-        readings, allocate = {}, Allocator(share.buffer_bytes)
+        readings, allocate = {}, FrameAllocator(share.buffer_bytes)
         for run in signatures:
             variants = [target.variant for target in task if run in target.runs]
-            readings[run] = Reading(run, variants)
+            readings[run] = RunReader(run, variants)
             readings[run].process(share, allocate)
 
         previous = {name: self.store.entries(name) for name in {target.name for target in task}}
@@ -50,16 +50,18 @@ class Worker:
             rows[target] = [reading.rows[target.variant] for reading in of_runs]
             parts = [r.parts.pop(target.variant) for r in of_runs if target.variant in r.parts]
             if parts:
-                ready.append(Gathered(target, parts, previous[target.name].get(target.variant.key)))
+                ready.append(
+                    ExtractedTarget(target, parts, previous[target.name].get(target.variant.key))
+                )
 
-        products: dict[Target, Product] = {}
+        products: dict[Target, ResultData] = {}
         for batch in grouped(ready, _batch_of):
             served = [row for one in batch for row in rows[one.target] if row.status == "ok"]
-            with share.turn(), charged(served, batch[0].parts[0].run.bold):
+            with share.turn(), recording_outcome(served, batch[0].parts[0].run.bold):
                 finished = batch[0].target.variant.analysis.finish(share.backend, batch)
                 for one, product in zip(batch, finished, strict=True):
                     if isinstance(product, InputError):
-                        with charged(rows[one.target], one.parts[0].run.bold):
+                        with recording_outcome(rows[one.target], one.parts[0].run.bold):
                             raise product
                         continue
                     product.info = _info(one.parts) | product.info
@@ -68,11 +70,11 @@ class Worker:
         self.save(task, signatures, rows, products)
         return [(target.variant.key.variant, row) for target in task for row in rows[target]]
 
-    def record_failure(self, task: Task, reason: str) -> list[tuple[str, Row]]:
+    def record_failure(self, task: Task, reason: str) -> list[tuple[str, RunRecord]]:
         """Store a task as failed, when no worker lived to do so."""
         rows = {
             target: [
-                Row(run.name, dict(run.entities), "failed", f"{run.bold}: {reason}")
+                RunRecord(run.name, dict(run.entities), "failed", f"{run.bold}: {reason}")
                 for run in target.runs
             ]
             for target in task
@@ -84,14 +86,14 @@ class Worker:
         self,
         task: Task,
         signatures: dict[Run, str],
-        rows: dict[Target, list[Row]],
-        products: dict[Target, Product],
+        rows: dict[Target, list[RunRecord]],
+        products: dict[Target, ResultData],
     ) -> None:
         with writing_to(self.store.out):
             for targets in grouped(task, lambda target: target.name):
                 made = []
                 for target in targets:
-                    product = products.get(target, Product({}))
+                    product = products.get(target, ResultData({}))
                     entry = Entry(
                         target.variant.key,
                         _status(rows[target]),
@@ -108,7 +110,7 @@ class Worker:
                     made.append((entry, product))
                 self._commit(targets[0], made)
 
-    def _commit(self, target: Target, made: list[tuple[Entry, Product]]) -> None:
+    def _commit(self, target: Target, made: list[tuple[Entry, ResultData]]) -> None:
         # Outdated files go first and new ones come last. Whenever the job dies, a file that is
         # there agrees with the store, and one that is missing makes the next job redo the entry.
         store, previous = self.store, self.store.entries(target.name)
@@ -133,30 +135,30 @@ class Worker:
                     write(entry.info, path)
 
 
-def _batch_of(one: Gathered) -> object:
+def _batch_of(one: ExtractedTarget) -> object:
     return one.target.name, one.target.variant.analysis, one.target.variant.batch
 
 
-def _status(rows: list[Row]) -> str:
+def _status(rows: list[RunRecord]) -> str:
     """Joined runs make a result if any one of them does."""
     statuses = {row.status for row in rows}
     return next(status for status in ("ok", "failed", "excluded") if status in statuses)
 
 
-def _info(parts: Sequence[Part]) -> dict[str, Any]:
-    strategy = parts[0].recipe.strategy
+def _info(parts: Sequence[RunExtract]) -> dict[str, Any]:
+    strategy = parts[0].fitted.strategy
     return {
         "Sources": [source for part in parts for source in part.scan.sources],
         "RepetitionTime": parts[0].scan.tr,
-        "NumberOfVolumes": sum(int(part.recipe.selection.keep.sum()) for part in parts),
+        "NumberOfVolumes": sum(int(part.fitted.selection.keep.sum()) for part in parts),
         "Strategy": {"name": strategy.name, **strategy.settings()},
-        "Regressors": list(dict.fromkeys(n for part in parts for n in part.recipe.regressors)),
+        "Regressors": list(dict.fromkeys(n for part in parts for n in part.fitted.regressors)),
         "Runs": [
             {
                 "Name": part.run.name,
                 "Frames": part.scan.frames,
-                "RemovedFrames": np.flatnonzero(~part.recipe.selection.keep).tolist(),
-                "DegreesOfFreedom": part.recipe.design.dof,
+                "RemovedFrames": np.flatnonzero(~part.fitted.selection.keep).tolist(),
+                "DegreesOfFreedom": part.fitted.design.dof,
             }
             for part in parts
         ],
@@ -164,12 +166,12 @@ def _info(parts: Sequence[Part]) -> dict[str, Any]:
     }
 
 
-def _frame_arrays(parts: Sequence[Part]) -> dict[str, np.ndarray]:
+def _frame_arrays(parts: Sequence[RunExtract]) -> dict[str, np.ndarray]:
     """Return each frame's motion and flags, run after run."""
     arrays = {}
     for name in ("fd", "keep", "flagged"):
-        pieces = [getattr(part.recipe.selection, name) for part in parts]
+        pieces = [getattr(part.fitted.selection, name) for part in parts]
         arrays[name] = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-    if all(part.recipe.motion.size for part in parts):
-        arrays["motion"] = np.concatenate([part.recipe.motion for part in parts])
+    if all(part.fitted.motion.size for part in parts):
+        arrays["motion"] = np.concatenate([part.fitted.motion for part in parts])
     return arrays

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from gpufc.errors import InputError, some, suggest
+from gpufc.errors import InputError, join_some, suggest
 
 # In the order that BIDS gives them.
 ENTITIES = (
@@ -113,9 +113,13 @@ def match_label(asked: object, labels: Collection[str], key: str, what: str, whe
         return label
     fits = sorted(one for one in labels if unpadded(one).lower() == unpadded(label).lower())
     if len(fits) > 1:
-        raise InputError(f"In {where}, the {what} '{asked}' may be {some(fits)}. Write it in full.")
+        raise InputError(
+            f"In {where}, the {what} '{asked}' may be {join_some(fits)}. Write it in full."
+        )
     if not fits:
-        listed = f"It has: {some(sorted(labels), 20)}." if labels else f"Its runs name no {what}."
+        listed = (
+            f"It has: {join_some(sorted(labels), 20)}." if labels else f"Its runs name no {what}."
+        )
         hint = suggest(label, labels)
         hint = f" {hint}" if hint.endswith("?") else ""
         raise InputError(f"{where} has no {what} '{asked}'. {listed}{hint}")

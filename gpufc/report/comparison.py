@@ -30,7 +30,7 @@ _HEADINGS = {
 
 
 @dataclass
-class Scored:
+class VariantScores:
     """One atlas and variant: its row of compare.tsv, and what the figures and tests need."""
 
     label: str
@@ -42,7 +42,7 @@ class Scored:
 
 
 def comparison(
-    scored: Sequence[Scored], anova: list[dict[str, Any]], pairs: list[dict[str, Any]]
+    scored: Sequence[VariantScores], anova: list[dict[str, Any]], pairs: list[dict[str, Any]]
 ) -> Section:
     rows = [{title: one.row[name] for name, title in _HEADINGS.items()} for one in scored]
     notes = [
@@ -68,7 +68,7 @@ def comparison(
     return Section("compare", "Comparing variants", blocks)
 
 
-def _qcfc(scored: Sequence[Scored]) -> Figure:
+def _qcfc(scored: Sequence[VariantScores]) -> Figure:
     from scipy.stats import beta
 
     with panels(len(scored), 2.3, 2.0, sharex=True, sharey=True) as (figure, axes):
@@ -89,7 +89,7 @@ def _qcfc(scored: Sequence[Scored]) -> Figure:
         return Figure("qcfc", caption, png(figure))
 
 
-def _distances(scored: Sequence[Scored]) -> Figure:
+def _distances(scored: Sequence[VariantScores]) -> Figure:
     with panels(len(scored), 2.3, 2.2, sharex=True, sharey=True) as (figure, axes):
         for one, ax in zip(scored, axes, strict=True):
             assert one.lengths is not None and one.qcfc is not None
@@ -106,7 +106,7 @@ def _distances(scored: Sequence[Scored]) -> Figure:
         )
 
 
-def _identifiability(scored: Sequence[Scored]) -> Figure:
+def _identifiability(scored: Sequence[VariantScores]) -> Figure:
     matrices = [one.fingerprint.similarity for one in scored if one.fingerprint]
     low, high = min(map(np.min, matrices)), max(map(np.max, matrices))
     with panels(len(scored), 2.3, 2.7) as (figure, axes):
@@ -127,7 +127,7 @@ def _identifiability(scored: Sequence[Scored]) -> Figure:
         return Figure("identifiability", caption, png(figure))
 
 
-def _typicality(scored: Sequence[Scored]) -> Figure:
+def _typicality(scored: Sequence[VariantScores]) -> Figure:
     with panels(len(scored), 2.3, 2.1, sharex=True, sharey=True) as (figure, axes):
         for one, ax in zip(scored, axes, strict=True):
             fd, typical = (list(one.people[name].values()) for name in ("mean_fd", "typicality"))

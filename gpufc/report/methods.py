@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from gpufc import __version__
-from gpufc.errors import some
+from gpufc.errors import join_some
 from gpufc.report.page import Section, Table
 from gpufc.store.results.sets import ResultSet
+from gpufc.version import __version__
 
 _REFERENCES = {
     "Behzadi et al. 2007": "NeuroImage 37, 90-101",
@@ -85,7 +85,7 @@ def _analyses(sets: Sequence[ResultSet]) -> Iterator[str]:
         kinds = [text for kind, text in _KINDS.items() if any(one.has(kind) for one in regional)]
         yield (
             "Regional series were taken from "
-            f"{some((f'{a} ({n} parcels)' for a, n in atlases.items()), 20)}"
+            f"{join_some((f'{a} ({n} parcels)' for a, n in atlases.items()), 20)}"
         )
         yield f"as {'; or as '.join(ways)}."
         yield "Parcels with under half of their voxels usable were left undefined."

@@ -8,8 +8,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpufc import __version__
 from gpufc.store.atomic import write_bytes
+from gpufc.version import __version__
 
 ORDER = ("overview", "compare", "lag", "seed", "pint", "graph", "predict", "glm", "run", "methods")
 _OF_CONNECTOMES = ("compare", "graph", "predict", "glm", "run")

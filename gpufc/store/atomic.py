@@ -91,7 +91,7 @@ def sweep(paths: Iterable[str | Path]) -> None:
 
 
 @contextmanager
-def in_turn(folder: Path) -> Iterator[None]:
+def folder_lock(folder: Path) -> Iterator[None]:
     """Wait until no other job is summing up this folder, so that the last word is the latest."""
     import locket
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import orjson
 
-from gpufc import __version__
 from gpufc.errors import InputError
 from gpufc.io.text import read_json
 from gpufc.store.atomic import write_bytes
+from gpufc.version import __version__
 
 MISSING = "n/a"
 

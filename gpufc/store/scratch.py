@@ -9,7 +9,7 @@ import numpy as np
 from gpufc.scan.data.voxels import Frames
 
 
-class Allocator:
+class FrameAllocator:
     """Gives room for float32 frames x series: in memory while its budget lasts, then on disk."""
 
     def __init__(self, memory_bytes: int) -> None:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpufc
 from gpufc.backend.cpu import lags as cpu_lags
 from gpufc.backend.cuda import lags as cuda_lags
-from gpufc.engine.resources import Share
+from gpufc.engine.resources import TaskResources
 from tests import oracles
 from tests.studies import BAND, Study, cli, one, read_tsv
 
@@ -73,7 +73,7 @@ def test_what_is_undefined(device):
 
 def test_the_command_with_joined_runs(tmp_path, device, monkeypatch):
     study = Study(tmp_path, ["sub-01_run-1", "sub-01_run-2"], frames=120)
-    monkeypatch.setattr(Share, "tile_bytes", 100_000)
+    monkeypatch.setattr(TaskResources, "tile_bytes", 100_000)
     options = {
         "denoise": study.strategy(base="baseline", join_runs=True),
         "device": device,

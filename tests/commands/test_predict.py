@@ -14,7 +14,7 @@ from benchmarks.plain import svr_loop
 from gpufc.arrays.people import as_rows
 from gpufc.backend import get_backend
 from gpufc.cohort import krr, svr
-from gpufc.cohort.edge_selection import Filters, Selector
+from gpufc.cohort.edge_selection import EdgeFilters, EdgeSelector
 from gpufc.cohort.folds import assign_folds, permutation, scores
 from tests import emulator
 from tests.studies import one, read_tsv, run_regional
@@ -47,7 +47,9 @@ def test_age_in_abide(abide):
 def test_svr_equals_the_plain_loop(device, folds):
     (x, y), rng = cohort(), np.random.default_rng(1)
     fd, fold = rng.random(30) + x[:, :40].mean(axis=1), assign_folds(np.arange(30), folds, rng)
-    validation = svr.Validation.of(get_backend(device), x, fold, Filters(fd), False, "auto")
+    validation = svr.CrossValidation.of(
+        get_backend(device), x, fold, EdgeFilters(fd), False, "auto"
+    )
     cells = svr.cells(svr.KERNELS, [20, 90])
     # libsvm stops within 1e-3 of the optimum, by a path that rounding can change.
     assert_allclose(
@@ -65,9 +67,9 @@ def test_screening_never_loses_an_edge(seed, folds, count, outlier):
     y[0] += outlier
     fold = assign_folds(np.arange(12), folds, rng)
     tsnr, ends = rng.normal(100, 20, (12, 9)) + np.arange(9) * 9, rng.integers(9, size=(2, 300))
-    x, filters = x.astype(np.float32), Filters(None, tsnr, 105, ends)
+    x, filters = x.astype(np.float32), EdgeFilters(None, tsnr, 105, ends)
     for one_fold, edges in enumerate(
-        Selector(get_backend("cpu"), x, fold, filters).select(y, count)
+        EdgeSelector(get_backend("cpu"), x, fold, filters).select(y, count)
     ):
         train = fold != one_fold
         r = np.abs(np.corrcoef(y[train], x[train].T)[0, 1:])
@@ -80,10 +82,10 @@ def test_cuml_fits_where_it_is_asked_to():
     with emulator.emulated():
         for fits, count in (("auto", 0), ("sklearn", 0), ("cuml", 30)):
             emulator.launches.clear()
-            validation = svr.Validation.of(
-                get_backend("cuda"), x, np.arange(30), Filters(), False, fits
+            validation = svr.CrossValidation.of(
+                get_backend("cuda"), x, np.arange(30), EdgeFilters(), False, fits
             )
-            [ours] = validation.predict(y, [svr.Cell("rbf", 20)])
+            [ours] = validation.predict(y, [svr.Hyperparameters("rbf", 20)])
             assert emulator.launches["cuml.svm.SVR"] == count
             assert_allclose(ours, svr_loop(x, y, np.arange(30), "rbf", 20), atol=3e-3)
         model = gpufc.EdgeSVR("rbf", 20, "cuda").fit(x[1:], y[1:])
@@ -94,9 +96,13 @@ def test_cuml_fits_where_it_is_asked_to():
 def test_noise_is_at_chance_unless_edges_are_chosen_once():
     honest, leaky, p = [], [], []
     for seed in range(40):
-        (x, y), cell, people = cohort(24, 300, 0, seed), [svr.Cell("linear", 20)], np.arange(24)
+        (x, y), cell, people = (
+            cohort(24, 300, 0, seed),
+            [svr.Hyperparameters("linear", 20)],
+            np.arange(24),
+        )
         fair, unfair = (
-            svr.Validation.of(get_backend("cpu"), x, people % 4, Filters(), once, "auto")
+            svr.CrossValidation.of(get_backend("cpu"), x, people % 4, EdgeFilters(), once, "auto")
             for once in (False, True)
         )
         honest.append(found := scores(y, fair.predict(y, cell)[0]))
@@ -247,7 +253,7 @@ def test_krr_equals_nested_scikit_learn(copy_of_demo):
 def test_one_decomposition_serves_every_penalty(people, edges, seed):
     rng, train, test = np.random.default_rng(seed), np.arange(people), people + np.arange(3)
     kernel, y = np.corrcoef(rng.normal(size=(people + 3, edges))), rng.normal(size=(people + 3, 2))
-    split = krr.Split.of(kernel, y, y[:, :0], train, test)
+    split = krr.TridiagonalSplit.of(kernel, y, y[:, :0], train, test)
     for penalty in krr.PENALTIES[::5]:
         ridge = kernel[:people, :people] + penalty * np.eye(people)
         dual = np.linalg.solve(ridge, y[train] - y[train].mean(axis=0))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gpufc
 from gpufc.commands import seed as workflow
-from gpufc.engine.resources import Share
+from gpufc.engine.resources import TaskResources
 from gpufc.scan.measures import seeds
 from tests import oracles
 from tests.studies import BAND, SHAPE, cli, one, read_tsv, save
@@ -81,7 +81,7 @@ def test_a_sphere_on_a_surface(tmp_path):
 def test_the_dense_connectome(study, device, monkeypatch):
     for module in (seeds, workflow):
         monkeypatch.setattr(module, "DENSE_TILE", 50)
-    monkeypatch.setattr(Share, "tile_bytes", 330_000)
+    monkeypatch.setattr(TaskResources, "tile_bytes", 330_000)
     out = study.out / "not::a-url"
     for _ in range(2):
         summary = gpufc.seed(study.root, out, dense=True, device=device)

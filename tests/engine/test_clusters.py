@@ -15,8 +15,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import gpufc
-from gpufc.commands.common.options import Compute
-from gpufc.engine.scheduling import Lost, execute
+from gpufc.commands.common.options import ComputeOptions
+from gpufc.engine.scheduling import WorkerDied, execute
 from tests import emulator
 from tests.studies import Study, cli, runs_table
 
@@ -157,12 +157,12 @@ def test_a_task_that_keeps_killing_its_worker_fails_alone(tmp_path):
         (folder / str(task)).touch()
         return os._exit(1) if task == 20 else task
 
-    with execute(partial(work, tmp_path), range(30), Compute("cpu", 2)) as results:
+    with execute(partial(work, tmp_path), range(30), ComputeOptions("cpu", 2)) as results:
         done = dict([next(results)])
         time.sleep(0.5)
         assert len(list(tmp_path.iterdir())) <= 4  # no more are in flight
         done.update(results)
-    assert isinstance(done.pop(20), Lost) and done == {n: n for n in range(30) if n != 20}
+    assert isinstance(done.pop(20), WorkerDied) and done == {n: n for n in range(30) if n != 20}
 
 
 def blas_threads(task, share):
@@ -173,7 +173,7 @@ def test_workers_ignore_a_thread_count_that_was_meant_for_the_whole_job(monkeypa
     monkeypatch.setattr("gpufc.backend.machine.cores", lambda: 2)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         monkeypatch.setenv(name, "2")
-    with execute(blas_threads, [0, 1], Compute("cpu", 2)) as results:
+    with execute(blas_threads, [0, 1], ComputeOptions("cpu", 2)) as results:
         assert [found for _, found in results] == [(1, {1})] * 2
     assert os.environ["OPENBLAS_NUM_THREADS"] == "2"
 
@@ -187,5 +187,5 @@ def test_an_interrupt_is_not_hidden_by_the_lock_that_it_breaks(first, seen):
             lock.release()
             raise first
 
-    with pytest.raises(seen), execute(work, [0], Compute("cpu")) as results:
+    with pytest.raises(seen), execute(work, [0], ComputeOptions("cpu")) as results:
         list(results)

@@ -11,7 +11,7 @@ import pytest
 
 import gpufc
 from gpufc.backend import machine
-from gpufc.commands.common.options import Compute
+from gpufc.commands.common.options import ComputeOptions
 from gpufc.engine.resources import plan_layout
 from gpufc.errors import StorageError
 from gpufc.store.results import result_store
@@ -106,8 +106,8 @@ def test_the_cluster_fits_what_the_job_was_granted(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "16")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "2000")
     assert machine.memory_bytes() <= 2000 * 2**20
-    assert plan_layout(Compute(), "cpu", 0, 1000).processes <= 3
-    ample = Compute(memory_bytes=10**11)
+    assert plan_layout(ComputeOptions(), "cpu", 0, 1000).processes <= 3
+    ample = ComputeOptions(memory_bytes=10**11)
     layouts = [
         plan_layout(ample, *job) for job in (("cpu", 0, 1000), ("cpu", 0, 2), ("cuda", 4, 1000))
     ]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 import gpufc
-from gpufc.engine.resources import Share
+from gpufc.engine.resources import TaskResources
 from tests import oracles
 from tests.studies import AFFINE, BAND, MOTION, SHAPE, Study, one, runs_table, save
 
@@ -179,8 +179,8 @@ def test_chunks_censored_values_and_the_device_change_nothing(
     study.runs[0].values[..., [1, 40, 89]] = garbage
     study.runs[0].write()
     with monkeypatch.context() as patch:
-        patch.setattr(Share, "tile_bytes", tile_bytes)
-        patch.setattr(Share, "buffer_bytes", 0)
+        patch.setattr(TaskResources, "tile_bytes", tile_bytes)
+        patch.setattr(TaskResources, "buffer_bytes", 0)
         study.run(device=device, **options)
     for variant in study.results.variants:
         whole = gpufc.open_results(study.folder / "whole").series("sub-01", variant=variant)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.commands.common.options import Several, listed
-from gpufc.engine.analysis import Placed
-from gpufc.errors import InputError, some
+from gpufc.commands.common.options import OneOrMany, as_list
+from gpufc.engine.analysis import Preparation
+from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.atlases.named_atlases import resolve_atlas
 from gpufc.io.layouts import choose_spaces
@@ -34,11 +34,11 @@ class AtlasChoice(NamedTuple):
 
 
 def choose_atlases(
-    atlas: Several | None, atlas_labels: Several | None, runs: Sequence[Run]
+    atlas: OneOrMany | None, atlas_labels: OneOrMany | None, runs: Sequence[Run]
 ) -> list[tuple[AtlasChoice, list[Run]]]:
     """Return each atlas with its runs. With no atlas, each run brings its own."""
-    specs = [resolve_atlas(spec, runs) for spec in listed(atlas)]
-    tables = _label_tables([split_spec(spec)[0] for spec in specs], listed(atlas_labels))
+    specs = [resolve_atlas(spec, runs) for spec in as_list(atlas)]
+    tables = _label_tables([split_spec(spec)[0] for spec in specs], as_list(atlas_labels))
     if not specs:
         return _own_atlases(runs, tables.get(""))
     if any(run.atlas for run in runs):
@@ -68,7 +68,7 @@ def _label_tables(names: list[str], specs: list[str]) -> dict[str, str]:
             if len(names) > 1 or len(specs) > 1:
                 raise InputError(
                     f"--atlas-labels {spec} does not say which atlas it names. Write NAME=PATH, "
-                    f"with one of: {some(names, 20)}."
+                    f"with one of: {join_some(names, 20)}."
                 )
             name, path = "".join(names), spec
         tables[name] = os.path.abspath(os.path.expanduser(path))
@@ -88,7 +88,7 @@ def _own_atlases(runs: Sequence[Run], labels: str | None) -> list[tuple[AtlasCho
     return [(AtlasChoice(str(name)), own) for name, own in groups.items()]
 
 
-def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Placed:
+def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Preparation:
     notes: tuple[str, ...] = ()
     if choice.path:
         atlas = load_atlas(f"{choice.name}={choice.path}", labels=choice.labels)
@@ -107,4 +107,4 @@ def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Placed:
             placed = replace(placed, centroids_mm=places)
         except InputError as error:
             notes += (f"The parcels have no coordinates: {error}",)
-    return Placed(placed, placed.weights.indices, notes)
+    return Preparation(placed, placed.weights.indices, notes)

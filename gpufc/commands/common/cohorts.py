@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.backend import Backend, choose_device, get_backend, machine
-from gpufc.commands.common.options import Compute, Where
-from gpufc.errors import InputError, some
+from gpufc.commands.common.options import ComputeOptions, StrPath
+from gpufc.errors import InputError, join_some
 from gpufc.io.tables.participants import complete, read_participants
 from gpufc.scan.data.voxels import Frames
 from gpufc.store.results.sets import ResultSet, common_people, mean_of
-from gpufc.store.scratch import Allocator
+from gpufc.store.scratch import FrameAllocator
 
 log = logging.getLogger("gpufc")
 
@@ -23,9 +23,9 @@ def local_backend(device: str) -> Backend:
     return get_backend(chosen)
 
 
-def allocator(compute: Compute) -> Allocator:
+def allocator(compute: ComputeOptions) -> FrameAllocator:
     """Hold little in memory: blocks need the rest, and a scratch file is hardly slower."""
-    return Allocator((compute.memory_bytes or min(machine.memory_bytes(), 2**31)) // 8)
+    return FrameAllocator((compute.memory_bytes or min(machine.memory_bytes(), 2**31)) // 8)
 
 
 def stack(
@@ -42,12 +42,14 @@ def everyone(sets: Sequence[ResultSet]) -> list[str]:
     people = common_people(sets)
     if not people:
         raise InputError(
-            f"No one has results in all of {some(one.label for one in sets)}. Choose among them "
+            f"No one has results in all of {join_some(one.label for one in sets)}. Choose among them "
             "with --atlas and --variant."
         )
     if others := sorted({subject for one in sets for subject in one.people} - set(people)):
         log.warning(
-            "Left out %d people whom not every variant keeps: %s.", len(others), some(others, 20)
+            "Left out %d people whom not every variant keeps: %s.",
+            len(others),
+            join_some(others, 20),
         )
     return people
 
@@ -76,7 +78,7 @@ class Cohort(NamedTuple):
     def numbers(self, name: str) -> np.ndarray:
         if (values := self.columns[name]).dtype == object:
             raise InputError(
-                f"The column '{name}' must hold numbers, and has {some(np.unique(values), 3)}."
+                f"The column '{name}' must hold numbers, and has {join_some(np.unique(values), 3)}."
             )
         return values
 
@@ -87,7 +89,7 @@ class Cohort(NamedTuple):
 
 def gather_cohort(
     sets: Sequence[ResultSet],
-    participants: Where | None,
+    participants: StrPath | None,
     names: Sequence[str],
     optional: Collection[str] = (),
 ) -> Cohort:
@@ -105,6 +107,6 @@ def gather_cohort(
     )
     if not kept.any():
         raise InputError(
-            f"No one with results has all of {some(names)} in {participants}. Fill them in."
+            f"No one with results has all of {join_some(names)} in {participants}. Fill them in."
         )
     return Cohort(np.array(subjects)[kept].tolist(), columns)

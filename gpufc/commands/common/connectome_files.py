@@ -13,7 +13,7 @@ from gpufc.io.images import writing
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.measures.connectomes import KINDS, connectomes
-from gpufc.scan.measures.regions import Regional
+from gpufc.scan.measures.regions import RegionalSeries
 from gpufc.scan.measures.snapshot import carpet_parcels
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
 from gpufc.store.results.result_store import pack_matrix, unpack_matrix
@@ -22,7 +22,7 @@ _STATS = {kind: kind for kind in KINDS} | {"correlation": "pearsoncorrelation"}
 
 
 def regional_arrays(
-    backend: Backend, regionals: Sequence[Regional], kinds: Collection[str]
+    backend: Backend, regionals: Sequence[RegionalSeries], kinds: Collection[str]
 ) -> list[dict[str, np.ndarray]]:
     series = [regional.series for regional in regionals]
     matrices = {kind: connectomes(backend, series, kind) for kind in KINDS if kind in kinds}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.io.atlases.seed_files import Region
+from gpufc.io.atlases.seed_files import RegionSpec
 from gpufc.io.images import writing
 from gpufc.io.layouts import choose_spaces
 from gpufc.io.runs import Run
@@ -22,7 +22,7 @@ from gpufc.store.results.sets import ResultSet
 log = logging.getLogger("gpufc")
 
 
-def runs_for(regions: Sequence[Region | None], runs: Sequence[Run]) -> list[Run]:
+def runs_for(regions: Sequence[RegionSpec | None], runs: Sequence[Run]) -> list[Run]:
     """Return the version of each run that fits the regions."""
     given = sorted(filter(None, regions), key=lambda region: region.template is None)
     if not given:

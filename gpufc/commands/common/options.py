@@ -10,13 +10,13 @@ from gpufc.backend import DEVICES
 from gpufc.errors import InputError, check_choice, suggest
 from gpufc.io.layouts import find_runs
 
-Where: TypeAlias = str | PathLike[str]
-Several: TypeAlias = Where | Iterable[Where]
+StrPath: TypeAlias = str | PathLike[str]
+OneOrMany: TypeAlias = StrPath | Iterable[StrPath]
 
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
 
 
-def listed(values: Several | None) -> list[str]:
+def as_list(values: OneOrMany | None) -> list[str]:
     """Return one value or several as a list of text, each once."""
     if values is None:
         return []
@@ -25,15 +25,15 @@ def listed(values: Several | None) -> list[str]:
     return list(dict.fromkeys(map(str, values)))
 
 
-def choices(option: str, values: Several, allowed: Iterable[str]) -> list[str]:
-    chosen = listed(values)
+def choices(option: str, values: OneOrMany, allowed: Iterable[str]) -> list[str]:
+    chosen = as_list(values)
     for value in chosen or [""]:
         check_choice(option, value, allowed)
     return chosen
 
 
 @dataclass(frozen=True)
-class Compute:
+class ComputeOptions:
     """Where work runs, as the user asked for it."""
 
     device: str = "auto"
@@ -44,7 +44,7 @@ class Compute:
     @classmethod
     def parse(
         cls, device: str, workers: int | None, memory: str | int | None, scheduler: str | None
-    ) -> "Compute":
+    ) -> "ComputeOptions":
         check_choice("device", device, DEVICES)
         if workers is not None and not (isinstance(workers, int) and 1 <= workers <= 100_000):
             raise InputError(f"--workers must be a whole number from 1 up, not {workers!r}.")
@@ -54,36 +54,36 @@ class Compute:
 class ScanOptions(TypedDict, total=False):
     """The keywords of every function that reads INPUT. Each is the option of the same name."""
 
-    participant_label: Several | None
-    task: Several | None
+    participant_label: OneOrMany | None
+    task: OneOrMany | None
     space: str | None
-    confounds: Where | None
-    motion: Where | None
+    confounds: StrPath | None
+    motion: StrPath | None
     motion_format: str | None
-    mask: Where | None
+    mask: StrPath | None
     tr: float | None
-    wm: Where | None
-    csf: Where | None
-    gm: Where | None
-    left_surface: Where | None
-    right_surface: Where | None
+    wm: StrPath | None
+    csf: StrPath | None
+    gm: StrPath | None
+    left_surface: StrPath | None
+    right_surface: StrPath | None
     workers: int | None
     memory: str | int | None
     scheduler: str | None
     dry_run: bool
 
 
-class Request:
+class ScanRequest:
     """The runs that a command was asked for, and where it is to compute them."""
 
-    def __init__(self, input: Where, device: str, **options: Unpack[ScanOptions]) -> None:
+    def __init__(self, input: StrPath, device: str, **options: Unpack[ScanOptions]) -> None:
         rest: dict[str, Any] = dict(options)
         for name in rest.keys() - (known := ScanOptions.__annotations__.keys()):
             raise TypeError(f"Unexpected keyword argument '{name}'. {suggest(name, known)}")
         where = (rest.pop(name, None) for name in ("workers", "memory", "scheduler"))
-        self.compute = Compute.parse(device, *where)
+        self.compute = ComputeOptions.parse(device, *where)
         self.dry_run = bool(rest.pop("dry_run", False))
-        people, tasks = (listed(rest.pop(name, None)) for name in ("participant_label", "task"))
+        people, tasks = (as_list(rest.pop(name, None)) for name in ("participant_label", "task"))
         self.runs = find_runs(input, participants=people, tasks=tasks, **rest)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from gpufc.backend import choose_device
-from gpufc.commands.common.options import Where
+from gpufc.commands.common.options import StrPath
 from gpufc.commands.compare import compare
 from gpufc.commands.demo.simulation import write_cohort
 from gpufc.commands.glm import glm
@@ -21,7 +21,7 @@ from gpufc.store import derivatives
 log = logging.getLogger("gpufc")
 
 
-def demo(out: Where, *, device: str = "auto") -> tuple[Summary, pd.DataFrame, pd.DataFrame]:
+def demo(out: StrPath, *, device: str = "auto") -> tuple[Summary, pd.DataFrame, pd.DataFrame]:
     """Write the simulated input to OUT/sourcedata, and its results to OUT."""
     choose_device(device)
     derivatives.check_out(Path(out))

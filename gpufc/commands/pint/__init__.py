@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 
 from gpufc.backend import Backend
 from gpufc.commands.common.connectome_files import regional_arrays, table_files, table_writer
-from gpufc.commands.common.options import Request, ScanOptions, Several, Where, listed
+from gpufc.commands.common.options import OneOrMany, ScanOptions, ScanRequest, StrPath, as_list
 from gpufc.commands.pint.group_results import PERSONAL, TEMPLATE, pint_section
 from gpufc.engine.analysis import (
-    Gathered,
+    ExtractedTarget,
     OptionalTables,
-    Placed,
-    Product,
+    Preparation,
+    ResultData,
     Target,
     Variant,
     settings_digest,
@@ -34,35 +34,35 @@ from gpufc.io.strategy_files import load_strategies
 from gpufc.report.drawings import network_colours
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.voxelwise import denoised, join_dense
 from gpufc.scan.measures.personalisation import (
     OUTCOMES,
     Personalised,
+    PintSettings,
     Rois,
-    Settings,
     network_means,
     personalise,
 )
-from gpufc.scan.measures.regions import Regional
-from gpufc.scan.measures.rois import Cortex, Template
+from gpufc.scan.measures.regions import RegionalSeries
+from gpufc.scan.measures.rois import Cortex, PintTemplate
 from gpufc.store.derivatives import table_bytes, write_sidecar
-from gpufc.store.results.result_store import Key, pack_elements, unpack_matrix
+from gpufc.store.results.result_store import EntryKey, pack_elements, unpack_matrix
 
 _Numbers = float | Sequence[float]
 
 
 def pint(
-    input: Where,
-    out: Where,
+    input: StrPath,
+    out: StrPath,
     *,
-    template: Where | None = None,
+    template: StrPath | None = None,
     sampling_mm: _Numbers = 6.0,
     search_mm: _Numbers = 6.0,
     padding_mm: _Numbers = 12.0,
     search_fwhm_mm: _Numbers = 0.0,
-    correlation: Several = "partial",
-    denoise: Several = "36p",
+    correlation: OneOrMany = "partial",
+    denoise: OneOrMany = "36p",
     tables: bool = True,
     device: str = "auto",
     **options: Unpack[ScanOptions],
@@ -75,16 +75,16 @@ def pint(
         dict.fromkeys(map(float, np.atleast_1d(x)))
         for x in (sampling_mm, search_mm, padding_mm, search_fwhm_mm)
     )
-    grid: list[Any] = [*radii, listed(correlation)]
-    settings = [Settings(*values) for values in product(*grid)]
-    start, strategies = read_template(template), load_strategies(listed(denoise))
-    request, analysis, variants = Request(input, device, **options), _Pint(tables, start), []
+    grid: list[Any] = [*radii, as_list(correlation)]
+    settings = [PintSettings(*values) for values in product(*grid)]
+    start, strategies = read_template(template), load_strategies(as_list(denoise))
+    request, analysis, variants = ScanRequest(input, device, **options), _Pint(tables, start), []
     for strategy, own, atlas in product(strategies, settings, (TEMPLATE, PERSONAL)):
         facts = settings_digest(strategy, own, asdict(start) | {"source": ""})
         variants.append(
             Variant(
                 analysis,
-                Key("pint", atlas, strategy.name + own.suffix),
+                EntryKey("pint", atlas, strategy.name + own.suffix),
                 strategy,
                 facts,
                 own,
@@ -106,22 +106,26 @@ def pint(
 class _Pint(OptionalTables):
     """Implements `Analysis`. A batch is one strategy's, so its variants share their series."""
 
-    template: Template
+    template: PintTemplate
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         cortex = Cortex(scan.geometry, scan.anatomy)
         cortex.numbers(self.template)
-        return Placed(cortex, cortex.elements[cortex.elements >= 0])
+        return Preparation(cortex, cortex.elements[cortex.elements >= 0])
 
-    def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Cortex, Recipe]]) -> list[Any]:
-        _, cortex, recipe = work[0]
-        return [(cortex, denoised(voxels, recipe, cortex.elements))] * len(work)
+    def extract(
+        self, voxels: Voxels, work: Sequence[tuple[Variant, Cortex, FittedStrategy]]
+    ) -> list[Any]:
+        _, cortex, fitted = work[0]
+        return [(cortex, denoised(voxels, fitted, cortex.elements))] * len(work)
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product | InputError]:
+    def finish(
+        self, backend: Backend, gathered: Sequence[ExtractedTarget]
+    ) -> list[ResultData | InputError]:
         cortex, voxels = gathered[0].value(
             lambda runs: (runs[0][0], join_dense([v for _, v in runs]))
         )
-        rois, products = Rois(voxels, cortex, self.template), list[Product | InputError]()
+        rois, products = Rois(voxels, cortex, self.template), list[ResultData | InputError]()
         for one in gathered:
             try:
                 products.append(self._product(rois, one.target))
@@ -129,7 +133,7 @@ class _Pint(OptionalTables):
                 products.append(error)
         return products
 
-    def _product(self, rois: Rois, target: Target) -> Product:
+    def _product(self, rois: Rois, target: Target) -> ResultData:
         settings, template, voxels = target.variant.options, self.template, rois.voxels
         found, centres = None, rois.start
         if target.variant.key.atlas == PERSONAL:
@@ -141,7 +145,9 @@ class _Pint(OptionalTables):
         coverage = np.diff(weights.indptr) / np.bincount(
             rois.cortex.exclusive(centres, [settings.sampling_mm])[0]
         )
-        regional = Regional(placed, series, np.empty((0, len(centres))), coverage, blank, None)
+        regional = RegionalSeries(
+            placed, series, np.empty((0, len(centres))), coverage, blank, None
+        )
         [arrays] = regional_arrays(voxels.backend, [regional], ["fisherz"])
         files = table_files(target, template.names, arrays)
         networks, arrays["network_means"] = network_means(
@@ -161,7 +167,7 @@ class _Pint(OptionalTables):
             arrays["search"] = np.array([found.iterations, OUTCOMES.index(found.outcome)])
             info |= {"Iterations": found.iterations, "Outcome": found.outcome}
             files |= self._own_files(rois, target, found, arrays["heterogeneity"], labels)
-        return Product(
+        return ResultData(
             arrays, info, template.parcels, files if self.tables else {}, voxels.geometry
         )
 

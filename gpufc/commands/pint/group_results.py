@@ -15,7 +15,7 @@ from gpufc.io.opening import open_scan
 from gpufc.io.runs import Run
 from gpufc.report.page import Section, Table
 from gpufc.scan.measures.personalisation import OUTCOMES
-from gpufc.scan.measures.rois import Cortex, Template
+from gpufc.scan.measures.rois import Cortex, PintTemplate
 from gpufc.store.atomic import atomic_file
 from gpufc.store.derivatives import write_table
 from gpufc.store.results.sets import ResultSet, defined_mean
@@ -24,7 +24,7 @@ TEMPLATE, PERSONAL = "pintTemplate", "pintPersonal"
 
 
 def pint_section(
-    template: Template, runs: Sequence[Run], sets: Sequence[ResultSet]
+    template: PintTemplate, runs: Sequence[Run], sets: Sequence[ResultSet]
 ) -> Section | None:
     """Distances between people are measured on one surface: that of the first run."""
     for run in runs:
@@ -39,7 +39,7 @@ def pint_section(
 
 
 def _group(
-    template: Template, cortex: Cortex, before: dict[str, ResultSet], one: ResultSet
+    template: PintTemplate, cortex: Cortex, before: dict[str, ResultSet], one: ResultSet
 ) -> Iterator[Any]:
     if one.atlas != PERSONAL or one.parcels != template.parcels:
         return

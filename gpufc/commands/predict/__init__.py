@@ -9,9 +9,9 @@ import pandas as pd
 
 from gpufc.cohort import svr
 from gpufc.commands.common import cohorts
-from gpufc.commands.common.options import Compute, Several, Where, listed
+from gpufc.commands.common.options import ComputeOptions, OneOrMany, StrPath, as_list
 from gpufc.commands.predict.applying import apply_model
-from gpufc.commands.predict.study import Study
+from gpufc.commands.predict.study import PredictionStudy
 from gpufc.commands.predict.with_krr import run_krr
 from gpufc.commands.predict.with_svr import SvrOptions, run_svr
 from gpufc.commands.report_runs import add_sections
@@ -27,30 +27,30 @@ log = logging.getLogger("gpufc")
 
 
 def predict(
-    out: Where,
+    out: StrPath,
     *,
-    participants: Where | None = None,
+    participants: StrPath | None = None,
     target: str | None = None,
     model: str = "svr",
-    kernel: Several | None = None,
+    kernel: OneOrMany | None = None,
     features: int | Sequence[int] | None = None,
     folds: int | None = None,
     repeats: int | None = None,
-    covariate: Several | None = None,
+    covariate: OneOrMany | None = None,
     family: str | None = None,
     min_tsnr: float | None = None,
     drop_motion_edges: bool = False,
-    network: Several | None = None,
+    network: OneOrMany | None = None,
     select_once: bool = False,
     fd_column: str | None = None,
     permutations: int = 0,
     permute_all: bool = False,
     seed: int = 0,
     fits: str = "auto",
-    apply: Where | None = None,
-    atlas: Several | None = None,
-    variant: Several | None = None,
-    task: Several | None = None,
+    apply: StrPath | None = None,
+    atlas: OneOrMany | None = None,
+    variant: OneOrMany | None = None,
+    task: OneOrMany | None = None,
     kind: str = "fisherz",
     device: str = "auto",
     workers: int | None = None,
@@ -63,13 +63,13 @@ def predict(
     `apply`, that of predictions.tsv.
     """
     _check(model, given := dict(locals()))
-    compute, store = Compute.parse(device, workers, memory, scheduler), open_store(out)
-    sets = choose_sets(store, "series", listed(atlas), listed(variant), listed(task))
+    compute, store = ComputeOptions.parse(device, workers, memory, scheduler), open_store(out)
+    sets = choose_sets(store, "series", as_list(atlas), as_list(variant), as_list(task))
     if apply:
         return apply_model(apply, sets, participants, target, bool(variant))
     if not (participants and target):
         raise InputError("Name what to predict with --participants TABLE and --target COLUMN.")
-    names = [target, *listed(covariate), *listed(family), *listed(fd_column)]
+    names = [target, *as_list(covariate), *as_list(family), *as_list(fd_column)]
     cohort = cohorts.gather_cohort(sets, participants, names, {"mean_fd"})
     if (
         np.ptp(y := cohort.numbers(target) if target in cohort.columns else cohort.motion(sets[0]))
@@ -82,7 +82,7 @@ def predict(
     families = cohort.columns[family] if family else np.arange(len(y))
     folder = store.out / "group" / f"predict-{folder_word(target)}"
     backend = cohorts.local_backend(device)
-    study = Study(
+    study = PredictionStudy(
         backend,
         compute,
         folder,
@@ -98,12 +98,12 @@ def predict(
     )
     with writing_to(store.out):
         if model == "krr":
-            outcome = run_krr(study, sets, listed(covariate), repeats or 5)
+            outcome = run_krr(study, sets, as_list(covariate), repeats or 5)
         else:
             counts = svr.FEATURES if features is None else np.atleast_1d(features).tolist()
-            cells = svr.cells(listed(kernel) or svr.KERNELS, counts)
+            cells = svr.cells(as_list(kernel) or svr.KERNELS, counts)
             own = {name: given[name] for name in SvrOptions._fields[2:]}
-            outcome = run_svr(study, sets, SvrOptions(cells, listed(network), **own))
+            outcome = run_svr(study, sets, SvrOptions(cells, as_list(network), **own))
         rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(y)} for row in outcome.scores]
         for name, content in {"scores": rows, **outcome.tables}.items():
             # The other model's rows stay, so that one folder holds both.

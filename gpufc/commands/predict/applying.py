@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gpufc.cohort import svr
-from gpufc.commands.common.options import Where
-from gpufc.commands.predict.study import Outcome, naming
+from gpufc.commands.common.options import StrPath
+from gpufc.commands.predict.study import PredictionOutputs, naming
 from gpufc.engine.faults import writing_to
-from gpufc.errors import InputError, check_choice, some
+from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.names import folder_word
 from gpufc.io.tables.participants import read_participants
 from gpufc.store.derivatives import write_table
@@ -32,9 +32,9 @@ def _same_atlas(saved: SavedModel, one: ResultSet) -> bool:
 
 
 def apply_model(
-    path: Where,
+    path: StrPath,
     sets: Sequence[ResultSet],
-    participants: Where | None,
+    participants: StrPath | None,
     target: str | None,
     chosen: bool,
 ) -> pd.DataFrame:
@@ -43,7 +43,7 @@ def apply_model(
     if not (same := [one for one in sets if _same_atlas(saved, one)]):
         raise InputError(
             f"{path} was fitted on the atlas {saved.atlas} ({len(saved.parcels)} parcels), and "
-            f"{store.out} has other parcels ({some(dict.fromkeys(s.atlas for s in sets))}). Run "
+            f"{store.out} has other parcels ({join_some(dict.fromkeys(s.atlas for s in sets))}). Run "
             "this cohort with the model's atlas."
         )
     if not (same := [one for one in same if chosen or one.variant == saved.variant]):
@@ -53,7 +53,7 @@ def apply_model(
         )
     model, outcome = (
         svr.SvrModel(saved.kernel, intercept=saved.intercept, **saved.arrays),
-        Outcome(),
+        PredictionOutputs(),
     )
     for one in same:
         one.check(saved.kind)
@@ -68,7 +68,7 @@ def apply_model(
             log.warning(
                 "%d people lack an edge of the model, and get n/a: %s.",
                 lacking.sum(),
-                some(np.array(subjects)[lacking], 20),
+                join_some(np.array(subjects)[lacking], 20),
             )
         observed = np.full(len(subjects), np.nan)
         if participants:

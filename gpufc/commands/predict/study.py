@@ -11,9 +11,9 @@ import numpy as np
 
 from gpufc.backend import Backend
 from gpufc.commands.common.cohorts import Cohort
-from gpufc.commands.common.options import Compute
-from gpufc.engine.resources import Share
-from gpufc.engine.scheduling import Lost, execute
+from gpufc.commands.common.options import ComputeOptions
+from gpufc.engine.resources import TaskResources
+from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.errors import GpufcError
 from gpufc.store.results.sets import ResultSet
 
@@ -21,9 +21,9 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class PredictionStudy:
     backend: Backend
-    compute: Compute
+    compute: ComputeOptions
     folder: Path
     cohort: Cohort
     target: str
@@ -47,11 +47,11 @@ class Study:
                 del values
             yield folder
 
-    def spread(self, work: Callable[[T, Share], Any], tasks: Sequence[T]) -> list[Any]:
+    def spread(self, work: Callable[[T, TaskResources], Any], tasks: Sequence[T]) -> list[Any]:
         """Return the results in the order of the tasks."""
         with execute(work, tasks, self.compute) as results:
             done = dict(results)
-        if lost := [result for result in done.values() if isinstance(result, Lost)]:
+        if lost := [result for result in done.values() if isinstance(result, WorkerDied)]:
             raise GpufcError(f"A part of the cross-validation could not be done. {lost[0].reason}")
         return [done[task] for task in tasks]
 
@@ -61,7 +61,7 @@ def read_shared(folder: str) -> dict[str, np.ndarray]:
 
 
 @dataclass
-class Outcome:
+class PredictionOutputs:
     scores: list[dict[str, Any]] = field(default_factory=list)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by file
     blocks: list[Any] = field(default_factory=list)  # for the report

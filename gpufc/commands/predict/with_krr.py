@@ -11,10 +11,16 @@ from gpufc.backend import machine
 from gpufc.cohort import krr
 from gpufc.cohort.contrasts import paired_tests
 from gpufc.cohort.folds import permutation, scores
-from gpufc.cohort.rows import Rows, shared_columns
+from gpufc.cohort.rows import CohortMatrix, shared_columns
 from gpufc.commands.common import cohorts
-from gpufc.commands.predict.study import Outcome, Study, naming, p_value, read_shared
-from gpufc.engine.resources import COORDINATOR_BYTES, PROCESS_BYTES, Share
+from gpufc.commands.predict.study import (
+    PredictionOutputs,
+    PredictionStudy,
+    naming,
+    p_value,
+    read_shared,
+)
+from gpufc.engine.resources import COORDINATOR_BYTES, PROCESS_BYTES, TaskResources
 from gpufc.errors import InputError
 from gpufc.report import findings
 from gpufc.report.page import Table
@@ -24,10 +30,10 @@ _PROCESSES_FROM = 1000  # people; SciPy's LAPACK holds the GIL, so threads would
 
 
 def run_krr(
-    study: Study, sets: Sequence[ResultSet], covariate: Sequence[str], repeats: int
-) -> Outcome:
+    study: PredictionStudy, sets: Sequence[ResultSet], covariate: Sequence[str], repeats: int
+) -> PredictionOutputs:
     plan = krr.nested_folds(study.families, folds := study.folds or 5, repeats, study.seed)
-    outcome, of_folds, study = Outcome(), [], _for_folds(study)
+    outcome, of_folds, study = PredictionOutputs(), [], _for_folds(study)
     for one in sets:
         columns = {"mean_fd": study.cohort.motion(one)} | study.cohort.columns
         covariates = cohorts.coded((columns[name] for name in covariate), len(study.y))
@@ -91,7 +97,7 @@ def run_krr(
     return outcome
 
 
-def _for_folds(study: Study) -> Study:
+def _for_folds(study: PredictionStudy) -> PredictionStudy:
     """Folds run on the host. Large ones get a process each, as many as memory holds."""
     compute, matrix = replace(study.compute, device="cpu"), 8 * len(study.y) ** 2
     if len(study.y) >= _PROCESSES_FROM and not compute.scheduler:
@@ -101,9 +107,9 @@ def _for_folds(study: Study) -> Study:
     return replace(study, compute=compute)
 
 
-def _kernel(study: Study, one: ResultSet) -> tuple[np.ndarray, int]:
+def _kernel(study: PredictionStudy, one: ResultSet) -> tuple[np.ndarray, int]:
     source = study.cohort.edges(one, study.kind, cohorts.allocator(study.compute))
-    rows = Rows(study.backend, source, shared_columns(source))
+    rows = CohortMatrix(study.backend, source, shared_columns(source))
     if rows.shape[1] < 3:
         raise InputError(
             f"Only {rows.shape[1]} edges of {one.label} are defined for everyone. Check the "
@@ -112,7 +118,7 @@ def _kernel(study: Study, one: ResultSet) -> tuple[np.ndarray, int]:
     return krr.pearson_kernel(rows), rows.shape[1]
 
 
-def _targets(study: Study, covariates: np.ndarray) -> np.ndarray:
+def _targets(study: PredictionStudy, covariates: np.ndarray) -> np.ndarray:
     """Return the target, then shuffles of what the covariates leave (Freedman and Lane 1983)."""
     design = np.column_stack([np.ones(len(covariates)), covariates])
     left = study.y - design @ np.linalg.lstsq(design, study.y)[0]
@@ -123,7 +129,7 @@ def _targets(study: Study, covariates: np.ndarray) -> np.ndarray:
 
 
 def _run_fold(
-    folder: str, plan: list[krr.Fold], index: int, _: Share
+    folder: str, plan: list[krr.Fold], index: int, _: TaskResources
 ) -> tuple[Any, np.ndarray, float]:
     observed, predicted, penalty = plan[index].run(**read_shared(folder))
     return scores(observed, predicted), np.array([observed[:, 0], predicted[:, 0]]), penalty[0]

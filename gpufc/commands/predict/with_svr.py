@@ -9,10 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufc.cohort import svr
-from gpufc.cohort.edge_selection import Filters
+from gpufc.cohort.edge_selection import EdgeFilters
 from gpufc.cohort.folds import assign_folds, permutation, scores
-from gpufc.commands.predict.study import Outcome, Study, naming, p_value, read_shared
-from gpufc.engine.resources import Share
+from gpufc.commands.predict.study import (
+    PredictionOutputs,
+    PredictionStudy,
+    naming,
+    p_value,
+    read_shared,
+)
+from gpufc.engine.resources import TaskResources
 from gpufc.errors import InputError, check_choice
 from gpufc.report import findings
 from gpufc.store.models import ARRAYS, SavedModel, write_model
@@ -23,7 +29,7 @@ _preparing = threading.Lock()
 
 
 class SvrOptions(NamedTuple):
-    cells: list[svr.Cell]
+    cells: list[svr.Hyperparameters]
     networks: list[str]
     min_tsnr: float | None
     drop_motion_edges: bool
@@ -32,8 +38,10 @@ class SvrOptions(NamedTuple):
     fits: str
 
 
-def run_svr(study: Study, sets: Sequence[ResultSet], options: SvrOptions) -> Outcome:
-    outcome = Outcome()
+def run_svr(
+    study: PredictionStudy, sets: Sequence[ResultSet], options: SvrOptions
+) -> PredictionOutputs:
+    outcome = PredictionOutputs()
     if options.select_once:
         outcome.warnings.append(
             "Edges were chosen once, on everyone. The test people have then shaped the model, so "
@@ -51,8 +59,8 @@ def run_svr(study: Study, sets: Sequence[ResultSet], options: SvrOptions) -> Out
 
 
 def _edges(
-    study: Study, one: ResultSet, options: SvrOptions
-) -> tuple[np.ndarray, np.ndarray, Filters]:
+    study: PredictionStudy, one: ResultSet, options: SvrOptions
+) -> tuple[np.ndarray, np.ndarray, EdgeFilters]:
     """Return people x the networks' edges that everyone has, their numbers, and the filters."""
     subjects, networks = study.cohort.subjects, one.parcels.networks
     x = np.empty((len(subjects), one.check(study.kind)), np.float32)
@@ -75,18 +83,24 @@ def _edges(
         )
     if options.min_tsnr is not None:
         tsnr = np.array([one.mean(one.people[subject], "tsnr") for subject in subjects])
-    filters = Filters(fd, tsnr, options.min_tsnr or 0, ends[:, kept])
+    filters = EdgeFilters(fd, tsnr, options.min_tsnr or 0, ends[:, kept])
     return x if kept.all() else x.compress(kept, axis=1), np.flatnonzero(kept), filters
 
 
 def _run_set(
-    study: Study, one: ResultSet, options: SvrOptions, fold: np.ndarray, outcome: Outcome
+    study: PredictionStudy,
+    one: ResultSet,
+    options: SvrOptions,
+    fold: np.ndarray,
+    outcome: PredictionOutputs,
 ) -> None:
     (x, numbers, filters), y = _edges(study, one, options), study.y
-    validation = svr.Validation.of(
+    validation = svr.CrossValidation.of(
         study.backend, x, fold, filters, options.select_once, options.fits
     )
-    cells = list(dict.fromkeys(svr.Cell(k, min(n, validation.allowed)) for k, n in options.cells))
+    cells = list(
+        dict.fromkeys(svr.Hyperparameters(k, min(n, validation.allowed)) for k, n in options.cells)
+    )
     if cells != options.cells:
         outcome.warnings.append(f"{one.label} has only {validation.allowed} edges to choose from.")
     predicted = validation.predict(y, cells)
@@ -146,7 +160,11 @@ def _run_set(
 
 
 def _keep(
-    study: Study, one: ResultSet, model: svr.SvrModel, row: dict[str, Any], outcome: Outcome
+    study: PredictionStudy,
+    one: ResultSet,
+    model: svr.SvrModel,
+    row: dict[str, Any],
+    outcome: PredictionOutputs,
 ) -> None:
     names, weights, places = np.array(one.parcels.names), model.weights, one.typical("centroids_mm")
     arrays = {name: getattr(model, name) for name in ARRAYS}
@@ -188,13 +206,13 @@ class _Permuting:
     """A task's work. Each process prepares the folds once, for all its tasks."""
 
     folder: str
-    cells: list[svr.Cell]
+    cells: list[svr.Hyperparameters]
     options: SvrOptions
     y: np.ndarray
     families: np.ndarray
     seed: int
 
-    def __call__(self, indices: range, share: Share) -> list[np.ndarray]:
+    def __call__(self, indices: range, share: TaskResources) -> list[np.ndarray]:
         own = self.options.min_tsnr or 0, self.options.select_once, self.options.fits
         with _preparing:
             validation = _prepared(self.folder, share, *own)
@@ -204,16 +222,18 @@ class _Permuting:
 
 @lru_cache(1)
 def _prepared(
-    folder: str, share: Share, min_tsnr: float, select_once: bool, fits: str
-) -> svr.Validation:
+    folder: str, share: TaskResources, min_tsnr: float, select_once: bool, fits: str
+) -> svr.CrossValidation:
     given = read_shared(folder)
-    filters = Filters(given.get("fd"), given.get("tsnr"), min_tsnr, given["ends"])
-    return svr.Validation.of(
+    filters = EdgeFilters(given.get("fd"), given.get("tsnr"), min_tsnr, given["ends"])
+    return svr.CrossValidation.of(
         share.backend, np.array(given["x"]), np.array(given["fold"]), filters, select_once, fits
     )
 
 
-def _null(study: Study, options: SvrOptions, cells: list[svr.Cell], **arrays: Any) -> np.ndarray:
+def _null(
+    study: PredictionStudy, options: SvrOptions, cells: list[svr.Hyperparameters], **arrays: Any
+) -> np.ndarray:
     """Return the RMSE of permutations x cells."""
     if not (count := study.permutations):
         return np.empty((0, len(cells)))

@@ -4,7 +4,14 @@ from itertools import product
 from typing import Unpack
 
 from gpufc.commands.common.atlas_choice import choose_atlases
-from gpufc.commands.common.options import Request, ScanOptions, Several, Where, choices, listed
+from gpufc.commands.common.options import (
+    OneOrMany,
+    ScanOptions,
+    ScanRequest,
+    StrPath,
+    as_list,
+    choices,
+)
 from gpufc.commands.run.connectivity import Connectivity, DenoisedScan, Reduction
 from gpufc.engine.analysis import Variant, settings_digest
 from gpufc.engine.jobs import run_job
@@ -13,19 +20,19 @@ from gpufc.io.layouts import choose_spaces
 from gpufc.io.strategy_files import load_strategies
 from gpufc.scan.measures.connectomes import KINDS
 from gpufc.scan.measures.regions import AGGREGATES, LEVELS
-from gpufc.store.results.result_store import Key
+from gpufc.store.results.result_store import EntryKey
 
 
 def run(
-    input: Where,
-    out: Where,
+    input: StrPath,
+    out: StrPath,
     *,
-    atlas: Several | None = None,
-    atlas_labels: Several | None = None,
-    denoise: Several = "36p",
-    aggregate: Several = "mean",
-    level: Several = "region",
-    kind: Several = "fisherz",
+    atlas: OneOrMany | None = None,
+    atlas_labels: OneOrMany | None = None,
+    denoise: OneOrMany = "36p",
+    aggregate: OneOrMany = "mean",
+    level: OneOrMany = "region",
+    kind: OneOrMany = "fisherz",
     tables: bool = True,
     save_denoised: bool = False,
     save_cifti: bool = False,
@@ -49,18 +56,18 @@ def run(
         If the request itself is wrong, or `out` cannot be written.
     """
     analysis = Connectivity(tuple(choices("kind", kind, KINDS)), tables, save_cifti)
-    strategies = load_strategies(listed(denoise))
+    strategies = load_strategies(as_list(denoise))
     ways = list(
         product(choices("aggregate", aggregate, AGGREGATES), choices("level", level, LEVELS))
     )
-    request, plan = Request(input, device, **options), []
+    request, plan = ScanRequest(input, device, **options), []
     only_scans = save_denoised and not atlas and not any(run.atlas for run in request.runs)
     for one, runs in [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs):
         variants = []
         for strategy, (how, where) in product(strategies, ways):
             name = strategy.name + "Eigen" * (how == "eigen") + "Voxel" * (where == "voxel")
             key, settings = (
-                Key("run", one.name, name),
+                EntryKey("run", one.name, name),
                 settings_digest(strategy, one.digest, how, where),
             )
             # Means share a pass. Smoothing and eigenvariates can fail where they would not.
@@ -72,7 +79,9 @@ def run(
     if save_denoised:
         scans = list(dict.fromkeys(run for _, runs in plan for run in runs))
         variants = [
-            Variant(DenoisedScan(), Key("run", "", s.name), s, settings_digest(s), batch=s.name)
+            Variant(
+                DenoisedScan(), EntryKey("run", "", s.name), s, settings_digest(s), batch=s.name
+            )
             for s in strategies
         ]
         plan.append((variants, scans or choose_spaces(request.runs, what="the request")))

@@ -11,7 +11,7 @@ import numpy as np
 from gpufc.backend import Backend
 from gpufc.commands.common import connectome_files as files
 from gpufc.commands.common.atlas_choice import AtlasChoice, place_atlas
-from gpufc.engine.analysis import Gathered, Placed, Product, Target, Variant
+from gpufc.engine.analysis import ExtractedTarget, Preparation, ResultData, Target, Variant
 from gpufc.errors import InputError
 from gpufc.io.images import writing
 from gpufc.io.opened_scan import Scan
@@ -19,11 +19,11 @@ from gpufc.io.runs import Run
 from gpufc.scan.data.geometry import Regions
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.voxelwise import denoised, join_dense
 from gpufc.scan.measures import snapshot
 from gpufc.scan.measures.joining import join_regional
-from gpufc.scan.measures.regions import Regional, Wanted, regional_series
+from gpufc.scan.measures.regions import RegionalRequest, RegionalSeries, regional_series
 from gpufc.store.derivatives import write_sidecar
 from gpufc.store.results.result_store import Entry
 
@@ -41,7 +41,7 @@ class _Site(NamedTuple):
 
 
 class _Extract(NamedTuple):
-    regional: Regional
+    regional: RegionalSeries
     slices: dict[str, np.ndarray]
 
 
@@ -58,20 +58,22 @@ class Connectivity:
         wanted = {files.matrix_file(target, kind, end) for kind in self.kinds for end in endings}
         return not (entry.arrays.keys() >= set(self.kinds) and wanted.issubset(entry.files))
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         placed, _, notes = place_atlas(variant.options.atlas, run, scan)
         if self.cifti and (isinstance(scan.geometry, Regions) or placed.probabilistic):
             raise InputError("--save-cifti needs an image and an atlas of labels. Leave it out.")
         pixels = snapshot.slice_voxels(scan.geometry, scan.mask)
         site = _Site(placed, pixels, snapshot.label_slices(placed, pixels))
-        return Placed(site, np.append(placed.weights.indices, pixels[pixels >= 0]), notes)
+        return Preparation(site, np.append(placed.weights.indices, pixels[pixels >= 0]), notes)
 
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, _Site, Recipe]]
+        self, voxels: Voxels, work: Sequence[tuple[Variant, _Site, FittedStrategy]]
     ) -> list[_Extract]:
         wanted = [
-            Wanted(site.parcellation, recipe, variant.options.aggregate, variant.options.level)
-            for variant, site, recipe in work
+            RegionalRequest(
+                site.parcellation, fitted, variant.options.aggregate, variant.options.level
+            )
+            for variant, site, fitted in work
         ]
         regionals = regional_series(voxels, wanted)
         image = snapshot.mean_slices(voxels, work[0][1].pixels)
@@ -80,7 +82,7 @@ class Connectivity:
             for regional, (_, site, _) in zip(regionals, work, strict=True)
         ]
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
+    def finish(self, backend: Backend, gathered: Sequence[ExtractedTarget]) -> list[ResultData]:
         def join(values: list[_Extract]) -> _Extract:
             return values[0]._replace(regional=join_regional(backend, [v.regional for v in values]))
 
@@ -97,7 +99,7 @@ class Connectivity:
             plain = files.table_files(target, placed.parcels.names, arrays) if self.tables else {}
             if self.cifti:
                 plain |= files.cifti_files(target, parts[0].scan.geometry, placed, arrays)
-            products.append(Product(arrays | value.slices, info, placed.parcels, plain))
+            products.append(ResultData(arrays | value.slices, info, placed.parcels, plain))
         return products
 
 
@@ -108,16 +110,18 @@ class DenoisedScan:
     def missing(self, target: Target, entry: Entry) -> bool:
         return False
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Placed:
+    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
         writing.extension(scan.geometry)
-        return Placed(None)
+        return Preparation(None)
 
-    def extract(self, voxels: Voxels, work: Sequence[tuple[Variant, Any, Recipe]]) -> list[Voxels]:
-        return [denoised(voxels, recipe) for _, _, recipe in work]
+    def extract(
+        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
+    ) -> list[Voxels]:
+        return [denoised(voxels, fitted) for _, _, fitted in work]
 
-    def finish(self, backend: Backend, gathered: Sequence[Gathered]) -> list[Product]:
+    def finish(self, backend: Backend, gathered: Sequence[ExtractedTarget]) -> list[ResultData]:
         return [
-            Product({}, files=self.files(one.target, one.value(join_dense))) for one in gathered
+            ResultData({}, files=self.files(one.target, one.value(join_dense))) for one in gathered
         ]
 
     def files(self, target: Target, voxels: Voxels) -> dict[str, Any]:

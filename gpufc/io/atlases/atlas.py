@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array, eye_array
 
 from gpufc.errors import InputError
-from gpufc.io.atlases.label_names import Name, make_parcels
+from gpufc.io.atlases.label_names import ParcelName, make_parcels
 from gpufc.io.images.masks import FORM_WORDS
 from gpufc.io.images.matching import nearest_voxels, same_grayordinates
 from gpufc.io.names import is_native, same_template
@@ -154,7 +154,7 @@ class Atlas:
 def own_regions(regions: Regions) -> Parcellation:
     """Return the columns of a regional series as parcels."""
     labels, n = range(1, regions.size + 1), regions.size
-    parcels = make_parcels(labels, dict(zip(labels, map(Name, regions.names), strict=True)))
+    parcels = make_parcels(labels, dict(zip(labels, map(ParcelName, regions.names), strict=True)))
     return Parcellation(parcels, eye_array(n, format="csr"), np.ones(n), np.full((n, 3), np.nan))
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import orjson
 from scipy.sparse import csc_array
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io import limits
 from gpufc.io.atlases.atlas import Atlas
 from gpufc.io.atlases.label_names import (
-    Name,
+    ParcelName,
     find_label_files,
     image_stem,
     make_parcels,
@@ -63,7 +63,7 @@ def split_spec(spec: str) -> tuple[str, str]:
 def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atlas:
     image = open_image(path)
     notes: list[str] = []
-    names: dict[int, Name] = {}
+    names: dict[int, ParcelName] = {}
     if probabilistic := is_probabilistic(image):
         weights, present = csc_array(read_probabilities(image)), list(range(1, image.frames + 1))
     else:
@@ -97,7 +97,7 @@ def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atl
             f"them, add {image_stem(path)}.tsv with the columns 'index' and 'name'."
         )
     elif unnamed := [label for label in labels if label not in names]:
-        notes.append(f"The labels {some(unnamed)} of {path} have no names, and go by number.")
+        notes.append(f"The labels {join_some(unnamed)} of {path} have no names, and go by number.")
     parcels = make_parcels(labels, names)
     if not probabilistic:
         starts = np.concatenate([[0], np.cumsum(values > 0)]).astype(np.int32)
@@ -118,7 +118,7 @@ def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atl
     )
 
 
-def _table_names(image: Image, maps: np.ndarray) -> dict[int, Name]:
+def _table_names(image: Image, maps: np.ndarray) -> dict[int, ParcelName]:
     """Return the names of a dlabel's first map, and set what it leaves unassigned to 0."""
     if not image.label_tables:
         return {}
@@ -130,4 +130,8 @@ def _table_names(image: Image, maps: np.ndarray) -> dict[int, Name]:
                 del table[label]
     unassigned = [label for label, text in table.items() if text == "???"]
     maps[0, np.isin(maps[0], unassigned)] = 0
-    return {label: Name(text or "") for label, text in table.items() if label > 0 and text != "???"}
+    return {
+        label: ParcelName(text or "")
+        for label, text in table.items()
+        if label > 0 and text != "???"
+    }

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.names import split_extension
 from gpufc.io.tables.delimited import read_table
 from gpufc.io.text import read_text
@@ -42,7 +42,7 @@ _NETWORK_IN_NAME = (
 
 
 @dataclass(frozen=True)
-class Name:
+class ParcelName:
     text: str
     network: str = ""
 
@@ -96,7 +96,7 @@ def _inherited(folder: str, stem: str) -> tuple[str, ...]:
         best = [name for name, count in fits.items() if count == max(fits.values())]
         if len(best) > 1:
             raise InputError(
-                f"In {one}, {some(best)} fit {stem} equally well. "
+                f"In {one}, {join_some(best)} fit {stem} equally well. "
                 f"Copy the right one beside the atlas as {stem}.tsv."
             )
         if best:
@@ -104,7 +104,9 @@ def _inherited(folder: str, stem: str) -> tuple[str, ...]:
     return ()
 
 
-def read_label_names(files: Sequence[str], labels: Sequence[int], atlas: str) -> dict[int, Name]:
+def read_label_names(
+    files: Sequence[str], labels: Sequence[int], atlas: str
+) -> dict[int, ParcelName]:
     """Return the names by label, but for 0. `labels` are the atlas's, ascending."""
     path = files[0]
     lines = [line.strip() for line in read_text(path).splitlines()]
@@ -113,14 +115,17 @@ def read_label_names(files: Sequence[str], labels: Sequence[int], atlas: str) ->
         raise InputError(f"{path} should name the labels of {atlas}, but is empty. Remove it.")
     numbers: Sequence[str] | None
     if len(files) > 1:
-        numbers, names = read_text(files[1]).split(), [Name(line) for line in lines]
+        numbers, names = read_text(files[1]).split(), [ParcelName(line) for line in lines]
         if len(numbers) != len(names):
             raise InputError(
                 f"{path} has {len(names)} names, and {files[1]} has {len(numbers)} numbers. "
                 "Give both a line per parcel."
             )
     elif len(lines) % 2 == 0 and all(map(_COLOURED.fullmatch, lines[1::2])):  # Workbench's list
-        numbers, names = [line.split()[0] for line in lines[1::2]], list(map(Name, lines[::2]))
+        numbers, names = (
+            [line.split()[0] for line in lines[1::2]],
+            list(map(ParcelName, lines[::2])),
+        )
     elif any(_is_header(line) for line in lines[:3]):
         numbers, names = _table(path)
     elif all(re.match(r"-?\d+[\s,;]+\S", line) for line in lines):
@@ -131,7 +136,7 @@ def read_label_names(files: Sequence[str], labels: Sequence[int], atlas: str) ->
             "Head them 'index', 'name' and, if you like, 'network'."
         )
     else:
-        numbers, names = None, [Name(line) for line in lines]
+        numbers, names = None, [ParcelName(line) for line in lines]
     if numbers is None:
         return _by_position(path, names, labels, atlas)
     return _by_number(path, numbers, names, labels, atlas)
@@ -142,7 +147,7 @@ def _is_header(line: str) -> bool:
     return any(cell in _NAME for cell in cells) and not cells[0].isdigit()
 
 
-def _table(path: str) -> tuple[list[str] | None, list[Name]]:
+def _table(path: str) -> tuple[list[str] | None, list[ParcelName]]:
     table = read_table(path, expect=_NAME, header=True)
     name, number, network = table.find(*_NAME), table.find(*_NUMBER), table.find(*_NETWORK)
     if name is None:
@@ -160,22 +165,22 @@ def _table(path: str) -> tuple[list[str] | None, list[Name]]:
             raise InputError(f"{path} has no column of label numbers. Head that column 'index'.")
     networks = [""] * len(texts) if network is None else [c or "" for c in table.text(network)]
     numbers = None if number is None else [cell or "" for cell in table.text(number)]
-    return numbers, list(map(Name, texts, networks))
+    return numbers, list(map(ParcelName, texts, networks))
 
 
-def _numbered(lines: Sequence[str]) -> tuple[list[str], list[Name]]:
+def _numbered(lines: Sequence[str]) -> tuple[list[str], list[ParcelName]]:
     """Lines of a number and a name, which may be followed by a colour, as in FreeSurfer's."""
     numbers, names = [], []
     for line in lines:
         number, rest = re.split(r"[\s,;]+", line, maxsplit=1)
         numbers.append(number)
-        names.append(Name(re.sub(r"([\s,;]+[\d.]+){3,4}$|\t.*", "", rest).strip('"')))
+        names.append(ParcelName(re.sub(r"([\s,;]+[\d.]+){3,4}$|\t.*", "", rest).strip('"')))
     return numbers, names
 
 
 def _by_position(
-    path: str, names: list[Name], labels: Sequence[int], atlas: str
-) -> dict[int, Name]:
+    path: str, names: list[ParcelName], labels: Sequence[int], atlas: str
+) -> dict[int, ParcelName]:
     if names and _BACKGROUND.fullmatch(names[0].text):
         names = names[1:]
     if len(names) == len(labels):
@@ -189,9 +194,9 @@ def _by_position(
 
 
 def _by_number(
-    path: str, numbers: Sequence[str], names: list[Name], labels: Sequence[int], atlas: str
-) -> dict[int, Name]:
-    named: dict[int, Name] = {}
+    path: str, numbers: Sequence[str], names: list[ParcelName], labels: Sequence[int], atlas: str
+) -> dict[int, ParcelName]:
+    named: dict[int, ParcelName] = {}
     for text, name in zip(numbers, names, strict=True):
         if not (whole := re.fullmatch(r"(-?\d{1,18})(\.0*)?", text)):
             raise InputError(f"{path} gives '{text}' as a label. Use whole numbers.")
@@ -204,15 +209,15 @@ def _by_number(
         )
     if named.keys().isdisjoint(labels):
         raise InputError(
-            f"{path} names none of the labels of {atlas} ({some(labels)}). "
+            f"{path} names none of the labels of {atlas} ({join_some(labels)}). "
             "Give the atlas's own table."
         )
     return {label: name for label, name in named.items() if label > 0}
 
 
-def make_parcels(labels: Sequence[int], names: Mapping[int, Name]) -> Parcels:
+def make_parcels(labels: Sequence[int], names: Mapping[int, ParcelName]) -> Parcels:
     """Name each label, by its number if need be. Names that repeat get the number added."""
-    given = [names.get(label, Name("")) for label in labels]
+    given = [names.get(label, ParcelName("")) for label in labels]
     texts = [_one_line(name.text) or str(label) for label, name in zip(labels, given, strict=True)]
     networks = [_one_line(name.network) or _network_in(name.text) for name in given]
     while len(counts := Counter(texts)) < len(texts):

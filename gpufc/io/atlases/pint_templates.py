@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.tables.delimited import read_table
-from gpufc.scan.measures.rois import Template
+from gpufc.scan.measures.rois import PintTemplate
 
 _PUBLISHED = Path(__file__).with_name("pint_template.tsv")
 _COLUMNS = {
@@ -18,15 +18,15 @@ _COLUMNS = {
 _HEMIS = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
 
 
-def read_template(path: str | os.PathLike[str] | None) -> Template:
+def read_template(path: str | os.PathLike[str] | None) -> PintTemplate:
     table = read_table(
         path or _PUBLISHED, expect=[name for names in _COLUMNS.values() for name in names]
     )
     columns = [table.find(*names) for names in _COLUMNS.values()]
     if None in columns or not len(table):
         raise InputError(
-            f"{table.path} needs a row for each ROI, and the columns {some(_COLUMNS)} (ciftify's "
-            f"tvertex will do); it has {some(table.columns)}."
+            f"{table.path} needs a row for each ROI, and the columns {join_some(_COLUMNS)} (ciftify's "
+            f"tvertex will do); it has {join_some(table.columns)}."
         )
     network, hemi, vertex = map(str, columns)
     networks, vertices = table.text(network), table.numbers(vertex)
@@ -38,7 +38,7 @@ def read_template(path: str | os.PathLike[str] | None) -> Template:
             )
     name = table.find("name", "roiidx")
     cells = table.text(name) if name else [None] * len(table)
-    return Template(
+    return PintTemplate(
         table.path if path else "The built-in template",
         tuple(" ".join((cell or str(n)).split()) for n, cell in enumerate(cells, 1)),
         tuple(" ".join(str(cell).split()) for cell in networks),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.images import open_image, read_values
 from gpufc.io.images.masks import read_region
@@ -21,7 +21,7 @@ from gpufc.scan.data.geometry import form_of
 from gpufc.scan.data.parcellation import Parcellation, Parcels
 
 
-class Region(NamedTuple):
+class RegionSpec(NamedTuple):
     """A mask or a set of labels, as [NAME=]PATH[:LABELS] gives it."""
 
     name: str
@@ -31,13 +31,13 @@ class Region(NamedTuple):
     signature: object
 
 
-def parse_region(spec: str) -> Region:
+def parse_region(spec: str) -> RegionSpec:
     bare, labels = split_labels(spec)
     name, path = split_spec(bare)
     if labels and bare.endswith(os.path.basename(path)) and "=" not in bare:
         name = safe_label(name + spec[len(bare) :].replace(",", "+").replace("-", "to"))
     signature = [*map(file_signature, hemispheres(path)), labels]
-    return Region(
+    return RegionSpec(
         name,
         path + spec[len(bare) :],
         form_of(open_image(path).geometry),
@@ -46,16 +46,16 @@ def parse_region(spec: str) -> Region:
     )
 
 
-class Seeds(NamedTuple):
+class SeedFile(NamedTuple):
     """The seeds of one file."""
 
     names: tuple[str, ...]
-    region: Region | None = None
+    region: RegionSpec | None = None
     labelled: bool = False  # each label of the region's image is a seed
     spheres: tuple[tuple[float, ...], ...] = ()  # x, y, z and radius, in mm
 
 
-def parse_seeds(specs: Sequence[str], radius_mm: float) -> list[Seeds]:
+def parse_seeds(specs: Sequence[str], radius_mm: float) -> list[SeedFile]:
     files = [
         _spheres(s, radius_mm) if s.lower().endswith((*SERIES_TABLES, ".xlsx")) else _image(s)
         for s in specs
@@ -63,22 +63,22 @@ def parse_seeds(specs: Sequence[str], radius_mm: float) -> list[Seeds]:
     labels = [safe_label(name).lower() for one in files for name in one.names]
     if twice := {label for label in labels if labels.count(label) > 1}:
         raise InputError(
-            f"Several seeds would be named {some(twice)} in files. Name each with NAME=PATH."
+            f"Several seeds would be named {join_some(twice)} in files. Name each with NAME=PATH."
         )
     return files
 
 
-def _image(spec: str) -> Seeds:
+def _image(spec: str) -> SeedFile:
     region = parse_region(spec)
     if not split_labels(region.spec)[1]:
         image = open_image(region.spec)
         values = np.unique(np.nan_to_num(read_values(image)[0]))
         if image.frames > 1 or (np.count_nonzero(values) > 1 and values.max() > 1.5):
-            return Seeds(load_atlas(region.spec).parcels.names, region, labelled=True)
-    return Seeds((region.name,), region)
+            return SeedFile(load_atlas(region.spec).parcels.names, region, labelled=True)
+    return SeedFile((region.name,), region)
 
 
-def _spheres(path: str, radius_mm: float) -> Seeds:
+def _spheres(path: str, radius_mm: float) -> SeedFile:
     table = read_table(path, expect=("x", "y", "z"))
     radius, name = table.find("radius_mm", "radius"), table.find("name", "label", "seed", "roi")
     radii = table.numbers(radius) if radius else np.full(len(table), np.nan)
@@ -92,10 +92,10 @@ def _spheres(path: str, radius_mm: float) -> Seeds:
         )
     cells = table.text(name) if name else [None] * len(table)
     names = tuple(" ".join((cell or f"seed{n}").split()) for n, cell in enumerate(cells, 1))
-    return Seeds(names, spheres=tuple(map(tuple, spheres.tolist())))
+    return SeedFile(names, spheres=tuple(map(tuple, spheres.tolist())))
 
 
-def place_seeds(files: Sequence[Seeds], run: Run, scan: Scan) -> Parcellation:
+def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Parcellation:
     """Return the seeds as parcels, which may overlap."""
     rows, size = [], scan.geometry.size
     for one in files:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NoReturn
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.layouts.folders import Folder, loose, without
 from gpufc.io.layouts.hcp import hcp_runs
 from gpufc.io.layouts.run_filters import select
@@ -63,7 +63,7 @@ def _root(folder: Folder) -> Folder:
     nested = [one for one in nested if one.names]
     if len(nested) > 1:
         raise InputError(
-            f"{folder.path} holds several sets of results: {some(one.path for one in nested)}. "
+            f"{folder.path} holds several sets of results: {join_some(one.path for one in nested)}. "
             "Give one of them."
         )
     return _root(nested[0]) if nested else folder

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.layouts.folders import plain, without
 from gpufc.io.names import is_native, same_template, unpadded
 from gpufc.io.runs import SPATIAL_ENTITIES, Run
@@ -31,7 +31,7 @@ def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
     wanted = _comparable(words).items()
     if not (kept := [run for run in runs if wanted <= _place(run).items()]):
         raise InputError(
-            f"{where} has no run in the space '{space}'. Choose from: {some(_values(runs), 20)}."
+            f"{where} has no run in the space '{space}'. Choose from: {join_some(_values(runs), 20)}."
         )
     return kept
 
@@ -63,7 +63,7 @@ def choose_spaces(
         if len(fitting) > 1:
             raise InputError(
                 f"{fitting[0].bold} is one of {len(fitting)} versions of a run that all fit "
-                f"{what}. Choose one with --space: {some(_values(fitting), 20)}."
+                f"{what}. Choose one with --space: {join_some(_values(fitting), 20)}."
             )
         any_fits |= bool(fitting)
         chosen.append(min(fitting or formed or group, key=_unlikeliness))
@@ -130,7 +130,7 @@ def _unlikeliness(run: Run) -> tuple[bool, bool, str]:
 def _misfit(runs: Sequence[Run], form: str | None, template: str | None, what: str) -> str:
     formed = [run for run in runs if form in (None, run.form)]
     have = f"the runs, such as {(formed or runs)[0].bold},"
-    spaces = some(_values(formed or runs), 10)
+    spaces = join_some(_values(formed or runs), 10)
     if form == "surface":
         how = "run fMRIPrep with --cifti-output"
     else:

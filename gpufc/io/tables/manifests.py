@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import dataclass
 from difflib import get_close_matches
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.names import safe_label
 from gpufc.io.runs import COMPANIONS
 from gpufc.io.tables.delimited import Table, fold, read_table
@@ -28,7 +28,7 @@ _FILLERS = ("id", "file", "filename", "path", "name", "label", "number", "s", "s
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class ManifestRow:
     """One run of a manifest, with safe labels and absolute paths."""
 
     line: int
@@ -48,7 +48,7 @@ def is_manifest(path: str) -> bool:
     return len(rows) < 2 or not numeric.fullmatch(rows[-1])
 
 
-def read_manifest(path: str) -> list[Row]:
+def read_manifest(path: str) -> list[ManifestRow]:
     """Read a manifest, whose files need not exist."""
     table = read_table(path, expect=("bold", "subject"))
     _check_columns(table)
@@ -71,7 +71,7 @@ def read_manifest(path: str) -> list[Row]:
         entities = {key: label for key in labels if (label := labels[key][index])}
         tr = None if math.isnan(trs[index]) else trs[index]
         rows.append(
-            Row(line, entities, files.pop("bold"), files, tr, cells["motion_format"][index])
+            ManifestRow(line, entities, files.pop("bold"), files, tr, cells["motion_format"][index])
         )
     return rows
 
@@ -92,7 +92,7 @@ def _check_columns(table: Table) -> None:
     for name in ("bold", "subject"):
         if name in absent:
             raise InputError(
-                f"{table.path} has no column '{name}', only {some(table.columns)}. A manifest "
+                f"{table.path} has no column '{name}', only {join_some(table.columns)}. A manifest "
                 "has a header with at least bold and subject, and a row for each run."
             )
 

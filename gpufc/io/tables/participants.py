@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.names import safe_label, unpadded
 from gpufc.io.tables.delimited import Table, is_number, read_table
 
@@ -56,7 +56,7 @@ def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> 
     columns = [column for name in _IDS if (column := table.find(name))]
     if not columns:
         raise InputError(
-            f"{table.path} has no column of IDs, only {some(table.columns)}. Head that column "
+            f"{table.path} has no column of IDs, only {join_some(table.columns)}. Head that column "
             "participant_id."
         )
     known = set(map(_loose, subjects))
@@ -66,8 +66,8 @@ def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> 
     rows = _match(table, column, subjects)
     if all(row is None for row in rows):
         raise InputError(
-            f"No ID in {table.path} ({some(filter(None, table.text(column)), 3)}) is that of "
-            f"anyone in the results ({some(subjects, 3)}). Give the cohort's own table."
+            f"No ID in {table.path} ({join_some(filter(None, table.text(column)), 3)}) is that of "
+            f"anyone in the results ({join_some(subjects, 3)}). Give the cohort's own table."
         )
     return Participants(table, tuple(subjects), rows)
 
@@ -99,7 +99,7 @@ def _match(table: Table, column: str, subjects: Sequence[str]) -> tuple[int | No
         fits = alike[_loose(subject)]
         if fits and len(others := rivals[_loose(subject)]) > 1:
             raise InputError(
-                f"{table.path}, line {table.lines[fits[0]]}: the ID may be {some(others)}. Write "
+                f"{table.path}, line {table.lines[fits[0]]}: the ID may be {join_some(others)}. Write "
                 "it in full, as sub-01."
             )
         if len(fits := [exact[subject], *fits] if subject in exact else fits) > 1:
@@ -129,7 +129,7 @@ def complete(
         reasons[f"who have no '{name}'"], kept = kept & ~present, kept & present
     for reason, flags in reasons.items():
         if flags.any():
-            who = some(np.array(people.subjects)[flags], 20)
+            who = join_some(np.array(people.subjects)[flags], 20)
             log.warning(
                 "Left out %d people %s in %s: %s.", flags.sum(), reason, people.table.path, who
             )

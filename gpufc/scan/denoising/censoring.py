@@ -11,7 +11,7 @@ from gpufc.scan.denoising.strategy import Strategy
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class FrameSelection:
     """Flags for every frame of the scan. Frames outside `window` are neither flagged nor kept."""
 
     window: slice  # what is left after dropping frames and choosing the best stretch
@@ -49,7 +49,7 @@ def above_fd(strategy: Strategy, fd: np.ndarray) -> np.ndarray:
 
 def select_frames(
     strategy: Strategy, tr: float | None, fd: np.ndarray, window: slice, above: np.ndarray
-) -> Selection:
+) -> FrameSelection:
     """Widen the frames that are `above` a threshold into flags, and apply the exclusion rules."""
     flagged, keep = np.zeros(len(fd), bool), np.zeros(len(fd), bool)
     inside = flagged[window]
@@ -59,7 +59,7 @@ def select_frames(
         if stop - start < strategy.min_stretch:
             inside[start:stop] = True
     keep[window] = ~inside if strategy.censor else True
-    return Selection(window, flagged, keep, fd, _exclusion(strategy, tr, fd[window], inside))
+    return FrameSelection(window, flagged, keep, fd, _exclusion(strategy, tr, fd[window], inside))
 
 
 def stretches(flags: np.ndarray) -> np.ndarray:

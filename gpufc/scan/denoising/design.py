@@ -16,7 +16,7 @@ _SMALLEST_FILL_WEIGHT = 1e-15  # spline weights fall by a factor of 3.7 a frame
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DenoisingDesign:
     """A denoiser, and what it costs."""
 
     denoiser: Denoiser
@@ -27,7 +27,7 @@ class Design:
 
 def design_denoiser(
     strategy: Strategy, tr: float | None, regressors: np.ndarray, keep: np.ndarray, first: int = 0
-) -> Design:
+) -> DenoisingDesign:
     """Design the denoising of the frames from `first` on.
 
     `keep` has a flag and `regressors` a row for each of those frames. Rows that are not kept are
@@ -73,7 +73,7 @@ def design_denoiser(
             "No degrees of freedom are left after censoring, regressors and the band, so the "
             "connectome is unreliable. Use fewer regressors or a wider band."
         )
-    return Design(denoiser, used, max(dof, 0), tuple(notes))
+    return DenoisingDesign(denoiser, used, max(dof, 0), tuple(notes))
 
 
 def _with_filter(

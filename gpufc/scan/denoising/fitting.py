@@ -13,8 +13,8 @@ from gpufc.scan.data.confounds import MOTION, Confounds
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.voxels import Voxels, mean_weights
 from gpufc.scan.denoising import head_motion, regressors
-from gpufc.scan.denoising.censoring import Selection, above_fd, choose_window, select_frames
-from gpufc.scan.denoising.design import Design, design_denoiser, need_tr, spline_weights
+from gpufc.scan.denoising.censoring import FrameSelection, above_fd, choose_window, select_frames
+from gpufc.scan.denoising.design import DenoisingDesign, design_denoiser, need_tr, spline_weights
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.denoising.tissues import signals_to_measure, tissue_signal
 
@@ -22,12 +22,12 @@ _DVARS_SCALE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class FittedStrategy:
     """All that is needed to denoise any series of one run by one strategy."""
 
     strategy: Strategy
-    selection: Selection
-    design: Design
+    selection: FrameSelection
+    design: DenoisingDesign
     regressors: tuple[str, ...]  # those really used
     usable: np.ndarray  # for each column of the voxels
     scale: float  # multiplies the denoised series
@@ -43,7 +43,7 @@ def needs_whole_brain(
     return bool(measured or strategy.dvars_threshold or strategy.scale_to or strategy.fwhm_mm)
 
 
-class Fitter:
+class StrategyFitter:
     """Fits one strategy to one run. `selection` is known even where the run is excluded."""
 
     def __init__(
@@ -55,7 +55,7 @@ class Fitter:
         )
 
     @cached_property
-    def selection(self) -> Selection:
+    def selection(self) -> FrameSelection:
         strategy, fd = self.strategy, self._fd()
         window = choose_window(strategy, self.tr, fd, self._dropped())
         above = above_fd(strategy, fd)
@@ -69,7 +69,7 @@ class Fitter:
                 above[1:] |= ~(centred[1:] <= strategy.dvars_threshold)  # NaN is flagged too
         return select_frames(strategy, self.tr, fd, window, above)
 
-    def recipe(self) -> Recipe:
+    def fit(self) -> FittedStrategy:
         selection, window = self.selection, self.selection.window
         if selection.exclusion:
             raise Excluded(selection.exclusion)
@@ -91,7 +91,9 @@ class Fitter:
         used = tuple(name for name, varies in zip(names, design.used, strict=True) if varies)
         notes += [*self._notes, *design.notes]
         moved = vars(self).get("_motion", matrix[:, :0])
-        return Recipe(self.strategy, selection, design, used, usable, scale, tuple(notes), moved)
+        return FittedStrategy(
+            self.strategy, selection, design, used, usable, scale, tuple(notes), moved
+        )
 
     def _column(self, name: str) -> np.ndarray:
         return regressors.table_column(self.confounds, name)

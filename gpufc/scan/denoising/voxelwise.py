@@ -8,21 +8,21 @@ import numpy as np
 from gpufc.errors import InputError
 from gpufc.scan.data.geometry import fingerprint
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.smoothing import smoothed, smoothing_passes
 from gpufc.scan.measures.joining import zscore
 
 
-def denoised(voxels: Voxels, recipe: Recipe, wanted: np.ndarray | None = None) -> Voxels:
+def denoised(voxels: Voxels, fitted: FittedStrategy, wanted: np.ndarray | None = None) -> Voxels:
     """Return the kept frames of the usable voxels, or of those among some elements."""
-    chosen = recipe.usable if wanted is None else recipe.usable & np.isin(voxels.elements, wanted)
-    if fwhm_mm := recipe.strategy.fwhm_mm:
-        voxels = smoothed(voxels, smoothing_passes(voxels, recipe.usable, fwhm_mm))
-    backend, denoiser, columns = voxels.backend, recipe.design.denoiser, np.flatnonzero(chosen)
+    chosen = fitted.usable if wanted is None else fitted.usable & np.isin(voxels.elements, wanted)
+    if fwhm_mm := fitted.strategy.fwhm_mm:
+        voxels = smoothed(voxels, smoothing_passes(voxels, fitted.usable, fwhm_mm))
+    backend, denoiser, columns = voxels.backend, fitted.design.denoiser, np.flatnonzero(chosen)
     frames = voxels.allocate(len(denoiser.kept), len(columns))
     for span, tile in voxels.tiles(columns, copies=2):
         [clean] = backend.denoise(tile, [denoiser])
-        clean *= recipe.scale
+        clean *= fitted.scale
         frames.put(0, span.start, backend.download(clean))
     return voxels.holding(voxels.elements[columns], frames)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufc.backend import Array, Backend
 from gpufc.errors import InputError
-from gpufc.scan.measures.regions import Regional
+from gpufc.scan.measures.regions import RegionalSeries
 
 
 def zscore(backend: Backend, x: Array) -> Array:
@@ -19,7 +19,7 @@ def zscore(backend: Backend, x: Array) -> Array:
     return centred.astype(np.float32, copy=False)
 
 
-def join_regional(backend: Backend, runs: Sequence[Regional]) -> Regional:
+def join_regional(backend: Backend, runs: Sequence[RegionalSeries]) -> RegionalSeries:
     """Join regional series. A parcel's coverage is its lowest; other measures are averaged."""
     first = runs[0]
     if any(run.parcellation.parcels != first.parcellation.parcels for run in runs):
@@ -28,7 +28,7 @@ def join_regional(backend: Backend, runs: Sequence[Regional]) -> Regional:
             "labels, or set join_runs = false."
         )
     explained = [run.explained for run in runs if run.explained is not None]
-    return Regional(
+    return RegionalSeries(
         first.parcellation,
         backend.xp.concatenate([zscore(backend, run.series) for run in runs]),
         np.concatenate([run.raw for run in runs]),

@@ -8,10 +8,10 @@ from scipy.sparse import csr_array
 
 from gpufc.backend import Array
 from gpufc.backend.interface import MAX_R
-from gpufc.errors import InputError, check_choice, some
+from gpufc.errors import InputError, check_choice, join_some
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.smoothing import smoothed, smoothing_passes
-from gpufc.scan.measures.rois import Cortex, Template
+from gpufc.scan.measures.rois import Cortex, PintTemplate
 
 MOST_ITERATIONS = 50
 OUTCOMES = ("converged", "cycled", "stopped")
@@ -19,7 +19,7 @@ _SETTLED_MM = 1.0
 
 
 @dataclass(frozen=True)
-class Settings:
+class PintSettings:
     sampling_mm: float = 6.0
     search_mm: float = 6.0
     padding_mm: float = 12.0
@@ -44,7 +44,7 @@ class Settings:
         changed = {
             word: v
             for key, word in words.items()
-            if (v := getattr(self, key)) != getattr(Settings, key)
+            if (v := getattr(self, key)) != getattr(PintSettings, key)
         }
         return "".join(f"{word}{v:g}".replace(".", "p") for word, v in changed.items()) + "Full" * (
             self.correlation == "full"
@@ -75,7 +75,7 @@ class Personalised:
 class Rois:
     """A template's ROIs on one run's denoised series, which stay on the device."""
 
-    def __init__(self, voxels: Voxels, cortex: Cortex, template: Template) -> None:
+    def __init__(self, voxels: Voxels, cortex: Cortex, template: PintTemplate) -> None:
         self.voxels, self.cortex, self.template = voxels, cortex, template
         self.start = cortex.numbers(template)
         self._columns = cortex.columns(voxels.elements)
@@ -101,7 +101,7 @@ class Rois:
         rois, vertices = self.members(centres, radius_mm)
         if not (sizes := np.bincount(rois, minlength=len(centres))).all():
             raise InputError(
-                f"The ROI(s) {some(np.array(self.template.names)[sizes == 0])} have no vertices at "
+                f"The ROI(s) {join_some(np.array(self.template.names)[sizes == 0])} have no vertices at "
                 f"a radius of {radius_mm:g} mm: all lie in the medial wall, have no signal, or are "
                 "shared with another ROI. Check the run's coverage, move those ROIs apart, or "
                 "lower the sampling radius."
@@ -134,7 +134,7 @@ class Rois:
             backend.partial_correlations(self._by_series, picks, targets, bases)
         )
 
-    def step(self, centres: np.ndarray, settings: Settings) -> np.ndarray:
+    def step(self, centres: np.ndarray, settings: PintSettings) -> np.ndarray:
         means, sums = self._means(centres, settings.sampling_mm)
         others = np.array([np.delete(sums, network, axis=0) for network in range(len(sums))])
         rois, vertices = self.members(centres, settings.search_mm, settings.padding_mm)
@@ -146,7 +146,7 @@ class Rois:
         moved[rois[best]] = vertices[best]
         return moved
 
-    def search(self, settings: Settings) -> Personalised:
+    def search(self, settings: PintSettings) -> Personalised:
         if self.voxels.frames < (least := self._networks.max() + 4):
             raise InputError(f"PINT needs at least {least} frames, and has {self.voxels.frames}.")
         states, seen, outcome = [self.start], {self.start.tobytes(): 0}, "stopped"
@@ -182,7 +182,7 @@ class Rois:
 
 
 def personalise(
-    voxels: Voxels, cortex: Cortex, template: Template, settings: Settings
+    voxels: Voxels, cortex: Cortex, template: PintTemplate, settings: PintSettings
 ) -> Personalised:
     if settings.search_fwhm_mm:
         usable = np.ones(len(voxels.elements), bool)

@@ -11,7 +11,7 @@ from gpufc.backend import Array, Backend
 from gpufc.errors import InputError
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import Recipe
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.smoothing import fold, smoothed, smoothing_passes
 
 AGGREGATES = ("mean", "eigen")
@@ -20,17 +20,17 @@ MIN_COVERAGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
+class RegionalRequest:
     """One combination to compute."""
 
     parcellation: Parcellation
-    recipe: Recipe
+    fitted: FittedStrategy
     aggregate: str = "mean"
     level: str = "region"
 
 
 @dataclass(frozen=True, eq=False)
-class Regional:
+class RegionalSeries:
     """Denoised regional series, on the device, with the quality of each region on the host."""
 
     parcellation: Parcellation
@@ -62,29 +62,31 @@ def blanks(backend: Backend, weights: csr_array) -> Array:
     return backend.upload(np.where(np.diff(weights.indptr) > 0, 0, np.nan).astype(np.float32))
 
 
-def regional_series(voxels: Voxels, wanted: Sequence[Wanted]) -> list[Regional]:
+def regional_series(voxels: Voxels, wanted: Sequence[RegionalRequest]) -> list[RegionalSeries]:
     """Compute every combination, passing over the voxels once for all that share a mask."""
     groups = defaultdict(list)
     for one in wanted:
-        groups[one.recipe.usable.tobytes(), one.recipe.strategy.fwhm_mm].append(one)
-    results: dict[Wanted, Regional] = {}
+        groups[one.fitted.usable.tobytes(), one.fitted.strategy.fwhm_mm].append(one)
+    results: dict[RegionalRequest, RegionalSeries] = {}
     for group in groups.values():
         results.update(_with_one_mask(voxels, group))
     return [results[one] for one in wanted]
 
 
-def _with_one_mask(voxels: Voxels, wanted: list[Wanted]) -> Iterator[tuple[Wanted, Regional]]:
+def _with_one_mask(
+    voxels: Voxels, wanted: list[RegionalRequest]
+) -> Iterator[tuple[RegionalRequest, RegionalSeries]]:
     backend = voxels.backend
     atlases = list(dict.fromkeys(one.parcellation for one in wanted))
-    recipes = list(dict.fromkeys(one.recipe for one in wanted))
+    fitted_strategies = list(dict.fromkeys(one.fitted for one in wanted))
     placed = [
-        usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, recipes[0].usable)
+        usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, fitted_strategies[0].usable)
         for atlas in atlases
     ]
     # Denoising is linear, so the mean of denoised voxels is the denoised mean, at either level.
     stacked, passes = vstack([weights for weights, _ in placed], format="csr"), []
-    if fwhm_mm := recipes[0].strategy.fwhm_mm:
-        passes = smoothing_passes(voxels, recipes[0].usable, fwhm_mm)
+    if fwhm_mm := fitted_strategies[0].strategy.fwhm_mm:
+        passes = smoothing_passes(voxels, fitted_strategies[0].usable, fwhm_mm)
     means = voxels.sums(fold(stacked, passes))
     if eigen_atlases := {one.parcellation for one in wanted if one.aggregate == "eigen"}:
         if any(atlas.probabilistic for atlas in eigen_atlases):
@@ -93,8 +95,8 @@ def _with_one_mask(voxels: Voxels, wanted: list[Wanted]) -> Iterator[tuple[Wante
                 "atlas of labels."
             )
         voxels = smoothed(voxels, passes)
-    denoisers = [recipe.design.denoiser for recipe in recipes]
-    denoised = dict(zip(recipes, backend.denoise(means, denoisers), strict=True))
+    denoisers = [fitted.design.denoiser for fitted in fitted_strategies]
+    denoised = dict(zip(fitted_strategies, backend.denoise(means, denoisers), strict=True))
     all_raw, stop = backend.download(means), 0
     for atlas, (weights, coverage) in zip(atlases, placed, strict=True):
         start, stop = stop, stop + len(coverage)
@@ -102,13 +104,13 @@ def _with_one_mask(voxels: Voxels, wanted: list[Wanted]) -> Iterator[tuple[Wante
         raw = np.where(np.diff(weights.indptr) > 0, all_raw[:, start:stop], np.nan)
         here = [one for one in wanted if one.parcellation is atlas]
         eigen = _eigenvariates(voxels, weights, [one for one in here if one.aggregate == "eigen"])
-        snrs = {one.recipe.selection.keep.tobytes(): one.recipe.selection.keep for one in here}
+        snrs = {one.fitted.selection.keep.tobytes(): one.fitted.selection.keep for one in here}
         snrs = {key: tsnr(raw[keep]) for key, keep in snrs.items()}
         for one in here:
-            series, explained = eigen.get(one) or (denoised[one.recipe][:, start:stop], None)
-            series = series * one.recipe.scale + blank
-            snr = snrs[one.recipe.selection.keep.tobytes()]
-            yield one, Regional(atlas, series, raw, coverage, snr, explained)
+            series, explained = eigen.get(one) or (denoised[one.fitted][:, start:stop], None)
+            series = series * one.fitted.scale + blank
+            snr = snrs[one.fitted.selection.keep.tobytes()]
+            yield one, RegionalSeries(atlas, series, raw, coverage, snr, explained)
 
 
 def tsnr(x: np.ndarray) -> np.ndarray:
@@ -127,8 +129,8 @@ def parcel_tiles(starts: np.ndarray, columns: int) -> Iterator[np.ndarray]:
 
 
 def _eigenvariates(
-    voxels: Voxels, weights: csr_array, wanted: list[Wanted]
-) -> dict[Wanted, tuple[Array, np.ndarray]]:
+    voxels: Voxels, weights: csr_array, wanted: list[RegionalRequest]
+) -> dict[RegionalRequest, tuple[Array, np.ndarray]]:
     if not wanted:
         return {}
     backend, xp = voxels.backend, voxels.backend.xp
@@ -140,11 +142,11 @@ def _eigenvariates(
         of_kept: dict[bytes, tuple[Array, Array]] = {}
         for one in wanted:
             if one.level == "region":
-                rows = one.recipe.design.denoiser.rows
+                rows = one.fitted.design.denoiser.rows
                 if (key := rows.tobytes()) not in of_kept:
                     of_kept[key] = backend.eigenvariates(_rows(backend, x, rows), offsets)
                 pieces[one].append(of_kept[key])
-        cleaned = backend.denoise(x, [one.recipe.design.denoiser for one in at_voxels])
+        cleaned = backend.denoise(x, [one.fitted.design.denoiser for one in at_voxels])
         for one in at_voxels:
             pieces[one].append(backend.eigenvariates(cleaned.pop(0), offsets))
         del x
@@ -153,7 +155,7 @@ def _eigenvariates(
         series = xp.concatenate([part[0] for part in parts], axis=1)
         if one.level == "region":
             rows = np.arange(len(series), dtype=np.int32)
-            [series] = backend.denoise(series, [replace(one.recipe.design.denoiser, rows=rows)])
+            [series] = backend.denoise(series, [replace(one.fitted.design.denoiser, rows=rows)])
         explained = backend.download(xp.concatenate([part[1] for part in parts]))
         results[one] = series.astype(np.float32, copy=False), explained
     return results

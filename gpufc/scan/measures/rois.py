@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.geometry import CORTEX, Geometry, Grayordinates
 from gpufc.scan.data.parcellation import Parcels
 
 
 @dataclass(frozen=True)
-class Template:
+class PintTemplate:
     """The vertices from which PINT starts."""
 
     source: str
@@ -26,7 +26,7 @@ class Template:
     def __post_init__(self) -> None:
         if alone := [name for name, count in Counter(self.networks).items() if count == 1]:
             raise InputError(
-                f"In {self.source}, the network(s) {some(alone)} have one ROI, and PINT moves each "
+                f"In {self.source}, the network(s) {join_some(alone)} have one ROI, and PINT moves each "
                 "ROI towards the others of its network. Add an ROI, or remove that network."
             )
         for what, values in (
@@ -35,7 +35,7 @@ class Template:
         ):
             if twice := [value for value, count in Counter(values).items() if count > 1]:
                 raise InputError(
-                    f"In {self.source}, several ROIs have the {what} {some(twice)}. Give each its "
+                    f"In {self.source}, several ROIs have the {what} {join_some(twice)}. Give each its "
                     "own."
                 )
 
@@ -71,7 +71,7 @@ class Cortex:
         self._near: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._reach_mm = 0.0
 
-    def numbers(self, template: Template) -> np.ndarray:
+    def numbers(self, template: PintTemplate) -> np.ndarray:
         right = np.equal(template.hemis, "R")
         for mesh, own in zip(self.meshes, (~right, right), strict=True):
             size, last = len(mesh.points_mm), np.array(template.vertices)[own].max(initial=0)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpufc.errors import InputError, check_choice, some, suggest
+from gpufc.errors import InputError, check_choice, join_some, suggest
 from gpufc.io.names import names_with
 from gpufc.store.results import runs_table
 from gpufc.store.results.result_store import Entry, unpack_matrix
@@ -139,7 +139,7 @@ class Results:
         if len(matches) == 1:
             return entries[matches[0]]
         if matches:
-            raise InputError(f"'{name}' matches {some(matches)}. Give more of the name.")
+            raise InputError(f"'{name}' matches {join_some(matches)}. Give more of the name.")
         raise InputError(
             f"No finished result is named '{name}'; runs.tsv says which were excluded or failed. "
             + suggest(name, entries)
@@ -148,7 +148,7 @@ class Results:
 
 def _one(option: str, value: str | None, choices: list[str]) -> str:
     if value is None and len(choices) > 1:
-        raise InputError(f"Say which {option}: {some(choices, 30)}.")
+        raise InputError(f"Say which {option}: {join_some(choices, 30)}.")
     check_choice(option, value or choices[0], choices)
     return value or choices[0]
 

@@ -44,14 +44,14 @@ FORMAT, VERSION = "gpufc-results", 1
 _CHUNK_BYTES = 2**18  # the least that a reader has to decode
 
 
-class Key(NamedTuple):
+class EntryKey(NamedTuple):
     command: str
     atlas: str  # "" where the command uses none
     variant: str
 
 
 @dataclass(slots=True)
-class Row:
+class RunRecord:
     """What became of one run in one entry; runs.tsv is made of these."""
 
     run: str
@@ -68,11 +68,11 @@ class Row:
 
 @dataclass(slots=True)
 class Entry:
-    key: Key
+    key: EntryKey
     status: str
     inputs: str  # digests, which tell whether the entry is still what is asked for
     settings: str
-    rows: list[Row]
+    rows: list[RunRecord]
     info: dict[str, Any] = field(default_factory=dict)  # as in the JSON sidecars
     parcels: str | None = None  # a digest
     files: list[str] = field(default_factory=list)  # relative to OUT
@@ -146,7 +146,7 @@ class ResultStore:
         with os.scandir(self.path / "results") as folders:
             return any(folder.stat().st_mtime_ns >= time_ns for folder in folders)
 
-    def entries(self, name: str) -> dict[Key, Entry]:
+    def entries(self, name: str) -> dict[EntryKey, Entry]:
         """Return the current entries of one result; none if it has not been computed."""
         return {entry.key: entry for entry in self._history(name)}
 
@@ -164,7 +164,10 @@ class ResultStore:
                     raise _damaged(f"{folder}/{pack}", "it has no zarr.json") from None
                 return self._history(name)  # another job has just replaced it
             for stored in attributes["entries"]:
-                stored |= {"key": Key(*stored["key"]), "rows": [Row(**r) for r in stored["rows"]]}
+                stored |= {
+                    "key": EntryKey(*stored["key"]),
+                    "rows": [RunRecord(**r) for r in stored["rows"]],
+                }
                 history.append(
                     Entry(**stored, name=name, entities=attributes["entities"], pack=pack)
                 )

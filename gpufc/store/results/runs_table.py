@@ -6,7 +6,7 @@ from typing import Any
 
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import table_bytes
-from gpufc.store.results.result_store import Entry, ResultStore, Row
+from gpufc.store.results.result_store import Entry, ResultStore, RunRecord
 
 _ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
 _MEASURES = ("frames", "frames_kept", "mean_fd", "dof")
@@ -19,14 +19,14 @@ COLUMNS = (
 _SEVERITY = {"ok": 0, "excluded": 1, "failed": 2}
 
 
-def worst(rows: Iterable[Row]) -> Row:
+def worst(rows: Iterable[RunRecord]) -> RunRecord:
     return max(rows, key=lambda row: _SEVERITY[row.status])
 
 
 def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
     """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
     for name in store.names():
-        by_atlas: dict[tuple[str, str, str], list[tuple[Entry, Row]]] = defaultdict(list)
+        by_atlas: dict[tuple[str, str, str], list[tuple[Entry, RunRecord]]] = defaultdict(list)
         for key, entry in store.entries(name).items():
             for row in entry.rows:
                 by_atlas[row.run, key.command, key.variant].append((entry, row))

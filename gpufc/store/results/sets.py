@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.errors import InputError, check_choice, some
+from gpufc.errors import InputError, check_choice, join_some
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.connectomes import KINDS
-from gpufc.store.results.result_store import Entry, ResultStore, Row
+from gpufc.store.results.result_store import Entry, ResultStore, RunRecord
 
 MAPS = ("lag", "weighted_lag", "seed_maps", "rois")  # these lie on a geometry, if there is one
 
@@ -37,7 +37,7 @@ class ResultSet:
     variant: str
     entries: dict[str, Entry] = field(default_factory=dict)  # those that finished, by name
     statuses: Counter[str] = field(default_factory=Counter)  # of the runs
-    problems: list[Row] = field(default_factory=list)
+    problems: list[RunRecord] = field(default_factory=list)
     info: dict[str, Any] = field(default_factory=dict)  # of the first entry
 
     @property
@@ -76,7 +76,7 @@ class ResultSet:
         first = self.first
         if others := [e.name for e in self.entries.values() if e.parcels != first.parcels]:
             raise InputError(
-                f"In {self.store.out}, atlas '{self.atlas}' has other parcels in {some(others, 3)} "
+                f"In {self.store.out}, atlas '{self.atlas}' has other parcels in {join_some(others, 3)} "
                 f"than in {first.name}. Run everyone again with one atlas and one table of labels."
             )
         assert first.parcels is not None

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from os import PathLike
 
-from gpufc.errors import InputError, some
+from gpufc.errors import InputError, join_some
 from gpufc.io.runs import Run
 from gpufc.store.scans.schema import FORMAT, FORMS, VERSION
 from gpufc.store.zarr.location import METADATA, Location
@@ -47,7 +47,7 @@ def create_scan_store(path: str | PathLike[str]) -> None:
     if not is_scan_store(path):
         if names:
             raise InputError(
-                f"{root.path} is not a scan store, and holds other things ({some(names, 3)}). "
+                f"{root.path} is not a scan store, and holds other things ({join_some(names, 3)}). "
                 "Choose a new or empty folder."
             )
         root.write_metadata("group", attributes={"format": FORMAT, "version": VERSION})

@@ -3,7 +3,7 @@
 ::
 
     STORE/                      attributes: format, version
-      <form>/<run>/             attributes: a `Record`
+      <form>/<run>/             attributes: a `ScanRecord`
         bold                    frames x elements of the mask, as stored in the image
         mask                    int64: the elements; absent if all are stored
         confounds               float64, columns x frames; absent if there are none
@@ -33,7 +33,7 @@ def axes_of(array: str) -> int:
 
 
 @dataclass(frozen=True)
-class Record:
+class ScanRecord:
     """The attributes of a run's group."""
 
     signature: str  # of the files that the run came from

@@ -19,7 +19,7 @@ from gpufc.scan.data.confounds import Confounds
 from gpufc.scan.data.geometry import form_of
 from gpufc.store.scans import schema
 from gpufc.store.scans.root import RUN_NAME, open_root
-from gpufc.store.scans.schema import BOLD, CONFOUNDS, FORMS, MASK, MEMBERS, Record
+from gpufc.store.scans.schema import BOLD, CONFOUNDS, FORMS, MASK, MEMBERS, ScanRecord
 from gpufc.store.scans.stored_anatomy import pack_anatomy, pack_atlas, unpack_anatomy, unpack_atlas
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import StoredArray, shard_of, write_array
@@ -64,7 +64,7 @@ def write_scan(store: str | PathLike[str], run: Run, scan: Scan, signature: str)
         }
         shape = scan.frames, len(elements)
         sizes[BOLD] = write_array(group / BOLD, shape, scan.dtype, scan.read(elements))
-        record = Record(
+        record = ScanRecord(
             signature=signature,
             tr=None if scan.tr is None else float(scan.tr),
             slope=float(scan.slope),
@@ -109,8 +109,8 @@ def own_atlas_name(run: Run) -> str | None:
     return entities.get("atlas") or entities.get("seg") or ("native" if run.atlas else "regions")
 
 
-def _record(group: Location) -> Record:
-    record = Record(**group.metadata()["attributes"])
+def _record(group: Location) -> ScanRecord:
+    record = ScanRecord(**group.metadata()["attributes"])
     for name, expected in record.shard_bytes.items():
         (group / name).metadata()
         shard = shard_of(group / name, schema.axes_of(name))
