@@ -13,12 +13,14 @@ from benchmarks.harness import Bench, Result, Timing, agree, timed
 from benchmarks.plain import svr_loop
 from gpufc.backend.machine import cores
 from gpufc.cohort import krr
-from gpufc.cohort.folds import permutation
+from gpufc.cohort.permutations import permutation
 from gpufc.io.atlases.label_names import make_parcels
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.atomic import atomic_folder
 from gpufc.store.derivatives import table_bytes
-from gpufc.store.results.result_store import Entry, EntryKey, ResultStore, RunRecord
+from gpufc.store.results import packs
+from gpufc.store.results.entries import Entry, EntryKey, RunRecord
+from gpufc.store.results.result_store import ResultStore
 
 
 def _results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
@@ -30,8 +32,8 @@ def _results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
     shared = {"series": np.zeros((1, parcels)), "centroids_mm": rng.normal(0, 30, (parcels, 3))}
     info = {"Strategy": {"name": "baseline", **Strategy().settings()}}
     with atomic_folder(out) as partial_out:
-        (store := ResultStore(partial_out)).create()
-        names = store.add_parcels(make_parcels(range(1, parcels + 1), {}))
+        packs.create_store(store := ResultStore(partial_out))
+        names = packs.add_parcels(store, make_parcels(range(1, parcels + 1), {}))
         for person, session in np.ndindex(people, sessions):
             entities, name = (
                 {"sub": str(person), "ses": str(session)},
@@ -42,7 +44,7 @@ def _results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
             )
             entry = Entry(EntryKey("run", "A", "baseline"), "ok", "", "", [row], info, names)
             edges = 0.2 * rng.standard_normal(size, "f4") + effect * float(ages[person])
-            store.commit(name, entities, [(entry, {"fisherz": edges, **shared})])
+            packs.add_pack(store, name, entities, [(entry, {"fisherz": edges, **shared})])
         (partial_out / "people.tsv").write_bytes(table_bytes(("id", "age"), enumerate(ages)))
     return out
 

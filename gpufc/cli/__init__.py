@@ -1,4 +1,4 @@
-"""The command line. Each command parses, calls one workflow, and prints."""
+"""The command line. Each command parses, calls its function, and prints."""
 
 import gc
 import io
@@ -8,23 +8,19 @@ import sys
 
 import typer
 
-from gpufc.cli import cohorts, printing, scans, tools
+from gpufc.cli import printing
+from gpufc.cli.parsing import CommandGroup
 from gpufc.errors import GpufcError, StorageError
 from gpufc.version import __version__
 
 app = typer.Typer(
+    cls=CommandGroup,
     help="Functional connectomes for whole cohorts, on CPUs and GPUs.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (
-    *(tools.demo, scans.ingest, scans.run, cohorts.compare, cohorts.report),
-    *(scans.lag, scans.seed, scans.pint, cohorts.graph, cohorts.predict, cohorts.glm),
-    *(tools.strategies, tools.doctor),
-):
-    app.command()(_command)
 
 _LIST_FLAGS = ("--participant-label", "--participant_label")
 
@@ -38,7 +34,12 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: bool = typer.Option(
-        False, "--version", callback=_show_version, is_eager=True, help="Print the version."
+        False,
+        "--version",
+        callback=_show_version,
+        is_eager=True,
+        metavar=" ",
+        help="Print the version.",
     ),
 ) -> None:
     printing.show_log()

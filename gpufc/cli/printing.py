@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     import pandas as pd
 
+    from gpufc.commands.doctor import DoctorReport
     from gpufc.engine.summary import Summary
 
 _SHOWN = 10
@@ -53,6 +53,21 @@ def _some(lines: list[str], colour: str | None) -> None:
         typer.secho(line, fg=colour, err=True)
     if len(lines) > _SHOWN:
         typer.echo("... and more like these.", err=True)
+
+
+def show(name: str, result: Any, arguments: dict[str, Any], unprinted: Sequence[str]) -> None:
+    """Print what a command returned."""
+    from gpufc.engine.summary import Summary
+
+    out = Path(arguments.get("out", ""))
+    if name in _OWN_FORMS:
+        _OWN_FORMS[name](result, out)
+    elif isinstance(result, Summary):
+        conclude(result, arguments.get("dry_run", False))
+    elif isinstance(result, Path):
+        print(f"Wrote {result}")
+    else:
+        frame(result, out, [column for column in result if column not in unprinted])
 
 
 def conclude(summary: Summary, dry_run: bool = False) -> None:
@@ -97,3 +112,45 @@ def frame(rows: pd.DataFrame, out: Path, columns: Sequence[str] = ()) -> None:
 def comparison(rows: pd.DataFrame, out: Path) -> None:
     _some(list(dict.fromkeys(filter(None, rows["notes"]))), "yellow")
     frame(rows, out, list(rows)[:9])
+
+
+def _demo(results: tuple[Summary, pd.DataFrame, pd.DataFrame], out: Path) -> None:
+    summary, variants, scores = results
+    conclude(summary)
+    age = scores.iloc[0]
+    print(f"The planted age effect is predicted with r = {age['r']:.2f} (p = {age['p']:.2f}).")
+    comparison(variants, out)
+
+
+def _strategies(described: str | list[tuple[str, str, str]], _: Path) -> None:
+    if isinstance(described, str):
+        print(described, end="")
+    else:
+        table(("Name", "Regressors", "Settings that differ from baseline"), described)
+
+
+def _doctor(report: DoctorReport, _: Path) -> None:
+    table(("Component", "Found"), report.facts)
+    rows = [
+        (
+            device,
+            check.operation,
+            f"{check.error:.1e}",
+            f"{check.tolerance:.0e}",
+            "ok" if check.passed else f"FAILED {check.detail}",
+        )
+        for device, checks in report.checks.items()
+        for check in checks
+    ]
+    table(("Device", "Operation", "Error", "Tolerance", "Result"), rows)
+    if not report.passed:
+        error("A kernel gave wrong numbers. Do not use that device; report this output.")
+        raise typer.Exit(1)
+
+
+_OWN_FORMS: dict[str, Callable[[Any, Path], None]] = {
+    "compare": comparison,
+    "demo": _demo,
+    "strategies": _strategies,
+    "doctor": _doctor,
+}

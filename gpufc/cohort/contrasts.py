@@ -1,7 +1,7 @@
 """Tests between variants that were measured on the same people, or on the same folds."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Hashable, Sequence
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -51,3 +51,18 @@ def paired_tests(
             | {"p": p, "p_bonferroni": np.minimum(p * len(pairs), 1)}
         )
     return rows
+
+
+def crossed_factors(
+    factors: Sequence[str], conditions: Sequence[tuple[Hashable, ...]]
+) -> tuple[list[str], np.ndarray]:
+    """Return the factors that vary, and the index of the condition in each cell of their table.
+
+    A condition has a level of each factor. Unless they are fully crossed, they count as one.
+    """
+    levels = [list(dict.fromkeys(values)) for values in zip(*conditions, strict=True)]
+    cells = list(product(*levels))
+    if len(set(conditions)) != len(conditions) or set(cells) != set(conditions):
+        return ["variant"], np.arange(len(conditions))
+    sizes = {name: size for name, size in zip(factors, map(len, levels), strict=True) if size > 1}
+    return list(sizes), np.reshape([conditions.index(cell) for cell in cells], list(sizes.values()))

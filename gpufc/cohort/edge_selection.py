@@ -80,9 +80,9 @@ class EdgeSelector:
     def _target(self, y: np.ndarray) -> _Target:
         y, held = y - y.mean(), ~self.train
         shifts = (y + (held @ y / self.train.sum(axis=1))[:, None]) * held
-        own = shifts.diagonal()[:, None] if self._one_each else shifts
+        held_out = shifts.diagonal()[:, None] if self._one_each else shifts
         reach = float(np.linalg.norm(shifts, axis=1).max())
-        return _Target(self.backend.upload(y), self.backend.upload(own), reach)
+        return _Target(self.backend.upload(y), self.backend.upload(held_out), reach)
 
     def _products(self, centred: Array, y: _Target) -> Array:
         """Return the size of each fold's sum of products about its own means."""
@@ -101,7 +101,7 @@ class EdgeSelector:
         if filters.tsnr is None:
             return None
         return np.array(
-            [np.median(filters.tsnr[own], axis=0) >= filters.min_tsnr for own in self.train]
+            [np.median(filters.tsnr[train], axis=0) >= filters.min_tsnr for train in self.train]
         )
 
     def _scores(self, y: _Target, edges: Array) -> Array:
@@ -109,11 +109,11 @@ class EdgeSelector:
         xp = self.backend.xp
         scores = xp.empty((len(self.train), len(edges)))
         for left in range(0, len(edges), step := self.backend.batch_values // 2 // len(self.x) + 1):
-            some = edges[left : left + step]
-            products = self._products(xp.take(self.x, some, axis=1) - self._mean[some], y)
+            batch = edges[left : left + step]
+            products = self._products(xp.take(self.x, batch, axis=1) - self._mean[batch], y)
             products += 1e-200
             xp.multiply(
-                products, xp.take(self._scale, some, axis=1), out=scores[:, left : left + step]
+                products, xp.take(self._scale, batch, axis=1), out=scores[:, left : left + step]
             )
         return scores
 

@@ -1,4 +1,4 @@
-"""Cross-validation folds and permutations, in which a family always stays together."""
+"""Cross-validation folds, in which a family always stays together, and their scores."""
 
 import numpy as np
 
@@ -16,24 +16,10 @@ def assign_folds(families: np.ndarray, folds: int | None, rng: np.random.Generat
             "many."
         )
     order, held, fold = rng.permutation(len(sizes)), np.zeros(folds, int), np.empty(len(sizes), int)
-    for one in order[np.argsort(-sizes[order], kind="stable")]:
-        fold[one] = held.argmin()
-        held[fold[one]] += sizes[one]
+    for index in order[np.argsort(-sizes[order], kind="stable")]:
+        fold[index] = held.argmin()
+        held[fold[index]] += sizes[index]
     return fold[family]
-
-
-def permutation(families: np.ndarray, seed: int, index: int) -> np.ndarray:
-    """Return a shuffle that depends on its seed and index alone.
-
-    Families change places with others of their size, and their members are shuffled within.
-    """
-    rng = np.random.default_rng([seed, 1, index])
-    _, family, sizes = np.unique(families, return_inverse=True, return_counts=True)
-    places = np.lexsort((family, sizes[family]))
-    sources = np.lexsort(
-        (rng.random(len(family)), rng.permutation(len(sizes))[family], sizes[family])
-    )
-    return sources[np.argsort(places)]
 
 
 def scores(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,18 +1,19 @@
 """From a formula and the people's columns to a design."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from gpufc.cohort.linear import check_design
 from gpufc.errors import InputError, suggest
 
+Value = TypeVar("Value")
 QUALITY_COMPONENT = re.compile(r"qc(\d+)")
 
 
-def _explained(formula: str, step: Callable[[], object]) -> Any:
+def _explained(formula: str, step: Callable[[], Value]) -> Value:
     try:
         return step()
     except Exception as error:  # formulaic evaluates the terms, which can raise anything
@@ -80,3 +81,12 @@ def quality_components(measures: np.ndarray, count: int) -> np.ndarray:
         (usable - usable.mean(axis=0)) / usable.std(axis=0), full_matrices=False
     )
     return (u * s * np.where(vt[:, 0] < 0, -1, 1))[:, :count]
+
+
+def dummy_coded(columns: Iterable[np.ndarray], people: int) -> np.ndarray:
+    """Return covariates as numbers, with a column for each level of a category but the first."""
+    parts = [np.empty((people, 0))]
+    for values in columns:
+        is_text = values.dtype == object
+        parts.append(values[:, None] == np.unique(values)[1:] if is_text else values[:, None])
+    return np.hstack(parts).astype(np.float64)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpufc.cohort.means import defined_mean
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 from gpufc.scan.data.voxels import Frames
 
+_STRIP_PEOPLE = 256
 _TILE_BYTES = 2**28
 _SUM_COLUMNS = 2**14  # summed in float32, before the parts are added in float64
 
@@ -84,14 +86,14 @@ def _unit_ranks(rows: CohortMatrix, block: np.ndarray) -> np.ndarray:
 
 def identify(strips: Iterable[tuple[int, np.ndarray]], people: int, shown: int) -> Fingerprint:
     """Sum up a similarity matrix that comes as strips of rows, each with its first row."""
-    own, spread, mean, row_best = np.empty((4, people))
+    within, spread, mean, row_best = np.empty((4, people))
     column_best, column_sum, corner = np.full(people, -np.inf), np.zeros(people), []
     for top, strip in strips:
         span, diagonal = (
             slice(top, top + len(strip)),
             (np.arange(len(strip)), top + np.arange(len(strip))),
         )
-        own[span], mean[span], spread[span] = (
+        within[span], mean[span], spread[span] = (
             strip[diagonal],
             strip.mean(axis=1),
             strip.std(axis=1, ddof=1),
@@ -100,11 +102,11 @@ def identify(strips: Iterable[tuple[int, np.ndarray]], people: int, shown: int) 
         corner.append(strip[: max(shown - top, 0), :shown].copy())
         strip[diagonal] = -np.inf  # a tie with someone else identifies no one
         row_best[span], column_best = strip.max(axis=1), np.maximum(column_best, strip.max(axis=0))
-    between = (mean * people + column_sum - 2 * own) / (2 * people - 2)
-    accuracy = float(np.mean([own > row_best, own > column_best]))
-    distinct = (own - mean) / np.where(spread > 0, spread, np.nan)
-    idiff = float(100 * (own.mean() - between.mean()))
-    return Fingerprint(accuracy, idiff, own, between, distinct, np.vstack(corner))
+    between = (mean * people + column_sum - 2 * within) / (2 * people - 2)
+    accuracy = float(np.mean([within > row_best, within > column_best]))
+    distinct = (within - mean) / np.where(spread > 0, spread, np.nan)
+    idiff = float(100 * (within.mean() - between.mean()))
+    return Fingerprint(accuracy, idiff, within, between, distinct, np.vstack(corner))
 
 
 def i2c2(a: CohortMatrix, b: CohortMatrix) -> float:
@@ -121,3 +123,19 @@ def i2c2(a: CohortMatrix, b: CohortMatrix) -> float:
         total += (x + y).sum(axis=0)
     variance = (squares - float(total @ total) / (2 * people)) / (2 * people - 1)
     return 1 - within / people / variance if variance > 0 else np.nan
+
+
+def identify_by_place(
+    distances: Callable[[np.ndarray, np.ndarray], np.ndarray], a: np.ndarray, b: np.ndarray
+) -> Fingerprint:
+    """Match two sessions' people x ROIs vertices. Similarity is minus their mean distance."""
+    tables = []
+    for of_roi in np.vstack([a, b]).T:
+        vertices, places = np.unique(of_roi, return_inverse=True)
+        tables.append((distances(vertices, vertices), *np.split(places, 2)))
+
+    def strip(top: int) -> np.ndarray:
+        people = slice(top, top + _STRIP_PEOPLE)
+        return -defined_mean(table[first[people]][:, second] for table, first, second in tables)
+
+    return identify(((top, strip(top)) for top in range(0, len(a), _STRIP_PEOPLE)), len(a), 0)

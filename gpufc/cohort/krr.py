@@ -87,7 +87,7 @@ class TridiagonalSplit(NamedTuple):
 
 
 def _parts(people: np.ndarray, fold: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    return ((people[fold != one], people[fold == one]) for one in range(fold.max() + 1))
+    return ((people[fold != index], people[fold == index]) for index in range(fold.max() + 1))
 
 
 def choose_penalty(
@@ -105,7 +105,9 @@ def choose_penalty(
     errors = np.zeros((len(penalties), y.shape[1]))
     for train, test in _parts(people, fold):
         split = TridiagonalSplit.of(kernel, y, covariates, train, test)
-        errors += [((split.predict(one) - split.observed) ** 2).sum(axis=0) for one in penalties]
+        errors += [
+            ((split.predict(penalty) - split.observed) ** 2).sum(axis=0) for penalty in penalties
+        ]
     return np.array(penalties)[errors.argmin(axis=0)]
 
 
@@ -125,8 +127,8 @@ class Fold:
         penalty = choose_penalty(kernel, y, covariates, self.train, self.inner, PENALTIES)
         split = TridiagonalSplit.of(kernel, y, covariates, self.train, self.test)
         predicted = np.empty_like(split.observed)
-        for one in np.unique(penalty):
-            predicted[:, penalty == one] = split.predict(one, penalty == one)
+        for chosen in np.unique(penalty):
+            predicted[:, penalty == chosen] = split.predict(chosen, penalty == chosen)
         return split.observed, predicted, penalty
 
 

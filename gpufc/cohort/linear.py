@@ -96,7 +96,8 @@ def check_design(design: np.ndarray, terms: Sequence[str]) -> None:
             "terms; text, or C(), makes a column for each value."
         )
     if (tangled := dependent_columns(design)).any():
+        confounded = join_some(dict.fromkeys(np.array(terms)[tangled]), 20)
         raise InputError(
-            f"The design is confounded: {join_some(dict.fromkeys(np.array(terms)[tangled]), 20)} cannot "
-            "be told apart in these people. Leave one of those terms out."
+            f"The design is confounded: {confounded} cannot be told apart in these people. Leave "
+            "one of those terms out."
         )

@@ -1,1 +1,30 @@
-"""One module per command, and the scheduling that they share."""
+"""The commands. Each declares itself in its own module, which is imported when it is needed."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gpufc.commands.common.declaration import Command
+
+# Each command's module, and its line in `gpufc --help`. The report's sections are in this order.
+COMMANDS = {
+    "demo": ("demo", "Simulate a small cohort, then run, compare and report."),
+    "ingest": ("ingest", "Chunk masked scans into a Zarr store that later runs read faster."),
+    "run": ("run", "Compute regional series and connectomes, for every combination of options."),
+    "compare": ("compare", "Rank the variants by motion artefacts, identification and cost."),
+    "lag": ("lag", "Compute time delays between parcels, and maps of lag projections."),
+    "seed": ("seed", "Compute seed-to-voxel maps and their matrix, or the dense connectome."),
+    "pint": ("pint", "Personalise network ROIs on the surface, and compute their connectomes."),
+    "graph": ("graph", "Compute strength, betweenness, clustering and local efficiency."),
+    "predict": ("predict", "Predict a trait from the connectomes, with cross-validation."),
+    "glm": ("glm", "Fit one linear model to every edge, node or map value, with FDR."),
+    "report": ("report_runs", "Show single runs: motion, carpets, registration and matrix."),
+    "strategies": ("strategies", "List the denoising strategies, or print one as TOML."),
+    "doctor": ("doctor", "Show the devices and versions, and test every kernel here."),
+}
+
+
+def load_command(name: str) -> "Command":
+    """Return a command's declaration. Its function has the name of its module."""
+    module, _ = COMMANDS[name]
+    return getattr(import_module(f"{__name__}.{module}"), module).declaration

@@ -7,6 +7,8 @@ from importlib.util import find_spec
 
 from gpufc.backend import choose_device, get_backend, machine
 from gpufc.backend.selftest import Check, self_test
+from gpufc.commands.common import options as shared
+from gpufc.commands.common.declaration import command
 from gpufc.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "numba", "nibabel", "isal", "zarr", "distributed")
@@ -23,7 +25,8 @@ class DoctorReport:
         return all(check.passed for checks in self.checks.values() for check in checks)
 
 
-def examine(device: str) -> DoctorReport:
+@command()
+def doctor(*, device: shared.Device = shared.DEFAULT_DEVICE) -> DoctorReport:
     """Test the CPU, and the GPU too if `device` leads to one."""
     chosen, why = choose_device(device)
     installed = {

@@ -2,20 +2,24 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import cycle
+from typing import Annotated
 
 import numpy as np
 
-from gpufc.commands.common import map_files
-from gpufc.commands.common.options import ComputeOptions, OneOrMany, StrPath, as_list
-from gpufc.commands.report_runs import conclude
-from gpufc.engine.faults import writing_to
-from gpufc.engine.reading import recording_outcome
-from gpufc.engine.resources import TaskResources
-from gpufc.engine.scheduling import WorkerDied, execute
+from gpufc.cohort.means import mean_by_network
+from gpufc.commands.common import cohorts, map_files
+from gpufc.commands.common import options as shared
+from gpufc.commands.common.declaration import ResultArray, command
+from gpufc.commands.common.options import as_list, as_numbers
+from gpufc.commands.common.parameters import Option
+from gpufc.commands.common.publishing import conclude
+from gpufc.engine.commits import ResultData, bytes_writer
+from gpufc.engine.derived import Derivation, run_derivations, source_digest
+from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas
@@ -23,98 +27,154 @@ from gpufc.io.layouts.single_scan import run_entities, stated_entities
 from gpufc.io.names import safe_label, split_extension
 from gpufc.io.signatures import file_signature
 from gpufc.io.tables.structural import read_structural
+from gpufc.report.page import Block
 from gpufc.scan.data.parcellation import Parcels
-from gpufc.scan.measures.graphs import COSTS, MEASURES, check_costs, graph_measures
+from gpufc.scan.measures.graphs import COSTS, EFFICIENCIES, MEASURES, check_costs, graph_measures
 from gpufc.store import derivatives
 from gpufc.store.atomic import write_bytes
-from gpufc.store.results.result_store import (
-    Entry,
-    EntryKey,
-    ResultStore,
-    RunRecord,
-    digest,
-    unpack_matrix,
-)
-from gpufc.store.results.sets import ResultSet, choose_sets, defined_mean, open_store
+from gpufc.store.results.entries import Entry, EntryKey, digest, unpack_matrix
+from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.sets import ResultSet, open_store
 
 log = logging.getLogger("gpufc")
 
 
-class _Matrix(NamedTuple):
-    """One graph to measure: an entry of the store, or a file with its atlas."""
-
-    entities: dict[str, str]
-    key: EntryKey
-    inputs: str
-    entry: Entry | None = None
-    path: str = ""
-    atlas: str | None = None
-
-    @property
-    def name(self) -> str:
-        return "_".join(f"{key}-{value}" for key, value in self.entities.items())
-
-    def row(self) -> RunRecord:
-        return RunRecord(self.name, self.entities)
+_TABLES = ("nodes.tsv", "networks.tsv")
+_Graph = tuple[np.ndarray, Parcels]
 
 
+def _group_results(result_set: ResultSet) -> Iterator[Block]:
+    from gpufc.report.graph_figures import over_costs
+
+    values, costs = result_set.group_mean("by_cost"), result_set.info["Costs"]
+    for ending, content in zip(_TABLES, _tables(values, costs, result_set.parcels), strict=True):
+        path = map_files.group_file(result_set, ending, atlas=result_set.atlas, stat="graph")
+        write_bytes(path, content)
+    yield over_costs(result_set, costs, mean_by_network(values, result_set.parcels.networks))
+
+
+@command(
+    arrays={
+        **dict.fromkeys(MEASURES, ResultArray("nodes", testable=True)),
+        "by_cost": ResultArray(),
+    },
+    title="Graphs",
+    group_results=_group_results,
+    methods="Weighted graph measures were averaged over costs (Rubinov and Sporns 2010).",
+    references={"Rubinov and Sporns 2010": "NeuroImage 52, 1059-1069"},
+    reads_connectomes=True,
+)
 def graph(
-    out: StrPath,
+    out: shared.Out,
     *,
-    atlas: OneOrMany | None = None,
-    variant: OneOrMany | None = None,
-    task: OneOrMany | None = None,
-    kind: str = "fisherz",
-    cost: Sequence[float] = COSTS,
-    efficiency: str = "wang",
-    structural: OneOrMany | None = None,
-    structural_atlas: OneOrMany | None = None,
-    tables: bool = True,
-    workers: int | None = None,
-    memory: str | int | None = None,
-    scheduler: str | None = None,
+    atlas: shared.OnlyAtlases = None,
+    variant: shared.OnlyVariants = None,
+    task: shared.OnlyTasks = None,
+    kind: shared.Kind = shared.DEFAULT_KIND,
+    cost: Annotated[shared.Numbers, Option("A share of the edges to keep.", "SHARE")] = COSTS,
+    efficiency: Annotated[
+        str, Option("The form of local efficiency: wang or original.", "NAME")
+    ] = EFFICIENCIES[0],
+    structural: Annotated[
+        shared.TableLike | Iterable[shared.TableLike] | None,
+        Option("Measure this matrix of streamline counts instead.", "PATH"),
+    ] = None,
+    structural_atlas: Annotated[
+        shared.ImageLike | Iterable[shared.ImageLike] | None,
+        Option("The labels that normalise it: one for all, or one each.", "PATH"),
+    ] = None,
+    tables: shared.Tables = True,
+    workers: shared.Workers = None,
+    memory: shared.Memory = None,
+    scheduler: shared.Scheduler = None,
 ) -> Summary:
     """Compute graph measures over a range of costs, as ``gpufc graph`` does.
 
-    Each argument is the option of the same name. Fisher z is turned back into r first.
+    Fisher z is turned back into r first.
+
+    Parameters
+    ----------
+    %(parameters)s
+
+    Returns
+    -------
+    Summary
+        How many graphs finished and failed.
+
+    Examples
+    --------
+    >>> import gpufc
+    >>> gpufc.graph("demo", variant="36p", cost=[0.1, 0.2]).ok
+    64
+    >>> gpufc.open_results("demo").array("sub-01_ses-1", "strength").shape
+    (40,)
     """
-    check_costs(costs := sorted(set(map(float, np.atleast_1d(cost)))), efficiency)
+    check_costs(costs := sorted(as_numbers(cost)), efficiency)
     compute = ComputeOptions.parse("cpu", workers, memory, scheduler)
+    measures = _GraphMeasures(kind, tuple(costs), efficiency, tables)
     if structural:
-        derivatives.check_out((store := ResultStore(out)).out)
-        matrices = _structural(as_list(structural), as_list(structural_atlas))
+        store = ResultStore(out)
+        derivations = _of_structural(measures, as_list(structural), as_list(structural_atlas))
     else:
-        store, matrices = open_store(out), []
-        for one in choose_sets(store, "series", as_list(atlas), as_list(variant), as_list(task)):
-            one.check(kind)
-            key = EntryKey("graph", one.atlas, one.variant)
-            matrices += (
-                _Matrix(e.entities, key, source_digest(e), e) for e in one.entries.values()
-            )
-    work, summary = _Measure(store, kind, tuple(costs), efficiency, tables), Summary(store.out)
-    todo = []
-    for matrix in matrices:
-        if work.done(matrix):
-            summary.add([(str(matrix.key), matrix.row())], skipped=True)
-        else:
-            todo.append(matrix)
-    with execute(work, todo, compute) as results, writing_to(store.out):
-        store.create()
-        derivatives.describe_dataset(store.out)
-        for matrix, row in results:
-            if isinstance(row, WorkerDied):
-                row = replace(matrix.row(), status="failed", reason=row.reason)
-            summary.add([(str(matrix.key), row)])
-    conclude(store, partial(map_files.group_section, "graph", "Graphs", _group))
+        store = open_store(out)
+        sets = cohorts.choose_sets(store, "series", atlas, variant, task)
+        derivations = [graph for each in sets for graph in _of_connectomes(measures, each)]
+    summary = run_derivations(derivations, store, compute)
+    conclude(store, "graph", summary)
     return summary
 
 
-def source_digest(entry: Entry) -> str:
-    """Return what a graph's entry records of the connectome that it was made from."""
-    return digest([entry.inputs, entry.settings])
+@dataclass(frozen=True)
+class _GraphMeasures:
+    kind: str
+    costs: tuple[float, ...]
+    efficiency: str
+    tables: bool
+
+    def derivation(
+        self,
+        entities: dict[str, str],
+        key: EntryKey,
+        inputs: str,
+        read: Callable[[], _Graph],
+        source: str,
+    ) -> Derivation:
+        settings = digest([self.kind, self.costs, self.efficiency])
+        compute = partial(self._compute, entities, key, read)
+        return Derivation(entities, key, inputs, settings, compute, self.tables, source)
+
+    def _compute(
+        self, entities: dict[str, str], key: EntryKey, read: Callable[[], _Graph]
+    ) -> ResultData:
+        weights, parcels = read()
+        values = graph_measures(weights, self.costs, self.efficiency)
+        arrays = dict(zip(MEASURES, values.mean(axis=1), strict=True)) | {"by_cost": values}
+        data = ResultData(arrays, {"Costs": self.costs, "Efficiency": self.efficiency}, parcels)
+        if self.tables:
+            for ending, content in zip(_TABLES, _tables(values, self.costs, parcels), strict=True):
+                name = derivatives.file_name(
+                    {"atlas": key.atlas, "stat": "graph"}, key.variant, ending
+                )
+                data.files[f"{derivatives.result_stem(entities)}_{name}"] = bytes_writer(content)
+        return data
 
 
-def _structural(paths: list[str], atlases: list[str]) -> list[_Matrix]:
+def _of_connectomes(measures: _GraphMeasures, result_set: ResultSet) -> Iterator[Derivation]:
+    result_set.check(measures.kind)
+    key = EntryKey("graph", result_set.atlas, result_set.variant)
+    for entry in result_set.entries.values():
+        read = partial(_read_connectome, result_set.store, entry, measures.kind)
+        yield measures.derivation(entry.entities, key, source_digest(entry), read, entry.name)
+
+
+def _read_connectome(store: ResultStore, entry: Entry, kind: str) -> _Graph:
+    weights = unpack_matrix(store.read(entry, kind)).astype(np.float64)
+    return np.tanh(weights) if kind == "fisherz" else weights, store.parcels(str(entry.parcels))
+
+
+def _of_structural(
+    measures: _GraphMeasures, paths: list[str], atlases: list[str]
+) -> list[Derivation]:
     if len(atlases) not in (0, 1, len(paths)):
         raise InputError(
             f"Give one --structural-atlas, or one for each of the {len(paths)} matrices."
@@ -123,127 +183,40 @@ def _structural(paths: list[str], atlases: list[str]) -> list[_Matrix]:
         log.warning(
             "Without --structural-atlas, the counts are not normalised by distance and volume."
         )
-    key, matrices = (
-        EntryKey("graph", load_atlas(atlases[0]).name if atlases else "nodes", "structural"),
-        [],
-    )
-    for path, atlas in zip(
-        map(os.path.abspath, paths), (atlases or [""]) * len(paths), strict=False
-    ):
-        entities = run_entities(stated_entities(name := os.path.basename(path)))
-        entities = entities if "sub" in entities else {"sub": safe_label(split_extension(name)[0])}
-        inputs = digest([file_signature(path), atlas and load_atlas(atlas).digest])
-        matrices.append(
-            _Matrix(entities, key, inputs, None, path, atlas and load_atlas(atlas).path)
-        )
-    if len({matrix.name for matrix in matrices}) < len(matrices):
+    key = EntryKey("graph", load_atlas(atlases[0]).name if atlases else "nodes", "structural")
+    derivations = []
+    for path, spec in zip(map(os.path.abspath, paths), cycle(atlases or [""]), strict=False):
+        name, atlas = os.path.basename(path), load_atlas(spec) if spec else None
+        entities = run_entities(stated_entities(name))
+        if "sub" not in entities:
+            entities = {"sub": safe_label(split_extension(name)[0])}
+        inputs = digest([file_signature(path), atlas.digest if atlas else ""])
+        read = partial(_read_counts, path, atlas.path if atlas else None)
+        derivations.append(measures.derivation(entities, key, inputs, read, path))
+    if len({derivation.record.run for derivation in derivations}) < len(derivations):
         raise InputError(
             f"The names of {join_some(paths)} do not tell them apart. Start each with sub-ID."
         )
-    return matrices
+    return derivations
 
 
-@dataclass(frozen=True)
-class _Measure:
-    store: ResultStore
-    kind: str
-    costs: tuple[float, ...]
-    efficiency: str
-    tables: bool
-
-    @property
-    def settings(self) -> str:
-        return digest([self.kind, self.costs, self.efficiency])
-
-    def done(self, matrix: _Matrix) -> bool:
-        old = self.store.entries(matrix.name).get(matrix.key)
-        if old is None or (old.inputs, old.settings) != (matrix.inputs, self.settings):
-            return False
-        return not self.tables or all(
-            self.store.file(file).exists() for file in self._files(matrix)
-        )
-
-    def _files(self, matrix: _Matrix) -> list[str]:
-        stem = derivatives.result_stem(list(matrix.entities.items()))
-        stem += f"_atlas-{matrix.key.atlas}_stat-graph_desc-{matrix.key.variant}"
-        return [f"{stem}_nodes.tsv", f"{stem}_networks.tsv"]
-
-    def _read(self, matrix: _Matrix) -> tuple[np.ndarray, Parcels]:
-        if matrix.entry is None:
-            return read_structural(matrix.path, load_atlas(matrix.atlas) if matrix.atlas else None)
-        weights = unpack_matrix(self.store.read(matrix.entry, self.kind)).astype(np.float64)
-        return np.tanh(weights) if self.kind == "fisherz" else weights, self.store.parcels(
-            str(matrix.entry.parcels)
-        )
-
-    def __call__(self, matrix: _Matrix, _: TaskResources) -> RunRecord:
-        with (
-            recording_outcome([row := matrix.row()], matrix.path or matrix.name),
-            writing_to(self.store.out),
-        ):
-            weights, parcels = self._read(matrix)
-            values = graph_measures(weights, self.costs, self.efficiency)
-            info = {"Costs": self.costs, "Efficiency": self.efficiency}
-            entry = Entry(
-                matrix.key,
-                "ok",
-                matrix.inputs,
-                self.settings,
-                [],
-                info,
-                self.store.add_parcels(parcels),
-            )
-            arrays = dict(zip(MEASURES, values.mean(axis=1), strict=True)) | {"by_cost": values}
-            files = [self.store.file(file) for file in self._files(matrix)]
-            for file in files:
-                file.unlink(missing_ok=True)
-            self.store.commit(matrix.name, matrix.entities, [(entry, arrays)])
-            for file, content in zip(
-                files, _tables(values, self.costs, parcels) if self.tables else (), strict=False
-            ):
-                write_bytes(file, content)
-        return row
-
-
-def by_network(values: np.ndarray, networks: Sequence[str]) -> dict[str, np.ndarray]:
-    """Return the mean over the last axis for each network, and for all nodes."""
-    nodes = np.moveaxis(values, -1, 0)
-    means = {
-        name: defined_mean(nodes[np.equal(networks, name)])
-        for name in dict.fromkeys(networks)
-        if name
-    }
-    return means | {"all": defined_mean(nodes)}
+def _read_counts(path: str, atlas: str | None) -> _Graph:
+    return read_structural(path, load_atlas(atlas) if atlas else None)
 
 
 def _tables(values: np.ndarray, costs: Sequence[float], parcels: Parcels) -> Iterator[bytes]:
     """Yield the table of nodes, then of networks, from measures x costs x nodes."""
-    values, labels = (
-        np.concatenate([values, values.mean(axis=1, keepdims=True)], axis=1),
-        [*costs, "mean"],
-    )
-    nodes = zip(parcels.names, parcels.networks, values.T, strict=True)
-    rows = (
+    values = np.concatenate([values, values.mean(axis=1, keepdims=True)], axis=1)
+    labels = [*costs, "mean"]
+    nodes = (
         (name, network, cost, *row)
-        for name, network, own in nodes
-        for cost, row in zip(labels, own, strict=True)
+        for name, network, by_cost in zip(parcels.names, parcels.networks, values.T, strict=True)
+        for cost, row in zip(labels, by_cost, strict=True)
     )
-    yield derivatives.table_bytes(("node", "network", "cost", *MEASURES), rows)
-    networks = by_network(values, parcels.networks).items()
-    means = (
-        (name, cost, *row)
-        for name, own in networks
-        for cost, row in zip(labels, own.T, strict=True)
+    yield derivatives.table_bytes(("node", "network", "cost", *MEASURES), nodes)
+    networks = (
+        (network, cost, *row)
+        for network, means in mean_by_network(values, parcels.networks).items()
+        for cost, row in zip(labels, means.T, strict=True)
     )
-    yield derivatives.table_bytes(("network", "cost", *MEASURES), means)
-
-
-def _group(one: ResultSet) -> Iterator[Any]:
-    from gpufc.report.graph_figures import over_costs
-
-    values, costs = one.group_mean("by_cost"), one.info["Costs"]
-    for ending, content in zip(
-        ("nodes.tsv", "networks.tsv"), _tables(values, costs, one.parcels), strict=True
-    ):
-        write_bytes(map_files.group_file(one, ending, atlas=one.atlas, stat="graph"), content)
-    yield over_costs(one, costs, by_network(values, one.parcels.networks))
+    yield derivatives.table_bytes(("network", "cost", *MEASURES), networks)

@@ -2,26 +2,54 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Unpack
+from typing import Annotated, Unpack
 
-from gpufc.commands.common.options import ScanOptions, ScanRequest, StrPath
-from gpufc.engine.faults import writing_to
-from gpufc.engine.reading import recording_outcome
+from gpufc.commands.common import options as shared
+from gpufc.commands.common.declaration import command
+from gpufc.commands.common.inputs import ScanRequest
+from gpufc.commands.common.options import ScanOptions
+from gpufc.commands.common.parameters import Option
+from gpufc.engine.faults import recording_outcome, writing_to
+from gpufc.engine.reading import open_scan
 from gpufc.engine.resources import TaskResources
+from gpufc.engine.resuming import run_signature
 from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.engine.summary import Summary
-from gpufc.io.opening import open_scan
 from gpufc.io.runs import Run
-from gpufc.io.signatures import run_signature
 from gpufc.store import scans
-from gpufc.store.results.result_store import RunRecord
+from gpufc.store.results.entries import RunRecord
 
 
-def ingest(input: StrPath, store: StrPath, **options: Unpack[ScanOptions]) -> Summary:
+@command()
+def ingest(
+    input: shared.Input,
+    store: Annotated[
+        shared.StrPath, Option("The Zarr store to fill: a folder or an s3:// URL.", "STORE")
+    ],
+    **options: Unpack[ScanOptions],
+) -> Summary:
     """Copy masked scans, with all that a run needs, into a store, as ``gpufc ingest`` does.
 
-    Each argument is the option of the same name. Without `space`, every space is stored. Runs
-    that the store already holds are skipped, unless their files have changed.
+    Without `space`, every space is stored. Runs that the store already holds are skipped, unless
+    their files have changed.
+
+    Parameters
+    ----------
+    %(parameters)s
+
+    Returns
+    -------
+    Summary
+        How many runs finished, were excluded and failed. A bad run raises nothing.
+
+    Examples
+    --------
+    >>> import gpufc
+    >>> scans = "demo/sourcedata/simulated/fmriprep"
+    >>> gpufc.ingest(scans, "scans.zarr", participant_label="01").ok
+    2
+    >>> gpufc.ingest(scans, "scans.zarr", participant_label=["01", "02"]).skipped
+    2
     """
     request = ScanRequest(input, "cpu", **options)
     where = scans.Location.of(store).path

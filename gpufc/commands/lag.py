@@ -1,26 +1,35 @@
 """`gpufc lag`: time-delay matrices and lag projections."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import Annotated, Unpack
 
 import numpy as np
 
 from gpufc.backend import Backend
 from gpufc.commands.common import map_files
-from gpufc.commands.common.atlas_choice import choose_atlases, place_atlas
+from gpufc.commands.common import options as shared
+from gpufc.commands.common.atlas_choice import AtlasChoice, choose_atlases, place_atlas
 from gpufc.commands.common.connectome_files import table_writer
-from gpufc.commands.common.options import OneOrMany, ScanOptions, ScanRequest, StrPath, as_list
+from gpufc.commands.common.declaration import ResultArray, command
+from gpufc.commands.common.inputs import ScanRequest
+from gpufc.commands.common.options import ScanOptions
+from gpufc.commands.common.parameters import Option
 from gpufc.engine.analysis import (
+    Analysis,
+    Extract,
     ExtractedTarget,
-    OptionalTables,
+    Extraction,
+    Options,
     Preparation,
-    ResultData,
+    Prepared,
     Variant,
-    settings_digest,
 )
-from gpufc.engine.jobs import run_job
+from gpufc.engine.commits import ResultData
+from gpufc.engine.planning import PlanItem
+from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
 from gpufc.io.atlases.seed_files import RegionSpec, parse_region
@@ -28,208 +37,234 @@ from gpufc.io.images.masks import read_region
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.io.strategy_files import load_strategies
+from gpufc.report.page import Block
+from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.design import need_tr
-from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.voxelwise import denoised, join_dense
 from gpufc.scan.measures.delays import LagPlan, check_max_lag, plan_lags, projections, whole
 from gpufc.scan.measures.joining import join_regional
 from gpufc.scan.measures.regions import RegionalRequest, RegionalSeries, regional_series
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.result_store import EntryKey, pack_elements
+from gpufc.store.results.entries import EntryKey, pack_elements
 from gpufc.store.results.sets import ResultSet
 from gpufc.store.scans import own_atlas_name
 
 _MATRICES = {"delay": "delay", "peak": "peakcorrelation"}  # stored arrays, and their stat- in files
 _PROJECTIONS = {"lag": "lag", "weighted_lag": "weightedlag"}
+_Regions = tuple[RegionSpec | None, ...]  # the one to map and the one it is behind; None is all
+_Elements = list[np.ndarray | None]  # of those regions
 
 
+def _group_results(result_set: ResultSet) -> Iterator[Block]:
+    from gpufc.report import map_figures
+
+    if result_set.first.geometry:
+        maps = {key: result_set.group_maps(key) for key in _PROJECTIONS}
+        for key, stat in _PROJECTIONS.items():
+            map_files.write_group_map(result_set, maps[key], label=result_set.atlas, stat=stat)
+        drawn = {"Lag": maps["lag"], "Weighted lag": maps["weighted_lag"]}
+        caption = f"The mean of {len(result_set.people)} people; positive is later than the rest."
+        yield map_figures.brain_maps(result_set, "lag", drawn, "Seconds", caption)
+        return
+    names = result_set.parcels.names
+    path = partial(map_files.group_file, result_set, atlas=result_set.atlas)
+    means = {key: result_set.group_mean(key) for key in (*_PROJECTIONS, *_MATRICES)}
+    columns = np.transpose([means[key] for key in _PROJECTIONS])
+    write_bytes(path("bold.tsv", stat="lag"), matrix_bytes(columns, list(_PROJECTIONS), names))
+    for key, stat in _MATRICES.items():
+        write_bytes(path("relmat.tsv", stat=stat), matrix_bytes(means[key], names, names))
+    yield map_figures.delay_matrix(result_set, means["delay"], means["lag"])
+
+
+@command(
+    arrays={
+        "delay": ResultArray("pairs", testable=True),
+        "peak": ResultArray("pairs"),
+        **dict.fromkeys(_PROJECTIONS, ResultArray("map", testable=True)),
+        **dict.fromkeys(("centroids_mm", "elements", "mask"), ResultArray()),
+    },
+    title="Lag",
+    group_results=_group_results,
+    methods="Time delays were the parabolically interpolated extrema of the lagged covariance over "
+    "unbroken stretches of frames (Mitra et al. 2014; Raut et al. 2019).",
+    references={
+        "Mitra et al. 2014": "Journal of Neurophysiology 111, 2374-2391",
+        "Raut et al. 2019": "NeuroImage 194, 211-227",
+    },
+)
 def lag(
-    input: StrPath,
-    out: StrPath,
+    input: shared.Input,
+    out: shared.Out,
     *,
-    atlas: OneOrMany | None = None,
-    atlas_labels: OneOrMany | None = None,
-    voxels: bool = False,
-    source: StrPath | None = None,
-    target: StrPath | None = None,
-    max_lag: float = 4.0,
-    denoise: OneOrMany = "36p",
-    tables: bool = True,
-    device: str = "auto",
+    atlas: shared.Atlas = None,
+    atlas_labels: shared.AtlasLabels = None,
+    voxels: Annotated[
+        bool, Option("Map the whole brain, as is done when no atlas is given.")
+    ] = False,
+    source: Annotated[
+        shared.ImageLike | None,
+        Option("Map only this region: [NAME=]PATH[:LABELS].", "REGION", flags=("--from",)),
+    ] = None,
+    target: Annotated[
+        shared.ImageLike | None,
+        Option("Measure delays behind only this region.", "REGION", flags=("--to",)),
+    ] = None,
+    max_lag: Annotated[float, Option("The longest delay, in seconds.", "SECONDS")] = 4.0,
+    denoise: shared.Denoise = shared.DEFAULT_STRATEGY,
+    tables: shared.Tables = True,
+    device: shared.Device = shared.DEFAULT_DEVICE,
     **options: Unpack[ScanOptions],
 ) -> Summary:
     """Compute delays between parcels, and maps of lag projections, as ``gpufc lag`` does.
 
-    Each argument is the option of the same name; `source` and `target` are ``--from`` and ``--to``.
-    Images with no atlas give the map of the whole brain.
+    Parameters
+    ----------
+    %(parameters)s
+
+    Returns
+    -------
+    Summary
+        How many runs finished, were excluded and failed. A bad run raises nothing.
+
+    Examples
+    --------
+    >>> import gpufc
+    >>> scans = "demo/sourcedata/simulated/fmriprep"
+    >>> atlas = "demo/sourcedata/simulated/atlas-Demo_space-MNI152NLin6Asym_dseg.nii.gz"
+    >>> gpufc.lag(scans, "lags", atlas=atlas, participant_label="01").ok
+    2
+    >>> gpufc.open_results("lags").array("sub-01_ses-1", "delay").shape
+    (40, 40)
     """
     check_max_lag(max_lag)
-    strategies, request = load_strategies(as_list(denoise)), ScanRequest(input, device, **options)
+    strategies, request = load_strategies(denoise), ScanRequest(input, device, **options)
     regions = tuple(parse_region(str(spec)) if spec else None for spec in (source, target))
     mapped, plan = voxels or any(regions), []
 
-    def variants(analysis: Any, name: str, own: Any, *facts: object) -> list[Variant]:
+    def variants(analysis: _Lag, name: str, options: object, *facts: object) -> list[Variant]:
         return [
             Variant(
                 analysis,
-                EntryKey("lag", name, s.name),
-                s,
-                settings_digest(s, float(max_lag), *facts),
-                own,
-                s,
+                EntryKey("lag", name, strategy.name),
+                strategy,
+                settings_digest(strategy, float(max_lag), *facts),
+                options,
+                batch=strategy,
             )
-            for s in strategies
+            for strategy in strategies
         ]
 
     if atlas or (not mapped and any(map(own_atlas_name, request.runs))):
-        for one, runs in choose_atlases(atlas, atlas_labels, request.runs):
-            plan.append((variants(_Parcels(tables, max_lag), one.name, one, one.digest), runs))
+        delays = _ParcelDelays(tables, max_lag)
+        for choice, runs in choose_atlases(atlas, atlas_labels, request.runs):
+            plan.append(PlanItem(variants(delays, choice.name, choice, choice.digest), runs))
     if mapped or not plan:
-        name = "To".join(r.name if r else "brain" for r in regions[: 1 + bool(target)])
-        facts = (region and region.signature for region in regions)
-        plan.append(
-            (
-                variants(_Map(tables, max_lag), name, regions, *facts),
-                map_files.runs_for(regions, request.runs),
-            )
-        )
-    return run_job(plan, out, request, partial(map_files.group_section, "lag", "Lag", _group))
+        named = regions if target else regions[:1]
+        name = "To".join(region.name if region else "brain" for region in named)
+        signatures = (region and region.signature for region in regions)
+        maps = variants(_LagMap(tables, max_lag), name, regions, *signatures)
+        plan.append(PlanItem(maps, map_files.runs_for(regions, request.runs)))
+    return request.run("lag", plan, out)
 
 
 @dataclass(frozen=True)
-class _Lag(OptionalTables):
+class _Lag(Analysis[Options, Prepared, Extract]):
     max_lag: float
 
-    def plan(self, one: ExtractedTarget) -> LagPlan:
-        trs = {need_tr(part.scan.tr, "a delay") for part in one.parts}
+    def plan(self, item: ExtractedTarget) -> LagPlan:
+        trs = {need_tr(extract.scan.tr, "a delay") for extract in item.extracts}
         if len(trs) > 1:
             raise InputError(
                 "Runs with different TRs cannot be joined for delays. Set join_runs = false."
             )
-        return plan_lags(
-            [part.fitted.selection.keep for part in one.parts], trs.pop(), self.max_lag
-        )
+        keeps = [extract.fitted.selection.keep for extract in item.extracts]
+        return plan_lags(keeps, trs.pop(), self.max_lag)
 
-    def product(
-        self, arrays: dict[str, np.ndarray], files: dict[str, Any], **rest: Any
-    ) -> ResultData:
-        info = {"MaxLag": self.max_lag, "Units": "s"}
-        return ResultData(arrays, info, files=files if self.tables else {}, **rest)
+    def finish(
+        self, backend: Backend, batch: Sequence[ExtractedTarget[Options, Extract]]
+    ) -> list[ResultData]:
+        results = [self.result(backend, item) for item in batch]
+        for data in results:
+            data.info = {"MaxLag": self.max_lag, "Units": "s"}
+            data.files = data.files if self.tables else {}
+        return results
+
+    @abstractmethod
+    def result(self, backend: Backend, item: ExtractedTarget[Options, Extract]) -> ResultData: ...
 
 
-class _Parcels(_Lag):
-    """Implements `Analysis`: the delays between all parcels."""
+class _ParcelDelays(_Lag[AtlasChoice, Parcellation, RegionalSeries]):
+    """The delays between all parcels."""
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
+    def prepare(self, options: AtlasChoice, run: Run, scan: Scan) -> Preparation[Parcellation]:
         need_tr(scan.tr, "a delay")
-        return place_atlas(variant.options, run, scan)
+        return place_atlas(options, run, scan)
 
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
+        self, voxels: Voxels, batch: Sequence[Extraction[AtlasChoice, Parcellation]]
     ) -> list[RegionalSeries]:
-        return regional_series(
-            voxels, [RegionalRequest(placed, fitted) for _, placed, fitted in work]
-        )
+        requests = [RegionalRequest(item.prepared, item.fitted) for item in batch]
+        return regional_series(voxels, requests)
 
-    def finish(self, backend: Backend, gathered: Sequence[ExtractedTarget]) -> list[ResultData]:
-        return [self._finish(backend, one) for one in gathered]
-
-    def _finish(self, backend: Backend, one: ExtractedTarget) -> ResultData:
-        regional, plan = one.value(partial(join_regional, backend)), self.plan(one)
-        x, parcels = regional.series, regional.parcellation.parcels
-        matrices = backend.lag_matrices(plan.pack(backend, x), None, plan.search, True)
-        both = backend.download(projections(backend, plan, x.shape[1], whole(x), None))
-        arrays = dict(
-            zip([*_MATRICES, *_PROJECTIONS], [*map(backend.download, matrices), *both], strict=True)
-        )
-        named, names = partial(one.target.file, atlas=one.target.variant.key.atlas), parcels.names
+    def result(
+        self, backend: Backend, item: ExtractedTarget[AtlasChoice, RegionalSeries]
+    ) -> ResultData:
+        regional, plan = item.joined(partial(join_regional, backend)), self.plan(item)
+        series, parcels = regional.series, regional.parcellation.parcels
+        matrices = backend.lag_matrices(plan.pack(backend, series), None, plan.search, True)
+        lags = backend.download(projections(backend, plan, series.shape[1], whole(series), None))
+        arrays = dict(zip(_MATRICES, map(backend.download, matrices), strict=True))
+        arrays |= zip(_PROJECTIONS, lags, strict=True)
+        arrays["centroids_mm"] = regional.parcellation.centroids_mm
+        named, names = partial(item.target.file, atlas=item.target.atlas), parcels.names
         files = {
             named("relmat.tsv", stat=stat): table_writer(arrays[key], names, names)
             for key, stat in _MATRICES.items()
         }
         files[named("relmat.json", stat="delay")] = write_sidecar
-        files[named("bold.tsv", stat="lag")] = table_writer(both.T, list(_PROJECTIONS), names)
-        return self.product(
-            arrays | {"centroids_mm": regional.parcellation.centroids_mm}, files, parcels=parcels
-        )
+        files[named("bold.tsv", stat="lag")] = table_writer(lags.T, list(_PROJECTIONS), names)
+        return ResultData(arrays, parcels=parcels, files=files)
 
 
-class _Map(_Lag):
-    """Implements `Analysis`: the mean delay of each voxel of one region behind those of another."""
+class _LagMap(_Lag[_Regions, _Elements, list[Voxels]]):
+    """The mean delay of each voxel of one region behind those of another."""
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
+    def prepare(self, options: _Regions, run: Run, scan: Scan) -> Preparation[_Elements]:
         need_tr(scan.tr, "a delay")
         map_files.map_ending(scan.geometry)
-        regions: tuple[RegionSpec | None, ...] = variant.options
-        sides: list[Any] = [
-            r and read_region(r.spec, scan.geometry, run.space, run.bold) for r in regions
-        ]
-        return Preparation(sides, np.union1d(*sides) if all(regions) else None)
+        source, target = (
+            read_region(region.spec, scan.geometry, run.space, run.bold) if region else None
+            for region in options
+        )
+        needed = None if source is None or target is None else np.union1d(source, target)
+        return Preparation([source, target] if any(options) else [None], needed)
 
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
+        self, voxels: Voxels, batch: Sequence[Extraction[_Regions, _Elements]]
     ) -> list[list[Voxels]]:
-        return [
-            [denoised(voxels, fitted, side) for side in (sides if any(variant.options) else [None])]
-            for variant, sides, fitted in work
-        ]
+        return [[denoised(voxels, item.fitted, side) for side in item.prepared] for item in batch]
 
-    def finish(self, backend: Backend, gathered: Sequence[ExtractedTarget]) -> list[ResultData]:
-        return [self._finish(backend, one) for one in gathered]
-
-    def _finish(self, backend: Backend, one: ExtractedTarget) -> ResultData:
-        sides = one.value(lambda runs: [join_dense(side) for side in zip(*runs, strict=True)])
+    def result(self, backend: Backend, item: ExtractedTarget[_Regions, list[Voxels]]) -> ResultData:
+        sides = item.joined(lambda runs: [join_dense(side) for side in zip(*runs, strict=True)])
         if not all(len(side.elements) for side in sides):
             raise InputError(
                 "A region has no usable voxel within the run's mask. Check its registration."
             )
-        (x, *y), plan, voxels = (
-            (partial(side.tiles, copies=4) for side in sides),
-            self.plan(one),
-            sides[0],
-        )
-        both = backend.download(
-            projections(backend, plan, len(voxels.elements), x, y[0] if y else None)
-        )
-        arrays = dict(zip(_PROJECTIONS, both, strict=True))
-        named = partial(one.target.file, label=one.target.variant.key.atlas)
-        files: dict[str, Any] = {
-            named(map_files.map_ending(voxels.geometry), stat=stat): map_files.map_writer(
-                voxels, arrays[key], key
-            )
+        source, geometry = sides[0], sides[0].geometry
+        mapped = partial(source.tiles, copies=4)
+        behind = partial(sides[1].tiles, copies=4) if len(sides) > 1 else None
+        lags = projections(backend, self.plan(item), len(source.elements), mapped, behind)
+        arrays = dict(zip(_PROJECTIONS, backend.download(lags), strict=True))
+        named = partial(item.target.file, label=item.target.atlas)
+        ending = map_files.map_ending(geometry)
+        files = {
+            named(ending, stat=stat): map_files.map_writer(source, arrays[key], key)
             for key, stat in _PROJECTIONS.items()
         }
         files[named("boldmap.json", stat="lag")] = write_sidecar
-        arrays["elements"] = pack_elements(voxels.elements, voxels.geometry.size)
-        if (mask := one.parts[0].scan.mask) is not None:  # to draw the map on
-            arrays["mask"] = pack_elements(mask, voxels.geometry.size)
-        return self.product(arrays, files, geometry=voxels.geometry)
-
-
-def _group(one: ResultSet) -> Iterator[Any]:
-    from gpufc.report import map_figures as figures
-
-    means = {key: one.group_mean(key) for key in _PROJECTIONS}
-    if one.first.geometry:
-        for key, stat in _PROJECTIONS.items():
-            map_files.write_group_map(one, means[key], label=one.atlas, stat=stat)
-        caption = f"The mean of {len(one.people)} people; positive is later than the rest."
-        yield figures.brain_maps(
-            one,
-            "lag",
-            {"Lag": means["lag"], "Weighted lag": means["weighted_lag"]},
-            "Seconds",
-            caption,
-        )
-        return
-    names, path = one.parcels.names, partial(map_files.group_file, one, atlas=one.atlas)
-    write_bytes(
-        path("bold.tsv", stat="lag"),
-        matrix_bytes(np.transpose([*means.values()]), list(means), names),
-    )
-    for key, stat in _MATRICES.items():
-        means[key] = one.group_mean(key)
-        write_bytes(path("relmat.tsv", stat=stat), matrix_bytes(means[key], names, names))
-    yield figures.delay_matrix(one, means["delay"], means["lag"])
+        arrays["elements"] = pack_elements(source.elements, geometry.size)
+        if (mask := item.extracts[0].scan.mask) is not None:  # to draw the map on
+            arrays["mask"] = pack_elements(mask, geometry.size)
+        return ResultData(arrays, files=files, geometry=geometry)

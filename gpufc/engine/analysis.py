@@ -1,43 +1,40 @@
-"""What a command must say about itself to be planned, resumed, scheduled and stored."""
+"""What a command on scans must say about itself to be planned, resumed, scheduled and stored."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpufc.backend import Backend
+from gpufc.engine.commits import ResultData
 from gpufc.errors import InputError
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
-from gpufc.scan.data.geometry import Geometry
-from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.strategy import Strategy
-from gpufc.store.derivatives import file_name, result_stem
-from gpufc.store.results.result_store import Entry, EntryKey, digest
+from gpufc.store.derivatives import file_name, result_name, result_stem
+from gpufc.store.results.entries import Entry, EntryKey
+
+Options = TypeVar("Options")  # what tells an analysis's variants apart, beside their strategy
+Prepared = TypeVar("Prepared")  # what it works out before a scan is read, such as placed parcels
+Extract = TypeVar("Extract")  # what it keeps of a scan, such as regional series
 
 _JOINED_OVER = ("run", "dir")
 
 
 @dataclass(frozen=True, eq=False)
-class Variant:
+class Variant(Generic[Options]):
     """One thing to compute for every run."""
 
     analysis: "Analysis"
     key: EntryKey
     strategy: Strategy
     settings: str  # see `settings_digest`
-    options: Any = None  # the command's own
-    batch: Hashable = None  # an analysis takes the variants of one batch together
-
-
-def settings_digest(strategy: Strategy, *others: object) -> str:
-    """Digest all that decides a result. Defaults are left out, so new keys redo nothing."""
-    defaults = Strategy().settings()
-    return digest([{k: v for k, v in strategy.settings().items() if v != defaults[k]}, others])
+    options: Options
+    batch: Hashable  # an analysis takes the variants of one batch together
 
 
 def joined_entities(run: Run) -> tuple[tuple[str, str], ...]:
@@ -45,20 +42,24 @@ def joined_entities(run: Run) -> tuple[tuple[str, str], ...]:
     return tuple(pair for pair in run.entities if pair[0] not in _JOINED_OVER)
 
 
-class Target(NamedTuple):
+class Target(NamedTuple, Generic[Options]):
     """One entry to make: a variant of one run, or of the runs that its strategy joins."""
 
-    variant: Variant
+    variant: Variant[Options]
     runs: tuple[Run, ...]
 
     @property
-    def entities(self) -> tuple[tuple[str, str], ...]:
+    def entities(self) -> dict[str, str]:
         first = self.runs[0]
-        return joined_entities(first) if self.variant.strategy.join_runs else first.entities
+        return dict(joined_entities(first) if self.variant.strategy.join_runs else first.entities)
 
     @property
     def name(self) -> str:
-        return "_".join(f"{key}-{value}" for key, value in self.entities)
+        return result_name(self.entities)
+
+    @property
+    def atlas(self) -> str:
+        return self.variant.key.atlas
 
     def file(self, ending: str, **entities: str) -> str:
         """Return the path within OUT of a file such as <entities>_stat-mean_desc-<V>_<ending>."""
@@ -66,74 +67,67 @@ class Target(NamedTuple):
         return f"{result_stem(self.entities)}_{name}"
 
 
-class Preparation(NamedTuple):
-    value: Any  # for `Analysis.extract`
-    needed: np.ndarray | None = None  # the elements that it will read; None for all
+class Preparation(NamedTuple, Generic[Prepared]):
+    value: Prepared
+    needed: np.ndarray | None = None  # the elements that `Analysis.extract` will read; None for all
     notes: tuple[str, ...] = ()
 
 
-class RunExtract(NamedTuple):
+class Extraction(NamedTuple, Generic[Options, Prepared]):
+    """One variant that is to be extracted from a run."""
+
+    options: Options
+    prepared: Prepared
+    fitted: FittedStrategy
+
+
+class RunExtract(NamedTuple, Generic[Extract]):
     """What was extracted from one of a target's runs."""
 
     run: Run
     scan: Scan
     fitted: FittedStrategy
-    value: Any
+    value: Extract
 
 
-class ExtractedTarget(NamedTuple):
+class ExtractedTarget(NamedTuple, Generic[Options, Extract]):
     """A target whose runs have all been read, with the entry that it is about to replace."""
 
-    target: Target
-    parts: list[RunExtract]
+    target: Target[Options]
+    extracts: list[RunExtract[Extract]]
     previous: Entry | None
 
-    def value(self, join: Callable[[list[Any]], Any]) -> Any:
-        """Return the one run's value; or, where the strategy joins runs, theirs joined."""
-        values = [part.value for part in self.parts]
+    def joined(self, join: Callable[[list[Extract]], Extract]) -> Extract:
+        """Return the one run's extract; or, where the strategy joins runs, theirs joined."""
+        values = [extract.value for extract in self.extracts]
         return join(values) if self.target.variant.strategy.join_runs else values[0]
 
 
-@dataclass
-class ResultData:
-    """What to store for one target."""
+@dataclass(frozen=True)
+class Analysis(ABC, Generic[Options, Prepared, Extract]):
+    """A method, in three steps. It is hashed and sent to workers, so it holds only settings."""
 
-    arrays: dict[str, np.ndarray]
-    info: dict[str, Any] = field(default_factory=dict)  # for the sidecars, beside the usual
-    parcels: Parcels | None = None
-    # Paths relative to OUT, each with a function of the sidecar's content and a path to write to.
-    files: dict[str, Callable[[dict[str, Any], Path], object]] = field(default_factory=dict)
-    geometry: Geometry | None = None  # of its maps
+    tables: bool  # whether to write plain files beside the store
 
-
-class Analysis(Protocol):
-    """A command. It is hashed and sent to the workers, so it holds only settings and paths."""
-
-    def missing(self, target: Target, entry: Entry) -> bool:
+    def missing(self, target: Target[Options], entry: Entry) -> bool:
         """Tell whether an entry that is up to date lacks an array or file that is asked for."""
+        return self.tables and not entry.files
 
-    def place(self, variant: Variant, run: Run, scan: Scan) -> Preparation:
+    @abstractmethod
+    def prepare(self, options: Options, run: Run, scan: Scan) -> Preparation[Prepared]:
         """Prepare before the scan is read, once for all variants of an atlas.
 
         An error fails those variants alone.
         """
 
+    @abstractmethod
     def extract(
-        self, voxels: Voxels, work: Sequence[tuple[Variant, Any, FittedStrategy]]
-    ) -> list[Any]:
-        """Return a value for each variant of one batch, given what `place` returned for it."""
+        self, voxels: Voxels, batch: Sequence[Extraction[Options, Prepared]]
+    ) -> list[Extract]:
+        """Return what each variant of a batch needs of one run."""
 
+    @abstractmethod
     def finish(
-        self, backend: Backend, gathered: Sequence[ExtractedTarget]
+        self, backend: Backend, batch: Sequence[ExtractedTarget[Options, Extract]]
     ) -> Sequence[ResultData | InputError]:
-        """Return a product for each target of one batch, or what fails that target alone."""
-
-
-@dataclass(frozen=True)
-class OptionalTables:
-    """A base for analyses whose plain files are all written, or none."""
-
-    tables: bool
-
-    def missing(self, target: Target, entry: Entry) -> bool:
-        return self.tables and not entry.files
+        """Return the result of each target of a batch, or what fails that target alone."""

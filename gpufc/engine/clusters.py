@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import multiprocessing
 import os
 import signal
 import sys
@@ -12,12 +13,12 @@ from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from gpufc.commands.common.options import ComputeOptions
-from gpufc.engine.resources import ClusterLayout
+from gpufc.engine.resources import ClusterLayout, ComputeOptions
 from gpufc.errors import DeviceError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client
+    from distributed.deploy import Cluster
 
 _LOOPBACK = "127.0.0.1"
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -70,7 +71,7 @@ def local_client(layout: ClusterLayout) -> Iterator[Client]:
         yield client
 
 
-def _cuda_cluster(options: dict[str, Any]) -> Any:
+def _cuda_cluster(options: dict[str, Any]) -> Cluster:
     try:
         from dask_cuda import LocalCUDACluster
     except ImportError as error:
@@ -101,7 +102,7 @@ def remote_client(compute: ComputeOptions) -> Iterator[Client]:
         yield client
 
 
-def _slurm_cluster() -> Any:
+def _slurm_cluster() -> Cluster:
     try:
         from dask_jobqueue import SLURMCluster
     except ImportError:
@@ -144,9 +145,9 @@ def _interrupts_deferred() -> Iterator[None]:
     if sys.platform == "win32":
         yield
         return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # it unblocks signals in the thread that starts it
+    # Multiprocessing's resource tracker unblocks signals in the thread that starts it, so it is
+    # started first, by making something for it to track.
+    multiprocessing.get_context("spawn").Lock()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

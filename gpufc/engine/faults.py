@@ -2,10 +2,12 @@
 
 import errno
 import logging
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from gpufc.errors import DeviceError, Excluded, GpufcError, StorageError
+from gpufc.store.results.entries import RunRecord
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 log = logging.getLogger("gpufc")
@@ -46,3 +48,17 @@ def status_and_reason(error: Exception, path: str) -> tuple[str, str]:
         log.debug("Unexpected error in %s", path, exc_info=error)
         reason = f"Unexpected {type(error).__name__}: {error}. Please report this as a bug."
     return "failed", reason if path in reason else f"{path}: {reason}"
+
+
+@contextmanager
+def recording_outcome(rows: Sequence[RunRecord], path: str) -> Iterator[None]:
+    """Share a step's time among the rows that it serves, and record its error in them."""
+    start = time.perf_counter()
+    try:
+        yield
+    except Exception as error:
+        status, reason = status_and_reason(error, path)
+        for row in rows:
+            row.status, row.reason = status, reason
+    for row in rows:
+        row.seconds += (time.perf_counter() - start) / len(rows)

@@ -1,12 +1,14 @@
 """Dividing a machine among tasks."""
 
 import logging
+import re
 import threading
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from typing import Self
 
-from gpufc.backend import Backend, get_backend, machine
-from gpufc.commands.common.options import ComputeOptions
+from gpufc.backend import DEVICES, Backend, get_backend, machine
+from gpufc.errors import InputError, check_choice
 
 PROCESS_BYTES = 330_000_000  # Python with NumPy, SciPy, Numba, Zarr and Dask loaded
 COORDINATOR_BYTES = 200_000_000
@@ -20,6 +22,39 @@ _READERS_A_GPU = 8
 
 log = logging.getLogger("gpufc")
 _device_lock = threading.RLock()
+
+
+@dataclass(frozen=True)
+class ComputeOptions:
+    """Where work runs, as the user asked for it."""
+
+    device: str = "auto"
+    workers: int | None = None
+    memory_bytes: int | None = None
+    scheduler: str | None = None
+
+    @classmethod
+    def parse(
+        cls,
+        device: str,
+        workers: int | None = None,
+        memory: str | int | None = None,
+        scheduler: str | None = None,
+    ) -> Self:
+        check_choice("device", device, DEVICES)
+        if workers is not None and not (isinstance(workers, int) and 1 <= workers <= 100_000):
+            raise InputError(f"--workers must be a whole number from 1 up, not {workers!r}.")
+        return cls(device, workers, _parse_bytes(memory), scheduler)
+
+
+def _parse_bytes(size: str | int | None) -> int | None:
+    if size is None or isinstance(size, int):
+        return size
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt])(i?)b?", size.strip().lower())
+    if match is None:
+        raise InputError(f"--memory '{size}' is not a size with a unit. Write it as 8GB or 900MB.")
+    base = 1024 if match[3] else 1000
+    return int(float(match[1]) * base ** (1 + "kmgt".index(match[2])))
 
 
 @dataclass(frozen=True)

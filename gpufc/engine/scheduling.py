@@ -9,20 +9,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from gpufc.backend import choose_device, count_gpus
-from gpufc.commands.common.options import ComputeOptions
 from gpufc.engine import clusters, progress
-from gpufc.engine.resources import TaskResources, plan_layout, share_of_worker
+from gpufc.engine.resources import ComputeOptions, TaskResources, plan_layout, share_of_worker
 
 if TYPE_CHECKING:
     from distributed import Client
 
-T = TypeVar("T")
-R = TypeVar("R")
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
 _ATTEMPTS_ALONE = 2
 log = logging.getLogger("gpufc")
 
@@ -40,8 +39,8 @@ class WorkerDied:
 
 @contextmanager
 def execute(
-    work: Callable[[T, TaskResources], R], tasks: Sequence[T], compute: ComputeOptions
-) -> Iterator[Iterator[tuple[T, R | WorkerDied]]]:
+    work: Callable[[Task, TaskResources], Outcome], tasks: Sequence[Task], compute: ComputeOptions
+) -> Iterator[Iterator[tuple[Task, Outcome | WorkerDied]]]:
     """Start workers, and give an iterator over each task with ``work(task, share)``.
 
     No task starts before the iterator does. `work` must read and write storage itself, return
@@ -63,10 +62,10 @@ def execute(
 
 def _start(
     stack: ExitStack,
-    work: Callable[[T, TaskResources], R],
-    tasks: Sequence[T],
+    work: Callable[[Task, TaskResources], Outcome],
+    tasks: Sequence[Task],
     compute: ComputeOptions,
-) -> Iterator[tuple[T, R | WorkerDied]]:
+) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
     if compute.scheduler:
         client = stack.enter_context(clusters.remote_client(compute))
         if not client.nthreads():
@@ -92,8 +91,8 @@ def _start(
 
 
 def _on_threads(
-    function: Callable[[T], R], tasks: Sequence[T], threads: int
-) -> Generator[tuple[T, R], None, None]:
+    function: Callable[[Task], Outcome], tasks: Sequence[Task], threads: int
+) -> Generator[tuple[Task, Outcome], None, None]:
     """A small job is over before a cluster could have started."""
     pool, wait = ThreadPoolExecutor(threads), True
     try:
@@ -105,30 +104,38 @@ def _on_threads(
         pool.shutdown(wait, cancel_futures=True)
 
 
-def _with_share(work: Callable[[T, TaskResources], R], share: TaskResources, task: T) -> R:
+def _with_share(
+    work: Callable[[Task, TaskResources], Outcome], share: TaskResources, task: Task
+) -> Outcome:
     return work(task, share)
 
 
 def _on_worker(
-    work: Callable[[T, TaskResources], R], device: str, memory_bytes: int | None, task: T
-) -> R:
+    work: Callable[[Task, TaskResources], Outcome],
+    device: str,
+    memory_bytes: int | None,
+    task: Task,
+) -> Outcome:
     choose_device(device)  # a worker that lacks the first one's GPU must say so
     return work(task, share_of_worker(device, memory_bytes))
 
 
-class _Call:
+class _Call(Generic[Task, Outcome]):
     """A task as one opaque callable, which Dask does not search for keys."""
 
-    def __init__(self, function: Callable[[Any], Any], task: Any) -> None:
+    def __init__(self, function: Callable[[Task], Outcome], task: Task) -> None:
         self.function, self.task = function, task
 
-    def __call__(self) -> Any:
+    def __call__(self) -> Outcome:
         return self.function(self.task)
 
 
 def _gather(
-    client: Client, function: Callable[[T], R], tasks: Sequence[T], slots: Callable[[], int]
-) -> Iterator[tuple[T, R | WorkerDied]]:
+    client: Client,
+    function: Callable[[Task], Outcome],
+    tasks: Sequence[Task],
+    slots: Callable[[], int],
+) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
     # When a worker dies, every task that it held is a suspect. They are tried again one at a
     # time, after the rest, so that only the culprit is blamed.
     suspects = []
@@ -148,13 +155,16 @@ def _gather(
 
 
 def _bounded(
-    client: Client, function: Callable[[T], R], tasks: Iterable[T], limit: Callable[[], int]
-) -> Iterator[tuple[T, R | WorkerDied]]:
+    client: Client,
+    function: Callable[[Task], Outcome],
+    tasks: Iterable[Task],
+    limit: Callable[[], int],
+) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
     """Run tasks with no more than `limit` of them in flight."""
     from distributed import KilledWorker, as_completed
 
     waiting = iter(tasks)
-    flying: dict[object, T] = {}
+    flying: dict[object, Task] = {}
     finished = as_completed(loop=client.loop)
     while True:
         for _, task in zip(range(limit() - len(flying)), waiting, strict=False):

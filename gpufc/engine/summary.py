@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gpufc.io.runs import Run
-from gpufc.store.results.result_store import RunRecord
+from gpufc.store.results.entries import RunRecord
 from gpufc.store.results.runs_table import worst
 
+VariantRecords = list[tuple[str, RunRecord]]  # each with the name of its variant
 _MOST_MESSAGES = 200
 
 
@@ -29,6 +30,14 @@ class Summary:
         The first notes, with the number of runs that each concerns.
     planned : list of (scan, results, bytes to read)
         After a dry run, the work that is left. The size is None for a stored scan.
+
+    Examples
+    --------
+    >>> import gpufc
+    >>> scans = "demo/sourcedata/simulated/fmriprep"
+    >>> summary = gpufc.ingest(scans, "one.zarr", participant_label="01")
+    >>> summary.ok, summary.failed, summary.problems
+    (2, 0, [])
     """
 
     out: Path | str

@@ -1,6 +1,7 @@
 """From a run's paths to a Scan."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
@@ -24,16 +25,15 @@ from gpufc.scan.data.anatomy import SURFACES, TISSUES, Anatomy
 from gpufc.scan.data.confounds import Confounds
 from gpufc.scan.data.geometry import Regions
 from gpufc.scan.data.parcellation import Parcellation
-from gpufc.store.scans import open_stored
 
 
-def open_scan(run: Run) -> Scan:
-    """Read and check all of a run but its values."""
+def open_run(run: Run, opener: Callable[[Run], Scan] | None = None) -> Scan:
+    """Read and check all of a run but its values: from its files, or through `opener`."""
     if run.fault:
         raise InputError(run.fault)
     if run.tr is not None and not _plausible(run.tr):
         raise InputError(f"The TR given for {run.bold} is {run.tr:g}. Give it in {_range()}.")
-    scan = open_stored(run) if run.stored else _open_files(run)
+    scan = (opener or _open_files)(run)
     tissues, meshes = dict(scan.anatomy.tissues), dict(scan.anatomy.meshes)
     for tissue in TISSUES:
         if spec := getattr(run, tissue):

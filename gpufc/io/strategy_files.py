@@ -15,16 +15,20 @@ from gpufc.scan.denoising.presets import PRESETS
 from gpufc.scan.denoising.regressors import split_entry
 from gpufc.scan.denoising.strategy import KEYS, Strategy
 
+_Spec = str | PathLike[str] | Strategy
 
-def load_strategies(specs: Iterable[str | PathLike[str]]) -> list[Strategy]:
+
+def load_strategies(specs: _Spec | Iterable[_Spec]) -> list[Strategy]:
     """Return the strategies that presets' names and TOML files stand for, each once."""
     found: dict[str, Strategy] = {}
-    for spec in map(str, specs):
-        for strategy in _load(spec):
+    for spec in [specs] if isinstance(specs, str | PathLike | Strategy) else specs or ():
+        given = isinstance(spec, Strategy)
+        for strategy in [_checked(spec)] if isinstance(spec, Strategy) else _load(str(spec)):
             # Names become file names, and some file systems ignore letter case.
             if found.setdefault(strategy.name.lower(), strategy) != strategy:
                 raise InputError(
-                    f"{spec}: two different strategies are named '{strategy.name}'. Rename one."
+                    f"{'denoise' if given else spec}: two different strategies are named "
+                    f"'{strategy.name}'. Rename one."
                 )
     if not found:
         raise InputError("No strategy was given. Name one with --denoise, such as 36p.")
@@ -64,11 +68,6 @@ def _read_file(path: str) -> list[Strategy]:
 
 
 def _build(name: str, table: dict[str, Any], known: dict[str, Strategy]) -> Strategy:
-    if not re.fullmatch("[A-Za-z0-9]{1,40}", name) or name.endswith(("Eigen", "Voxel")):
-        raise InputError(
-            "the name becomes part of file names, so use up to 40 letters and digits, and do not "
-            "end it in Eigen or Voxel."
-        )
     base = table.pop("base", "baseline")
     if not isinstance(base, str) or (base not in known and base.lower() not in PRESETS):
         raise InputError(
@@ -77,7 +76,16 @@ def _build(name: str, table: dict[str, Any], known: dict[str, Strategy]) -> Stra
     for key in table:
         if key not in KEYS:
             raise InputError(f"unknown key '{key}'. {suggest(key, ['base', *KEYS])}")
-    strategy = replace(known.get(base) or PRESETS[base.lower()], name=name, **table)
+    return _checked(replace(known.get(base) or PRESETS[base.lower()], name=name, **table))
+
+
+def _checked(strategy: Strategy) -> Strategy:
+    name = strategy.name
+    if not re.fullmatch("[A-Za-z0-9]{1,40}", name) or name.endswith(("Eigen", "Voxel")):
+        raise InputError(
+            "A strategy's name becomes part of file names, so use up to 40 letters and digits, "
+            "and do not end it in Eigen or Voxel."
+        )
     for entry in strategy.regressors:
         split_entry(entry)
     if name.lower() in PRESETS and strategy.settings() != PRESETS[name.lower()].settings():

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufc.cohort.identity import Fingerprint
 from gpufc.report.figures import BLUE, GREY, MOST_PANELS, RED, panels, png
-from gpufc.report.page import Figure, Section, Table
+from gpufc.report.page import Block, Figure, Section, Table
 
 _HEADINGS = {
     "atlas": "Atlas",
@@ -44,12 +44,14 @@ class VariantScores:
 def comparison(
     scored: Sequence[VariantScores], anova: list[dict[str, Any]], pairs: list[dict[str, Any]]
 ) -> Section:
-    rows = [{title: one.row[name] for name, title in _HEADINGS.items()} for one in scored]
+    rows = [{title: variant.row[name] for name, title in _HEADINGS.items()} for variant in scored]
     notes = [
-        {"Variant": one.label, "Reason": one.row["notes"]} for one in scored if one.row["notes"]
+        {"Variant": variant.label, "Reason": variant.row["notes"]}
+        for variant in scored
+        if variant.row["notes"]
     ]
-    blocks: list[Any] = [
-        f"Measured on the {max(one.row['people'] for one in scored):,} people whom all variants "
+    blocks: list[Block] = [
+        f"Measured on the {max(variant.row['people'] for variant in scored):,} people whom all variants "
         "keep, and ranked by QC-FC. A good variant has QC-FC and distance dependence near chance, "
         "identifies people well, and loses few degrees of freedom.",
         Table("Variants (group/compare.tsv)", rows),
@@ -57,10 +59,13 @@ def comparison(
     ]
     shown = scored[:MOST_PANELS]
     for draw, ready in (
-        (_qcfc, [one for one in shown if one.qcfc is not None]),
-        (_distances, [one for one in shown if np.isfinite(one.row["distance_dependence"])]),
-        (_identifiability, [one for one in shown if one.fingerprint]),
-        (_typicality, [one for one in shown if np.isfinite(one.row["tfc_fd"])]),
+        (_qcfc, [variant for variant in shown if variant.qcfc is not None]),
+        (
+            _distances,
+            [variant for variant in shown if np.isfinite(variant.row["distance_dependence"])],
+        ),
+        (_identifiability, [variant for variant in shown if variant.fingerprint]),
+        (_typicality, [variant for variant in shown if np.isfinite(variant.row["tfc_fd"])]),
     ):
         blocks += [draw(ready)] if ready else []
     blocks += [Table("Repeated-measures ANOVA (group/compare_anova.tsv)", anova)]
@@ -72,12 +77,12 @@ def _qcfc(scored: Sequence[VariantScores]) -> Figure:
     from scipy.stats import beta
 
     with panels(len(scored), 2.3, 2.0, sharex=True, sharey=True) as (figure, axes):
-        for one, ax in zip(scored, axes, strict=True):
-            ax.hist(one.qcfc, np.linspace(-1, 1, 51), density=True, color=BLUE, alpha=0.8)
-            r, half = np.linspace(-0.99, 0.99, 199), max(one.row["people"] / 2 - 1, 1)
+        for variant, ax in zip(scored, axes, strict=True):
+            ax.hist(np.asarray(variant.qcfc), 50, (-1, 1), density=True, color=BLUE, alpha=0.8)
+            r, half = np.linspace(-0.99, 0.99, 199), max(variant.row["people"] / 2 - 1, 1)
             ax.plot(r, beta.pdf(r, half, half, -1, 2), color="k", linewidth=0.8)
             ax.set(
-                title=f"{one.label}\nmedian |r| = {one.row['qcfc_median']:.3f}",
+                title=f"{variant.label}\nmedian |r| = {variant.row['qcfc_median']:.3f}",
                 yticks=[],
                 xlabel="QC-FC (r)",
             )
@@ -91,15 +96,17 @@ def _qcfc(scored: Sequence[VariantScores]) -> Figure:
 
 def _distances(scored: Sequence[VariantScores]) -> Figure:
     with panels(len(scored), 2.3, 2.2, sharex=True, sharey=True) as (figure, axes):
-        for one, ax in zip(scored, axes, strict=True):
-            assert one.lengths is not None and one.qcfc is not None
-            x, y = (values[np.isfinite(one.lengths)] for values in (one.lengths, one.qcfc))
+        for variant, ax in zip(scored, axes, strict=True):
+            assert variant.lengths is not None and variant.qcfc is not None
+            x, y = (
+                values[np.isfinite(variant.lengths)] for values in (variant.lengths, variant.qcfc)
+            )
             alpha = min(0.5, 25 / np.sqrt(len(x)))
             ax.plot(x, y, ".", color=BLUE, markersize=2.5, markeredgewidth=0, alpha=alpha)
             ax.axhline(0, color=GREY, linewidth=0.6)
             ax.plot(*np.polynomial.Polynomial.fit(x, y, 1).linspace(2), color=RED)
-            rho = one.row["distance_dependence"]
-            ax.set(title=f"{one.label}\nSpearman r = {rho:.2f}", xlabel="Distance (mm)")
+            rho = variant.row["distance_dependence"]
+            ax.set(title=f"{variant.label}\nSpearman r = {rho:.2f}", xlabel="Distance (mm)")
         axes[0].set_ylabel("QC-FC (r)")
         return Figure(
             "distance", "QC-FC against the distance between the parcels' centroids.", png(figure)
@@ -107,15 +114,15 @@ def _distances(scored: Sequence[VariantScores]) -> Figure:
 
 
 def _identifiability(scored: Sequence[VariantScores]) -> Figure:
-    matrices = [one.fingerprint.similarity for one in scored if one.fingerprint]
+    matrices = [variant.fingerprint.similarity for variant in scored if variant.fingerprint]
     low, high = min(map(np.min, matrices)), max(map(np.max, matrices))
     with panels(len(scored), 2.3, 2.7) as (figure, axes):
-        for one, matrix, ax in zip(scored, matrices, axes, strict=True):
+        for variant, matrix, ax in zip(scored, matrices, axes, strict=True):
             extent = 0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5
             image = ax.imshow(matrix, "viridis", vmin=low, vmax=high, extent=extent)
             title = (
-                f"{one.label}\n{one.row['id_accuracy']:.0%} identified, Idiff "
-                f"{one.row['idiff']:.1f}"
+                f"{variant.label}\n{variant.row['id_accuracy']:.0%} identified, Idiff "
+                f"{variant.row['idiff']:.1f}"
             )
             ax.set(title=title, xlabel="Person, second session")
         axes[0].set_ylabel("Person, first session")
@@ -129,8 +136,10 @@ def _identifiability(scored: Sequence[VariantScores]) -> Figure:
 
 def _typicality(scored: Sequence[VariantScores]) -> Figure:
     with panels(len(scored), 2.3, 2.1, sharex=True, sharey=True) as (figure, axes):
-        for one, ax in zip(scored, axes, strict=True):
-            fd, typical = (list(one.people[name].values()) for name in ("mean_fd", "typicality"))
+        for variant, ax in zip(scored, axes, strict=True):
+            fd, typical = (
+                list(variant.people[name].values()) for name in ("mean_fd", "typicality")
+            )
             ax.plot(
                 fd,
                 typical,
@@ -141,7 +150,8 @@ def _typicality(scored: Sequence[VariantScores]) -> Figure:
                 alpha=min(0.8, 12 / len(fd) ** 0.5),
             )
             ax.set(
-                title=f"{one.label}\nSpearman r = {one.row['tfc_fd']:.2f}", xlabel="Mean FD (mm)"
+                title=f"{variant.label}\nSpearman r = {variant.row['tfc_fd']:.2f}",
+                xlabel="Mean FD (mm)",
             )
         axes[0].set_ylabel("Typicality (r)")
         return Figure(

@@ -7,7 +7,9 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
+from matplotlib.image import AxesImage
 
 from gpufc.report.drawings import by_network, colour_limit
 
@@ -36,7 +38,7 @@ def canvas(width: float, height: float) -> Iterator[Canvas]:
 @contextmanager
 def panels(
     count: int, width: float, height: float, across: int = 4, **options: Any
-) -> Iterator[tuple[Canvas, list[Any]]]:
+) -> Iterator[tuple[Canvas, list[Axes]]]:
     """Yield a figure with this many axes, each of this size in inches."""
     columns = min(count, across)
     rows = -(-count // columns)
@@ -54,8 +56,8 @@ def png(figure: Canvas) -> bytes:
 
 
 def draw_matrix(
-    axes: Any, matrix: np.ndarray, networks: Sequence[str], limit: float | None = None
-) -> Any:
+    axes: Axes, matrix: np.ndarray, networks: Sequence[str], limit: float | None = None
+) -> AxesImage:
     """Draw a parcels x parcels matrix by network, and return its image."""
     order, spans = by_network(networks)
     limit, n = limit or colour_limit(matrix), len(order)

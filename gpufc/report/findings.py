@@ -11,7 +11,7 @@ _DRAWN_EDGES = 100
 
 
 def prediction(
-    one: ResultSet,
+    result_set: ResultSet,
     name: str,
     target: str,
     observed: np.ndarray,
@@ -26,7 +26,7 @@ def prediction(
             observed, predicted, "o", color=BLUE, markersize=4, markeredgewidth=0, alpha=alpha
         )
         axes[0].axline((observed.mean(),) * 2, slope=1, color=GREY, linewidth=0.7, linestyle="--")
-        title = f"{one.label}\nr = {found['r']:.2f}, MAE = {found['mae']:.3g}"
+        title = f"{result_set.label}\nr = {found['r']:.2f}, MAE = {found['mae']:.3g}"
         axes[0].set(title=title, xlabel=f"Observed {target}", ylabel=f"Predicted {target}")
         caption = "Each person, predicted by models that never saw them."
         for ax in axes[1:]:
@@ -34,14 +34,19 @@ def prediction(
             ax.axvline(achieved, color=RED, label="Observed")
             ax.set(title=f"{len(null):,} permutations", xlabel=score, ylabel="Count")
             ax.legend()
-        return Figure(f"{name}_{one.atlas}_{one.variant}", caption, png(figure))
+        return Figure(f"{name}_{result_set.atlas}_{result_set.variant}", caption, png(figure))
 
 
 def edges(
-    one: ResultSet, name: str, numbers: np.ndarray, values: np.ndarray, unit: str, caption: str
+    result_set: ResultSet,
+    name: str,
+    numbers: np.ndarray,
+    values: np.ndarray,
+    unit: str,
+    caption: str,
 ) -> Figure:
     """Draw some edges in their matrix and, where the parcels have places, on a glass brain."""
-    places, networks = one.typical("centroids_mm"), one.parcels.networks
+    places, networks = result_set.typical("centroids_mm"), result_set.parcels.networks
     ends, matrix = (
         np.array(np.triu_indices(len(places), 1))[:, numbers],
         np.zeros((len(places),) * 2),
@@ -83,5 +88,7 @@ def edges(
                 **style,
             )
         return Figure(
-            f"{name}_{one.atlas}_{one.variant}_edges", f"{one.label}: {caption}.", png(figure)
+            f"{name}_{result_set.atlas}_{result_set.variant}_edges",
+            f"{result_set.label}: {caption}.",
+            png(figure),
         )

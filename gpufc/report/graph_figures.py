@@ -11,7 +11,9 @@ from gpufc.scan.measures.graphs import MEASURES
 from gpufc.store.results.sets import ResultSet
 
 
-def over_costs(one: ResultSet, costs: Sequence[float], networks: dict[str, np.ndarray]) -> Figure:
+def over_costs(
+    result_set: ResultSet, costs: Sequence[float], networks: dict[str, np.ndarray]
+) -> Figure:
     colours = matplotlib.colormaps["tab10" if len(networks) < 12 else "tab20"]
     with panels(len(MEASURES), 2.2, 2.3) as (figure, axes):
         for index, (name, values) in enumerate(networks.items()):
@@ -30,5 +32,5 @@ def over_costs(one: ResultSet, costs: Sequence[float], networks: dict[str, np.nd
                 loc="outside right center",
                 ncols=1 + len(networks) // 12,
             )
-        caption = f"{one.label}: the mean of each network's nodes over {len(one.people)} people."
-        return Figure(f"graph_{one.atlas}_{one.variant}", caption, png(figure))
+        caption = f"{result_set.label}: the mean of each network's nodes over {len(result_set.people)} people."
+        return Figure(f"graph_{result_set.atlas}_{result_set.variant}", caption, png(figure))

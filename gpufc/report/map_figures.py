@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from gpufc.errors import InputError
 from gpufc.io.images.gifti import read_mesh
@@ -21,9 +21,9 @@ _STEPS = 6  # pixels along a triangle's side
 VIEWS = (("L", -1), ("L", 1), ("R", -1), ("R", 1))  # a hemisphere, seen from the left or the right
 
 
-def first_meshes(one: ResultSet) -> dict[str, Mesh]:
+def first_meshes(result_set: ResultSet) -> dict[str, Mesh]:
     """Return the surfaces of a set's first run, if they can still be read."""
-    for source in one.info["Sources"]:
+    for source in result_set.info["Sources"]:
         if source.endswith(".surf.gii"):
             with suppress(InputError, ValueError):
                 pair = zip(CORTEX.items(), hemispheres(source), strict=True)
@@ -31,7 +31,7 @@ def first_meshes(one: ResultSet) -> dict[str, Mesh]:
     return {}
 
 
-def draw_surface(axes: Any, mesh: Mesh, facing: int, colours: np.ndarray) -> None:
+def draw_surface(axes: Axes, mesh: Mesh, facing: int, colours: np.ndarray) -> None:
     """Draw a shaded mesh from one side, with red, green and blue for each vertex."""
     corners = mesh.points_mm[mesh.triangles]
     corners, triangles = (
@@ -68,7 +68,7 @@ def draw_surface(axes: Any, mesh: Mesh, facing: int, colours: np.ndarray) -> Non
 
 
 def _draw_slices(
-    axes: Sequence[Any], grid: Grid, values: np.ndarray, brain: np.ndarray, limit: float
+    axes: Sequence[Axes], grid: Grid, values: np.ndarray, brain: np.ndarray, limit: float
 ) -> None:
     from nibabel import orientations
 
@@ -93,13 +93,13 @@ def _draw_slices(
 
 
 def brain_maps(
-    one: ResultSet, prefix: str, maps: dict[str, np.ndarray], unit: str, caption: str
+    result_set: ResultSet, prefix: str, maps: dict[str, np.ndarray], unit: str, caption: str
 ) -> Figure | str:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
-    geometry, meshes = one.store.geometry(one.first), first_meshes(one)
-    caption = f"{one.label}. {caption}"
+    geometry, meshes = result_set.store.geometry(result_set.first), first_meshes(result_set)
+    caption = f"{result_set.label}. {caption}"
     if not maps or not (isinstance(geometry, Grid) or meshes):
         return f"{caption} The runs have no surfaces to draw on; the maps are in the folder group."
     limit = colour_limit(np.concatenate(list(maps.values())), 99)
@@ -110,7 +110,9 @@ def brain_maps(
         for axes, (title, values) in zip(rows, maps.items(), strict=True):
             axes[0].set_title(title, loc="left")
             if isinstance(geometry, Grid):
-                brain = one.store.read_flags(one.first, "mask" if one.has("mask") else "elements")
+                brain = result_set.store.read_flags(
+                    result_set.first, "mask" if result_set.has("mask") else "elements"
+                )
                 _draw_slices(axes, geometry, values, brain, limit)
                 continue
             assert isinstance(geometry, Grayordinates)
@@ -123,15 +125,17 @@ def brain_maps(
         scale = ScalarMappable(Normalize(-limit, limit), DIVERGING)
         figure.colorbar(scale, ax=rows, label=unit, shrink=min(0.8, 1.6 / len(maps)), pad=0.01)
         return Figure(
-            f"{prefix}_{one.atlas}_{one.variant}", f"{caption} Left is left.", png(figure)
+            f"{prefix}_{result_set.atlas}_{result_set.variant}",
+            f"{caption} Left is left.",
+            png(figure),
         )
 
 
-def delay_matrix(one: ResultSet, delays: np.ndarray, projection: np.ndarray) -> Figure:
+def delay_matrix(result_set: ResultSet, delays: np.ndarray, projection: np.ndarray) -> Figure:
     order, limit = np.argsort(projection), colour_limit(delays)
     with canvas(9, 3.3) as figure:
         by_network, by_lag, line = figure.subplots(1, 3, width_ratios=[3, 3, 2])
-        image = draw_matrix(by_network, delays, one.parcels.networks, limit)
+        image = draw_matrix(by_network, delays, result_set.parcels.networks, limit)
         draw_matrix(by_lag, delays[np.ix_(order, order)], [""] * len(order), limit)
         by_network.set_title("Delays, by network")
         by_lag.set_title("From earliest to latest")
@@ -140,7 +144,7 @@ def delay_matrix(one: ResultSet, delays: np.ndarray, projection: np.ndarray) -> 
         line.axvline(0, color="k", linewidth=0.5)
         line.set(title="Lag projection", xlabel="Seconds", yticks=[], ylim=(len(order), -1))
         caption = (
-            f"{one.label}: the mean of {len(one.people)} people. Red means that the row is later "
+            f"{result_set.label}: the mean of {len(result_set.people)} people. Red means that the row is later "
             "than the column."
         )
-        return Figure(f"lag_{one.atlas}_{one.variant}_matrix", caption, png(figure))
+        return Figure(f"lag_{result_set.atlas}_{result_set.variant}_matrix", caption, png(figure))

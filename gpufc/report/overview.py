@@ -8,25 +8,27 @@ import numpy as np
 
 from gpufc.errors import InputError
 from gpufc.report.drawings import Drawings, colour_limit, heatmap, histogram
-from gpufc.report.page import Section, Table
-from gpufc.store.results.result_store import unpack_matrix
+from gpufc.report.page import Block, Section, Table
+from gpufc.store.results.entries import RunRecord, unpack_matrix
 from gpufc.store.results.sets import ResultSet, mean_of
 
 _MOST_SETS, _MOST_RUNS, _MOST_VALUES = 12, 200, 2**24
 
 
 def overview(sets: Sequence[ResultSet]) -> Section:
-    rows = [row for one in sets for entry in one.entries.values() for row in entry.rows]
-    rows += [row for one in sets for row in one.problems]
+    rows = [
+        row for result_set in sets for entry in result_set.entries.values() for row in entry.rows
+    ]
+    rows += [row for result_set in sets for row in result_set.problems]
     people, runs = ({row.entities["sub"] for row in rows}, {row.run for row in rows})
     motion = {row.run: row.mean_fd for row in rows if row.mean_fd is not None}
-    blocks: list[Any] = [
+    blocks: list[Block] = [
         f"{len(runs):,} run(s) of {len(people):,} people. runs.tsv has a row for each run and "
         "variant.",
-        Table("Variants", [_variant_row(one) for one in sets if one.statuses]),
+        Table("Variants", [_variant_row(result_set) for result_set in sets if result_set.statuses]),
         Table("Excluded and failed runs", _problems(sets)),
         Table("Notes", _notes(rows)),
-        *_connectomes([one for one in sets if one.has("fisherz")]),
+        *_connectomes([result_set for result_set in sets if result_set.has("fisherz")]),
     ]
     if len(motion) > 1:
         fd = np.array(list(motion.values()))
@@ -35,8 +37,8 @@ def overview(sets: Sequence[ResultSet]) -> Section:
     return Section("overview", "Overview", blocks)
 
 
-def _variant_row(one: ResultSet) -> dict[str, Any]:
-    entries = list(one.entries.values())
+def _variant_row(result_set: ResultSet) -> dict[str, Any]:
+    entries = list(result_set.entries.values())
     means = {
         "Frames kept": "frames_kept",
         "Degrees of freedom": "dof",
@@ -44,17 +46,24 @@ def _variant_row(one: ResultSet) -> dict[str, Any]:
         "Seconds a run": "seconds",
     }
     return (
-        {"Command": one.command, "Atlas": one.atlas or None, "Variant": one.variant}
-        | {status.capitalize(): one.statuses[status] for status in ("ok", "excluded", "failed")}
+        {
+            "Command": result_set.command,
+            "Atlas": result_set.atlas or None,
+            "Variant": result_set.variant,
+        }
+        | {
+            status.capitalize(): result_set.statuses[status]
+            for status in ("ok", "excluded", "failed")
+        }
         | {title: mean_of(entries, name) if entries else np.nan for title, name in means.items()}
     )
 
 
 def _problems(sets: Sequence[ResultSet]) -> list[dict[str, Any]]:
     variants: dict[tuple[str, str, str], dict[str, None]] = defaultdict(dict)
-    for one in sets:
-        for row in one.problems:
-            variants[row.status, row.run, row.reason][one.variant] = None
+    for result_set in sets:
+        for row in result_set.problems:
+            variants[row.status, row.run, row.reason][result_set.variant] = None
     return [
         {"Run": run, "Status": status, "Variants": ", ".join(names), "Reason": reason}
         for (status, run, reason), names in sorted(
@@ -63,7 +72,7 @@ def _problems(sets: Sequence[ResultSet]) -> list[dict[str, Any]]:
     ]
 
 
-def _notes(rows: Sequence[Any]) -> list[dict[str, Any]]:
+def _notes(rows: Sequence[RunRecord]) -> list[dict[str, Any]]:
     runs = defaultdict(set)
     for row in rows:
         for note in row.notes:
@@ -71,28 +80,34 @@ def _notes(rows: Sequence[Any]) -> list[dict[str, Any]]:
     return [{"Runs": len(runs[n]), "Note": n} for n in sorted(runs, key=lambda n: -len(runs[n]))]
 
 
-def _connectomes(sets: Sequence[ResultSet]) -> list[Any]:
-    drawn, blocks = [], list[Any]()
-    for one in sets[:_MOST_SETS]:
+def _connectomes(sets: Sequence[ResultSet]) -> list[Block]:
+    drawn, blocks = [], list[Block]()
+    for result_set in sets[:_MOST_SETS]:
         try:
-            edges = one.check("fisherz")
-            entries = one.sample(min(_MOST_RUNS, _MOST_VALUES // (edges + 1)))
-            packed = np.array([one.store.read(entry, "fisherz") for entry in entries])
+            edges = result_set.check("fisherz")
+            entries = result_set.sample(min(_MOST_RUNS, _MOST_VALUES // (edges + 1)))
+            packed = np.array([result_set.store.read(entry, "fisherz") for entry in entries])
         except InputError as error:
-            blocks.append(f"{one.label} has no group mean: {error}")
+            blocks.append(f"{result_set.label} has no group mean: {error}")
             continue
         count = np.isfinite(packed).sum(axis=0)
         mean = np.nansum(packed, axis=0) / np.where(count, count, np.nan)
         values = packed[:, :edges].ravel()
-        title = f"{one.label} ({len(entries)} of {len(one.entries):,} runs)"
-        drawn.append((one, title, unpack_matrix(mean), values[:: len(values) // 10**5 + 1].copy()))
+        title = f"{result_set.label} ({len(entries)} of {len(result_set.entries):,} runs)"
+        drawn.append(
+            (result_set, title, unpack_matrix(mean), values[:: len(values) // 10**5 + 1].copy())
+        )
     if drawn:
         limit = colour_limit(np.concatenate([matrix.ravel()[::3] for _, _, matrix, _ in drawn]))
         top = colour_limit(np.concatenate([values for *_, values in drawn]), 99.8)
         more = f" The first {_MOST_SETS} of {len(sets)} are shown." * (len(sets) > _MOST_SETS)
-        maps = [heatmap(title, m, one.parcels.networks, "z", limit) for one, title, m, _ in drawn]
+        maps = [
+            heatmap(title, m, result_set.parcels.networks, "z", limit)
+            for result_set, title, m, _ in drawn
+        ]
         spreads = [
-            histogram(one.label, "Fisher z", values, (-top, top)) for one, *_, values in drawn
+            histogram(result_set.label, "Fisher z", values, (-top, top))
+            for result_set, *_, values in drawn
         ]
         blocks.append(Drawings(f"Group-mean Fisher z, by network; grey is undefined.{more}", maps))
         blocks.append(

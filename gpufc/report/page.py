@@ -3,16 +3,19 @@
 import base64
 import math
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+from gpufc.report.drawings import Drawings
 from gpufc.store.atomic import write_bytes
 from gpufc.version import __version__
 
-ORDER = ("overview", "compare", "lag", "seed", "pint", "graph", "predict", "glm", "run", "methods")
-_OF_CONNECTOMES = ("compare", "graph", "predict", "glm", "run")
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
 _MOST_ROWS = 200
 
 
@@ -27,16 +30,19 @@ class Figure(NamedTuple):
     png: bytes
 
 
+Block: TypeAlias = str | Table | Figure | Drawings
+
+
 @dataclass
 class Section:
-    """`name` starts with one of ORDER. A block is a paragraph, a table, a figure or a drawing."""
+    """`name` is that of its command, alone or before a hyphen; or overview or methods."""
 
     name: str
     title: str
-    blocks: list[Any] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return (
             "n/a" if math.isnan(value) else f"{value:.3g}" if abs(value) < 1000 else f"{value:.0f}"
@@ -45,7 +51,7 @@ def _cell(value: Any) -> str:
 
 
 @cache
-def _templates() -> Any:
+def _templates() -> "Environment":
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     loader = FileSystemLoader(Path(__file__).with_name("templates"))
@@ -74,8 +80,13 @@ def withdraw(out: Path, pattern: str) -> None:
         path.unlink(missing_ok=True)
 
 
-def publish(out: Path, *sections: Section) -> Path:
-    """Add sections to the report, in place of any of the same names."""
+def publish(
+    out: Path,
+    sections: Sequence[Section],
+    commands: Sequence[str],
+    reads_connectomes: Callable[[str], bool],
+) -> Path:
+    """Add sections to the report, in place of any of the same names, in the commands' order."""
     folder, template = out / ".report", _templates().get_template("section.html")
     for section in sections:
         html = template.render(section=section, most_rows=_MOST_ROWS)
@@ -85,11 +96,13 @@ def publish(out: Path, *sections: Section) -> Path:
                 write_bytes(out / "group" / "figures" / f"{block.name}.png", block.png)
     stamp, parts = folder / "connectomes", []
     changed = stamp.stat().st_mtime_ns if stamp.exists() else 0
-    for kind in ORDER:
-        for path in sorted(folder.glob(f"{kind}*.html"), key=lambda path: path.stem):
+    for kind in ("overview", *commands, "methods"):
+        paths = [*folder.glob(f"{kind}.html"), *folder.glob(f"{kind}-*.html")]
+        for path in sorted(paths, key=lambda path: path.stem):
             html = path.read_text("utf-8")
             title = re.findall("<h2>(.*?)</h2>", html, re.DOTALL)
-            stale = kind in _OF_CONNECTOMES and path.stat().st_mtime_ns < changed
+            older = kind in commands and path.stat().st_mtime_ns < changed
+            stale = older and reads_connectomes(kind)
             parts.append(
                 {"name": path.stem, "title": "".join(title[:1]), "html": html, "stale": stale}
             )

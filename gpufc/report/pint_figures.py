@@ -7,13 +7,13 @@ from gpufc.report.figures import canvas, draw_matrix, panels, png
 from gpufc.report.map_figures import VIEWS, draw_surface
 from gpufc.report.page import Figure
 from gpufc.scan.measures.rois import Cortex
-from gpufc.store.results.result_store import unpack_matrix
+from gpufc.store.results.entries import unpack_matrix
 from gpufc.store.results.sets import ResultSet
 
 
-def moves(one: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.ndarray) -> Figure:
+def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.ndarray) -> Figure:
     """Draw the template's vertices, and runs x ROIs personal ones."""
-    colours, points = network_colours(one.parcels.networks), cortex.points_mm
+    colours, points = network_colours(result_set.parcels.networks), cortex.points_mm
     with canvas(7.5, 4.6) as figure:
         for ax, (side, facing) in zip(
             figure.subplots(2, 2).T.flat, VIEWS[:2] + VIEWS[:1:-1], strict=True
@@ -28,7 +28,7 @@ def moves(one: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.ndarray) -
                 ]
                 if (here[0] >= (in_line.min() + in_line.max()) / 2) == (facing > 0):
                     colour, (x, y) = (
-                        colours[one.parcels.networks[roi]],
+                        colours[result_set.parcels.networks[roi]],
                         (points[ends[:, roi], 1:] * [facing, 1]).T,
                     )
                     ax.plot(
@@ -55,21 +55,19 @@ def moves(one: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.ndarray) -
         ]
         figure.legend(handles=handles, loc="outside right center")
         caption = (
-            f"{one.variant}: template vertices (open) and personal ones (filled) of {len(ends)} "
+            f"{result_set.variant}: template vertices (open) and personal ones (filled) of {len(ends)} "
             "run(s), on the first run's surface."
         )
-        return Figure(f"pint_{one.variant}_moves", caption, png(figure))
+        return Figure(f"pint_{result_set.variant}_moves", caption, png(figure))
 
 
-def matrices(first: ResultSet, one: ResultSet) -> Figure:
-    before, after = (unpack_matrix(own.group_mean("fisherz")) for own in (first, one))
+def matrices(first: ResultSet, result_set: ResultSet) -> Figure:
+    before, after = (unpack_matrix(rois.group_mean("fisherz")) for rois in (first, result_set))
     drawn = {"Template": before, "Personalised": after, "Change": after - before}
     with panels(3, 2.8, 2.9) as (figure, axes):
         for ax, (title, matrix) in zip(axes, drawn.items(), strict=True):
-            image = draw_matrix(ax, matrix, one.parcels.networks, colour_limit(after))
+            image = draw_matrix(ax, matrix, result_set.parcels.networks, colour_limit(after))
             ax.set_title(title)
         figure.colorbar(image, ax=axes, shrink=0.7, label="Fisher z")
-        caption = (
-            f"{one.variant}: the mean connectome of {len(one.people)} people, before and after."
-        )
-        return Figure(f"pint_{one.variant}_matrices", caption, png(figure))
+        caption = f"{result_set.variant}: the mean connectome of {len(result_set.people)} people, before and after."
+        return Figure(f"pint_{result_set.variant}_matrices", caption, png(figure))

@@ -10,7 +10,8 @@ from gpufc.report.page import Figure, Section
 from gpufc.scan.denoising.censoring import stretches
 from gpufc.scan.measures.connectomes import KINDS
 from gpufc.scan.measures.snapshot import carpet_parcels
-from gpufc.store.results.result_store import Entry, ResultStore, unpack_matrix
+from gpufc.store.results.entries import Entry, unpack_matrix
+from gpufc.store.results.result_store import ResultStore
 
 
 def run_page(store: ResultStore, entry: Entry) -> Section:
@@ -43,7 +44,9 @@ def run_page(store: ResultStore, entry: Entry) -> Section:
         ),
     ]
     return Section(
-        f"run-{entry.name}", entry.name.partition("_space-")[0], [text + motion, *notes, *figures]
+        f"report-{entry.name}",
+        entry.name.partition("_space-")[0],
+        [text + motion, *notes, *figures],
     )
 
 

@@ -5,7 +5,7 @@ import io
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import orjson
@@ -16,12 +16,17 @@ from gpufc.store.atomic import write_bytes
 from gpufc.version import __version__
 
 MISSING = "n/a"
+Row: TypeAlias = dict[str, Any]  # of a table, by column
 
 
-def result_stem(entities: Sequence[tuple[str, str]]) -> str:
+def result_name(entities: Mapping[str, str]) -> str:
+    return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+def result_stem(entities: Mapping[str, str]) -> str:
     """Return sub-01/[ses-1/]func/<entities>, to which a file's own ending is added."""
-    folders = [f"{key}-{value}" for key, value in entities if key in ("sub", "ses")]
-    return "/".join([*folders, "func", "_".join(f"{key}-{value}" for key, value in entities)])
+    folders = [f"{key}-{value}" for key, value in entities.items() if key in ("sub", "ses")]
+    return "/".join([*folders, "func", result_name(entities)])
 
 
 def file_name(entities: Mapping[str, str], variant: str, ending: str) -> str:

@@ -17,7 +17,7 @@ class FrameAllocator:
         self._held: weakref.WeakSet[_InMemory] = weakref.WeakSet()
 
     def __call__(self, frames: int, series: int) -> Frames:
-        values = frames * series + sum(one.shape[0] * one.shape[1] for one in self._held)
+        values = frames * series + sum(held.shape[0] * held.shape[1] for held in self._held)
         if 4 * values > self._budget:
             return _OnDisk(frames, series)
         self._held.add(room := _InMemory(frames, series))

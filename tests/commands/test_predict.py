@@ -15,7 +15,8 @@ from gpufc.arrays.people import as_rows
 from gpufc.backend import get_backend
 from gpufc.cohort import krr, svr
 from gpufc.cohort.edge_selection import EdgeFilters, EdgeSelector
-from gpufc.cohort.folds import assign_folds, permutation, scores
+from gpufc.cohort.folds import assign_folds, scores
+from gpufc.cohort.permutations import permutation
 from tests import emulator
 from tests.studies import one, read_tsv, run_regional
 

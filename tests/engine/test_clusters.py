@@ -15,7 +15,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import gpufc
-from gpufc.commands.common.options import ComputeOptions
+from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.scheduling import WorkerDied, execute
 from tests import emulator
 from tests.studies import Study, cli, runs_table
@@ -58,6 +58,8 @@ def start(cohort, out, *words):
     )
     return subprocess.Popen(
         [sys.executable, *map(str, words)],
+        # A suite that was started in the background ignores Ctrl-C, and so would its children.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,

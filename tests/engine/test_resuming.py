@@ -11,10 +11,9 @@ import pytest
 
 import gpufc
 from gpufc.backend import machine
-from gpufc.commands.common.options import ComputeOptions
-from gpufc.engine.resources import plan_layout
+from gpufc.engine.resources import ComputeOptions, plan_layout
 from gpufc.errors import StorageError
-from gpufc.store.results import result_store
+from gpufc.store.results import packs
 from tests import emulator, oracles
 from tests.conftest import ROOT
 from tests.studies import Study, cli, one, runs_table, save
@@ -63,7 +62,7 @@ def test_a_dry_run_lists_what_is_left(study):
 
 
 def test_a_full_disk_stops_the_job_and_loses_nothing(tmp_path, monkeypatch):
-    study, commit = Study(tmp_path, [f"sub-{n}" for n in "123"]), result_store.ResultStore.commit
+    study, commit = Study(tmp_path, [f"sub-{n}" for n in "123"]), packs.add_pack
 
     def filling(self, name, *rest):
         if name.startswith("sub-2"):
@@ -71,7 +70,7 @@ def test_a_full_disk_stops_the_job_and_loses_nothing(tmp_path, monkeypatch):
         commit(self, name, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(StorageError, match="Free some space"):
-        patch.setattr(result_store.ResultStore, "commit", filling)
+        patch.setattr(packs, "add_pack", filling)
         study.run()
     assert runs_table(study.out).subject.tolist() == ["1"]
     assert study.run().skipped == 1

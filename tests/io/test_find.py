@@ -2,8 +2,9 @@ import os
 
 import pytest
 
+from gpufc.commands.common.inputs import find_runs
 from gpufc.errors import InputError
-from gpufc.io.layouts import choose_spaces, find_runs
+from gpufc.io.layouts import choose_spaces
 from gpufc.io.names import is_native, safe_label, same_template, template_of
 
 BOLD, MASK = "_desc-preproc_bold.nii.gz", "_desc-brain_mask.nii.gz"

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from gpufc.commands.common.inputs import find_runs
 from gpufc.errors import InputError
 from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.atlases.label_names import read_label_names
@@ -13,7 +14,6 @@ from gpufc.io.atlases.pint_templates import read_template
 from gpufc.io.atlases.seed_files import parse_seeds
 from gpufc.io.images import open_image, read_frames
 from gpufc.io.images.gifti import read_mesh
-from gpufc.io.layouts import find_runs
 from gpufc.io.strategy_files import load_strategies
 from gpufc.io.tables.confound_tables import read_confounds
 from gpufc.io.tables.motion_files import read_motion

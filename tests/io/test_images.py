@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from nibabel import cifti2
 
+from gpufc.engine.reading import open_scan
 from gpufc.errors import InputError
 from gpufc.io.images import frames, open_image
-from gpufc.io.opening import open_scan
 from gpufc.io.runs import Run
 
 AFFINE = np.array([[2.0, 0, 0, -7], [0, 3, 0, -9], [0, 0, 4, -11], [0, 0, 0, 1]])

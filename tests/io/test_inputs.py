@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import gpufc
+from gpufc.commands.common.inputs import find_runs
 from gpufc.errors import InputError
-from gpufc.io.layouts import find_runs
 from tests import oracles
 from tests.io.test_find import touch
 from tests.studies import AFFINE, MOTION, SHAPE, cli, runs_table, save

@@ -1,7 +1,7 @@
 import pytest
 
+from gpufc.commands.common.inputs import find_runs
 from gpufc.errors import InputError
-from gpufc.io.layouts import find_runs
 
 
 def runs_of(folder, content, encoding="utf-8", **options):

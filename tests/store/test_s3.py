@@ -28,7 +28,7 @@ def s3(monkeypatch):
     client.create_bucket(Bucket="scans")
     yield client
     for item in client.list_objects_v2(Bucket="scans").get("Contents", ()):
-        client.delete_object(Bucket="scans", EntryKey=item["Key"])
+        client.delete_object(Bucket="scans", Key=item["Key"])
     server.stop()
 
 
@@ -46,8 +46,8 @@ def test_unfinished_and_damaged_runs(s3, study):
     study.add("sub-02_task-rest")
     gpufc.ingest(study.root, URL, workers=1)
     first, second = (f"study one/store.zarr/volume/{run.name}" for run in study.runs)
-    s3.delete_object(Bucket="scans", EntryKey=f"{first}/zarr.json")
-    s3.put_object(Bucket="scans", EntryKey=f"{second}/bold/0.0", Body=b"short")
+    s3.delete_object(Bucket="scans", Key=f"{first}/zarr.json")
+    s3.put_object(Bucket="scans", Key=f"{second}/bold/0.0", Body=b"short")
     summary = study.run(input=URL)
     assert (summary.ok, summary.failed) == (0, 1) and "damaged" in summary.problems[0][2]
     assert gpufc.ingest(study.root, URL, workers=1).skipped == 0

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import zarr
 
+from gpufc.engine.reading import open_scan
 from gpufc.errors import InputError
-from gpufc.io.opening import open_scan
 from gpufc.io.runs import Run
 from gpufc.store.scans import (
     create_scan_store,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.commands.common.options import OneOrMany, as_list
+from gpufc.commands.common.options import as_list
 from gpufc.engine.analysis import Preparation
 from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
@@ -19,6 +19,7 @@ from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.scan.data.coordinates import centroids
 from gpufc.scan.data.geometry import Grayordinates
+from gpufc.scan.data.parcellation import Parcellation
 from gpufc.store.scans import own_atlas_name
 
 log = logging.getLogger("gpufc")
@@ -34,7 +35,7 @@ class AtlasChoice(NamedTuple):
 
 
 def choose_atlases(
-    atlas: OneOrMany | None, atlas_labels: OneOrMany | None, runs: Sequence[Run]
+    atlas: object, atlas_labels: object, runs: Sequence[Run]
 ) -> list[tuple[AtlasChoice, list[Run]]]:
     """Return each atlas with its runs. With no atlas, each run brings its own."""
     specs = [resolve_atlas(spec, runs) for spec in as_list(atlas)]
@@ -45,18 +46,25 @@ def choose_atlases(
         log.warning("The manifest's atlas column is not used, since --atlas is given.")
     chosen: dict[str, tuple[AtlasChoice, list[Run]]] = {}
     for spec in specs:
-        one = load_atlas(spec, labels=(labels := tables.get(split_spec(spec)[0])))
-        if (other := chosen.get(one.name.lower())) and other[0].digest != one.digest:
+        loaded = load_atlas(spec, labels=(labels := tables.get(split_spec(spec)[0])))
+        if (other := chosen.get(loaded.name.lower())) and other[0].digest != loaded.digest:
             raise InputError(
-                f"{other[0].path} and {one.path} would both be named '{one.name}' in the results. "
-                "Name each with --atlas NAME=PATH."
+                f"{other[0].path} and {loaded.path} would both be named '{loaded.name}' in the "
+                "results. Name each with --atlas NAME=PATH."
             )
-        for note in one.notes:
+        for note in loaded.notes:
             log.warning(note)
         fitting = choose_spaces(
-            runs, form=one.form, template=one.template, what=one.path, mesh_size=one.mesh_size
+            runs,
+            form=loaded.form,
+            template=loaded.template,
+            what=loaded.path,
+            mesh_size=loaded.mesh_size,
         )
-        chosen[one.name.lower()] = AtlasChoice(one.name, one.path, labels, one.digest), fitting
+        chosen[loaded.name.lower()] = (
+            AtlasChoice(loaded.name, loaded.path, labels, loaded.digest),
+            fitting,
+        )
     return list(chosen.values())
 
 
@@ -85,10 +93,10 @@ def _own_atlases(runs: Sequence[Run], labels: str | None) -> list[tuple[AtlasCho
         )
     lacking = groups.pop(None, [])  # each of them fails alone
     next(iter(groups.values())).extend(lacking)
-    return [(AtlasChoice(str(name)), own) for name, own in groups.items()]
+    return [(AtlasChoice(str(name)), group) for name, group in groups.items()]
 
 
-def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Preparation:
+def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Preparation[Parcellation]:
     notes: tuple[str, ...] = ()
     if choice.path:
         atlas = load_atlas(f"{choice.name}={choice.path}", labels=choice.labels)

@@ -7,14 +7,41 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.backend import Backend, choose_device, get_backend, machine
-from gpufc.commands.common.options import ComputeOptions, StrPath
-from gpufc.errors import InputError, join_some
+from gpufc.commands import load_command
+from gpufc.commands.common.options import Names, as_list
+from gpufc.engine.resources import ComputeOptions
+from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.tables.participants import complete, read_participants
 from gpufc.scan.data.voxels import Frames
-from gpufc.store.results.sets import ResultSet, common_people, mean_of
+from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.sets import ResultSet, common_people, mean_of, result_sets
 from gpufc.store.scratch import FrameAllocator
 
 log = logging.getLogger("gpufc")
+
+
+def choose_sets(
+    store: ResultStore,
+    array: str,
+    atlas: Names | None = None,
+    variant: Names | None = None,
+    task: Names | None = None,
+) -> list[ResultSet]:
+    """Return the sets that hold an array, and that the options ask for."""
+    sets = [each for each in result_sets(store, as_list(task)) if each.has(array)]
+    if not sets:
+        what = "connectome" if array == "series" else f"'{array}'"
+        raise InputError(
+            f"No run in {store.out}{' with that task' if task else ''} has a finished {what}. See "
+            "its runs.tsv, or run the command that computes it."
+        )
+    if not atlas:
+        sets = [each for each in sets if not load_command(each.command).only_when_named] or sets
+    for option, asked in (("atlas", as_list(atlas)), ("variant", as_list(variant))):
+        for name in asked:
+            check_choice(option, name, dict.fromkeys(getattr(each, option) for each in sets))
+        sets = [each for each in sets if not asked or getattr(each, option) in asked]
+    return sets
 
 
 def local_backend(device: str) -> Backend:
@@ -23,12 +50,12 @@ def local_backend(device: str) -> Backend:
     return get_backend(chosen)
 
 
-def allocator(compute: ComputeOptions) -> FrameAllocator:
+def cohort_allocator(compute: ComputeOptions) -> FrameAllocator:
     """Hold little in memory: blocks need the rest, and a scratch file is hardly slower."""
     return FrameAllocator((compute.memory_bytes or min(machine.memory_bytes(), 2**31)) // 8)
 
 
-def stack(
+def stack_rows(
     allocate: Callable[[int, int], Frames], shape: tuple[int, int], rows: Iterable[np.ndarray]
 ) -> Frames:
     frames = allocate(*shape)
@@ -37,15 +64,17 @@ def stack(
     return frames
 
 
-def everyone(sets: Sequence[ResultSet]) -> list[str]:
+def _people_in_all(sets: Sequence[ResultSet]) -> list[str]:
     """Return the people whom all sets keep, and name the others."""
     people = common_people(sets)
     if not people:
+        labels = join_some(result_set.label for result_set in sets)
         raise InputError(
-            f"No one has results in all of {join_some(one.label for one in sets)}. Choose among them "
-            "with --atlas and --variant."
+            f"No one has results in all of {labels}. Choose among them with --atlas and --variant."
         )
-    if others := sorted({subject for one in sets for subject in one.people} - set(people)):
+    if others := sorted(
+        {subject for result_set in sets for subject in result_set.people} - set(people)
+    ):
         log.warning(
             "Left out %d people whom not every variant keeps: %s.",
             len(others),
@@ -54,26 +83,19 @@ def everyone(sets: Sequence[ResultSet]) -> list[str]:
     return people
 
 
-def coded(columns: Iterable[np.ndarray], people: int) -> np.ndarray:
-    """Return covariates as numbers, with a column for each level of a category but the first."""
-    parts = [np.empty((people, 0))]
-    for values in columns:
-        text = values.dtype == object
-        parts.append(values[:, None] == np.unique(values)[1:] if text else values[:, None])
-    return np.hstack(parts).astype(np.float64)
-
-
 class Cohort(NamedTuple):
     """The people whom all sets keep and who have all the columns that were asked for."""
 
     subjects: list[str]
     columns: dict[str, np.ndarray]
 
-    def motion(self, one: ResultSet, column: str | None = None) -> np.ndarray:
+    def motion(self, result_set: ResultSet, column: str | None = None) -> np.ndarray:
         """Return each person's mean FD, from a column or else from their runs."""
         if column:
             return self.numbers(column)
-        return np.array([mean_of(one.people[subject], "mean_fd") for subject in self.subjects])
+        return np.array(
+            [mean_of(result_set.people[subject], "mean_fd") for subject in self.subjects]
+        )
 
     def numbers(self, name: str) -> np.ndarray:
         if (values := self.columns[name]).dtype == object:
@@ -82,26 +104,30 @@ class Cohort(NamedTuple):
             )
         return values
 
-    def edges(self, one: ResultSet, kind: str, allocate: Callable[[int, int], Frames]) -> Frames:
-        shape = len(self.subjects), one.check(kind)
-        return stack(allocate, shape, (one.edges(one.people[s], kind) for s in self.subjects))
+    def edges(
+        self, result_set: ResultSet, kind: str, allocate: Callable[[int, int], Frames]
+    ) -> Frames:
+        shape = len(self.subjects), result_set.check(kind)
+        return stack_rows(
+            allocate, shape, (result_set.edges(result_set.people[s], kind) for s in self.subjects)
+        )
 
 
 def gather_cohort(
     sets: Sequence[ResultSet],
-    participants: StrPath | None,
+    participants: object,
     names: Sequence[str],
     optional: Collection[str] = (),
 ) -> Cohort:
     """Read some columns. Those in `optional` are left to the caller if the table lacks them."""
-    subjects = everyone(sets)
+    subjects = _people_in_all(sets)
     if participants is None:
         if needed := [name for name in names if name not in optional]:
             raise InputError(
                 f"'{needed[0]}' is a column of a table. Give that with --participants."
             )
         return Cohort(subjects, {})
-    table = read_participants(participants, subjects)
+    table = read_participants(str(participants), subjects)
     columns, kept = complete(
         table, [n for n in dict.fromkeys(names) if n not in optional or table.table.find(n)]
     )

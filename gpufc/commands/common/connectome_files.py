@@ -1,14 +1,15 @@
 """The stored arrays and the plain files of a regional series and its connectomes."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from gpufc.backend import Backend
+from gpufc.commands.common.declaration import ResultArray
 from gpufc.engine.analysis import Target
+from gpufc.engine.commits import FileWriter, Sidecar
 from gpufc.io.images import writing
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcellation
@@ -16,9 +17,14 @@ from gpufc.scan.measures.connectomes import KINDS, connectomes
 from gpufc.scan.measures.regions import RegionalSeries
 from gpufc.scan.measures.snapshot import carpet_parcels
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.result_store import pack_matrix, unpack_matrix
+from gpufc.store.results.entries import pack_matrix, unpack_matrix
 
 _STATS = {kind: kind for kind in KINDS} | {"correlation": "pearsoncorrelation"}
+REGIONAL_ARRAYS = {
+    **dict.fromkeys(("series", "carpet", "centroids_mm"), ResultArray()),
+    **dict.fromkeys(("coverage", "tsnr"), ResultArray("nodes")),
+    "fisherz": ResultArray("connectome", testable=True),
+}
 
 
 def regional_arrays(
@@ -45,16 +51,16 @@ def regional_arrays(
 
 
 def matrix_file(target: Target, kind: str, ending: str = "relmat.tsv") -> str:
-    return target.file(ending, atlas=target.variant.key.atlas, stat=_STATS[kind])
+    return target.file(ending, atlas=target.atlas, stat=_STATS[kind])
 
 
 def table_files(
     target: Target, names: Sequence[str], arrays: dict[str, np.ndarray]
-) -> dict[str, Any]:
-    named = partial(target.file, atlas=target.variant.key.atlas)
+) -> dict[str, FileWriter]:
+    named = partial(target.file, atlas=target.atlas)
     quality = [name for name in ("coverage", "tsnr", "variance_explained") if name in arrays]
     measures = np.column_stack([arrays[name] for name in quality])
-    files = {
+    files: dict[str, FileWriter] = {
         named("timeseries.tsv", stat="mean"): table_writer(arrays["series"], names),
         named("timeseries.json", stat="mean"): write_sidecar,
         named("bold.tsv", stat="coverage"): table_writer(measures, quality, names),
@@ -67,8 +73,8 @@ def table_files(
 
 def cifti_files(
     target: Target, geometry: Geometry, placed: Parcellation, arrays: dict[str, np.ndarray]
-) -> dict[str, Any]:
-    def series(info: dict[str, Any], path: Path) -> None:
+) -> dict[str, FileWriter]:
+    def series(info: Sidecar, path: Path) -> None:
         writing.write_parcel_series(
             path, arrays["series"], geometry, placed, info["RepetitionTime"]
         )
@@ -76,7 +82,7 @@ def cifti_files(
     def matrix(kind: str, _: object, path: Path) -> None:
         writing.write_parcel_matrix(path, unpack_matrix(arrays[kind]), geometry, placed)
 
-    name = target.file("timeseries.ptseries.nii", atlas=target.variant.key.atlas, stat="mean")
+    name = target.file("timeseries.ptseries.nii", atlas=target.atlas, stat="mean")
     kinds = arrays.keys() & KINDS
     return {name: series} | {
         matrix_file(target, k, "boldmap.pconn.nii"): partial(matrix, k) for k in kinds
@@ -85,7 +91,7 @@ def cifti_files(
 
 def table_writer(
     values: np.ndarray, columns: Sequence[str], nodes: Sequence[str] = ()
-) -> Callable[[Any, Path], object]:
+) -> FileWriter:
     return lambda _, path: path.write_bytes(matrix_bytes(values, columns, nodes))
 
 

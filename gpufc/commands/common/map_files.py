@@ -1,25 +1,20 @@
 """Maps of single runs and of the group, for the commands that make them."""
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from gpufc.errors import InputError
+from gpufc.engine.commits import FileWriter
 from gpufc.io.atlases.seed_files import RegionSpec
 from gpufc.io.images import writing
 from gpufc.io.layouts import choose_spaces
 from gpufc.io.runs import Run
-from gpufc.report.page import Section
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.voxels import Voxels
 from gpufc.store.atomic import atomic_file
 from gpufc.store.derivatives import file_name
 from gpufc.store.results.sets import ResultSet
-
-log = logging.getLogger("gpufc")
 
 
 def runs_for(regions: Sequence[RegionSpec | None], runs: Sequence[Run]) -> list[Run]:
@@ -34,7 +29,7 @@ def map_ending(geometry: Geometry) -> str:
     return "boldmap" + writing.extension(geometry)
 
 
-def map_writer(voxels: Voxels, values: np.ndarray, name: str) -> Callable[[Any, Path], None]:
+def map_writer(voxels: Voxels, values: np.ndarray, name: str) -> FileWriter:
     geometry, elements = voxels.geometry, voxels.elements
 
     def write(_: object, path: Path) -> None:
@@ -45,28 +40,16 @@ def map_writer(voxels: Voxels, values: np.ndarray, name: str) -> Callable[[Any, 
     return write
 
 
-def group_file(one: ResultSet, ending: str, **entities: str) -> Path:
-    return one.store.out / "group" / one.command / file_name(entities, one.variant, ending)
+def group_file(result_set: ResultSet, ending: str, **entities: str) -> Path:
+    return (
+        result_set.store.out
+        / "group"
+        / result_set.command
+        / file_name(entities, result_set.variant, ending)
+    )
 
 
-def write_group_map(one: ResultSet, values: np.ndarray, **entities: str) -> None:
-    geometry = one.store.geometry(one.first)
-    with atomic_file(group_file(one, map_ending(geometry), **entities)) as path:
+def write_group_map(result_set: ResultSet, values: np.ndarray, **entities: str) -> None:
+    geometry = result_set.store.geometry(result_set.first)
+    with atomic_file(group_file(result_set, map_ending(geometry), **entities)) as path:
         writing.write_maps(path, geometry, values[None], [" ".join(entities.values())])
-
-
-def group_section(
-    command: str,
-    title: str,
-    describe: Callable[[ResultSet], Iterator[Any]],
-    sets: Sequence[ResultSet],
-) -> Section | None:
-    """Describe each of a command's sets. One that is no single cohort says so instead."""
-    blocks = list[Any]()
-    for one in sets:
-        try:
-            blocks += describe(one) if one.command == command and one.entries else ()
-        except InputError as error:
-            log.warning(text := f"{one.label} has no group result: {error}")
-            blocks.append(text)
-    return Section(command, title, blocks) if blocks else None

@@ -1,96 +1,154 @@
-"""The options that every command on scans shares."""
+"""Options that several commands take, declared once so that they mean the same in each."""
 
-import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import TYPE_CHECKING, Annotated, TypeAlias, TypedDict, Union
 
-from gpufc.backend import DEVICES
-from gpufc.errors import InputError, check_choice, suggest
-from gpufc.io.layouts import find_runs
+import numpy as np
+
+from gpufc.commands.common.parameters import Option
+from gpufc.errors import check_choice
+from gpufc.scan.denoising.strategy import Strategy
+
+if TYPE_CHECKING:
+    from nibabel.spatialimages import SpatialImage
+    from pandas import DataFrame
 
 StrPath: TypeAlias = str | PathLike[str]
-OneOrMany: TypeAlias = StrPath | Iterable[StrPath]
+Names: TypeAlias = str | Iterable[str]
+Numbers: TypeAlias = float | Sequence[float]
+# A command's own code sees only paths: see `in_memory`. CIFTI images are taken too.
+ImageLike: TypeAlias = Union[StrPath, "SpatialImage"]
+TableLike: TypeAlias = Union[StrPath, "DataFrame"]
 
-_UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
+DEFAULT_STRATEGY, DEFAULT_KIND, DEFAULT_DEVICE = "36p", "fisherz", "auto"
+_CHOOSING, _ONE_SCAN, _ANATOMY = "Choosing runs", "With one scan", "Anatomy, where it is not found"
+_COMPUTING = "Computing"
+_BY_NAME = "A dict gives each its name."
+
+Input = Annotated[
+    ImageLike | TableLike,
+    Option(
+        "A folder of fMRIPrep, NiBabies, HCP or ciftify; a store; a manifest; or one scan.",
+        "INPUT",
+        in_python="A DataFrame is a manifest if it has a column bold, and else a regional series.",
+    ),
+]
+Out = Annotated[StrPath, Option("The folder of results.", "OUT")]
+Denoise = Annotated[
+    StrPath | Strategy | Iterable[StrPath | Strategy],
+    Option("A strategy's name, or a TOML file of strategies.", "STRATEGY"),
+]
+Tables = Annotated[
+    bool,
+    Option("Write plain tables and maps beside the Zarr store."),
+]
+Atlas = Annotated[
+    ImageLike | Iterable[ImageLike] | Mapping[str, ImageLike] | None,
+    Option(
+        "A label or probability image, NAME=PATH, or a name such as schaefer400.",
+        "ATLAS",
+        in_python=_BY_NAME,
+    ),
+]
+AtlasLabels = Annotated[
+    TableLike | Iterable[TableLike] | Mapping[str, TableLike] | None,
+    Option("The parcels' names, if not beside the atlas; NAME=PATH for several.", "TABLE"),
+]
+
+OnlyAtlases = Annotated[Names | None, Option("Only this atlas.", "NAME")]
+OnlyVariants = Annotated[Names | None, Option("Only this variant.", "NAME")]
+OnlyTasks = Annotated[Names | None, Option("Only this task.", "NAME")]
+Kind = Annotated[str, Option("The kind of connectome to use.", "NAME")]
+Participants = Annotated[TableLike | None, Option("A table with a row for each person.", "TABLE")]
+FdColumn = Annotated[
+    str | None, Option("The column of mean FD, for runs without motion parameters.", "COLUMN")
+]
+
+Device = Annotated[
+    str,
+    Option("Where to compute: cpu, cuda, or auto, which says what it chose.", "NAME", _COMPUTING),
+]
+Workers = Annotated[
+    int | None, Option("Worker processes; by default one a core, or one a GPU.", "N", _COMPUTING)
+]
+Memory = Annotated[
+    str | int | None,
+    Option(
+        "The most to use on this machine, such as 8GB; with a scheduler, on each worker.",
+        "SIZE",
+        _COMPUTING,
+        in_python="An int counts bytes.",
+    ),
+]
+Scheduler = Annotated[
+    str | None, Option("A Dask scheduler's address, or slurm.", "ADDRESS", _COMPUTING)
+]
 
 
-def as_list(values: OneOrMany | None) -> list[str]:
-    """Return one value or several as a list of text, each once."""
+def _tissue(name: str) -> Option:
+    return Option(f"{name}: a mask, a probability map or PATH:LABELS.", "REGION", _ANATOMY)
+
+
+class ScanOptions(TypedDict, total=False):
+    """The keywords of every function that reads INPUT."""
+
+    participant_label: Annotated[
+        Names | None,
+        Option(
+            "Only this person.",
+            "ID",
+            _CHOOSING,
+            flags=("--participant-label", "--participant_label"),
+        ),
+    ]
+    task: Annotated[Names | None, Option("Only this task.", "NAME", _CHOOSING)]
+    space: Annotated[
+        str | None, Option("Only this space, such as MNI152NLin6Asym:res-2.", "NAME", _CHOOSING)
+    ]
+    confounds: Annotated[TableLike | None, Option("The scan's confounds.", "PATH", _ONE_SCAN)]
+    motion: Annotated[TableLike | None, Option("The scan's motion parameters.", "PATH", _ONE_SCAN)]
+    motion_format: Annotated[
+        str | None, Option("The program that wrote them: fsl, spm, afni or hcp.", "NAME", _ONE_SCAN)
+    ]
+    mask: Annotated[ImageLike | None, Option("The scan's brain mask.", "PATH", _ONE_SCAN)]
+    tr: Annotated[
+        float | None,
+        Option("The repetition time in seconds; overrules the files.", "SECONDS", _ONE_SCAN),
+    ]
+    wm: Annotated[ImageLike | None, _tissue("White matter")]
+    csf: Annotated[ImageLike | None, _tissue("CSF")]
+    gm: Annotated[ImageLike | None, _tissue("Grey matter")]
+    left_surface: Annotated[
+        StrPath | None, Option("The left midthickness surface.", "PATH", _ANATOMY)
+    ]
+    right_surface: Annotated[
+        StrPath | None, Option("The right midthickness surface.", "PATH", _ANATOMY)
+    ]
+    workers: Workers
+    memory: Memory
+    scheduler: Scheduler
+    dry_run: Annotated[
+        bool, Option("List the work that is left, and write nothing.", panel=_COMPUTING)
+    ]
+
+
+def as_list(values: object) -> list[str]:
+    """Return none, one or several names or paths as a list of text, each once."""
     if values is None:
         return []
-    if isinstance(values, str | PathLike | int):
+    if isinstance(values, str) or not isinstance(values, Iterable):
         return [str(values)]
     return list(dict.fromkeys(map(str, values)))
 
 
-def choices(option: str, values: OneOrMany, allowed: Iterable[str]) -> list[str]:
+def as_numbers(values: Numbers) -> list[float]:
+    """Return one number or several as a list, each once."""
+    return list(dict.fromkeys(map(float, np.atleast_1d(np.asarray(values)))))
+
+
+def choices(option: str, values: Names, allowed: Iterable[str]) -> list[str]:
     chosen = as_list(values)
     for value in chosen or [""]:
         check_choice(option, value, allowed)
     return chosen
-
-
-@dataclass(frozen=True)
-class ComputeOptions:
-    """Where work runs, as the user asked for it."""
-
-    device: str = "auto"
-    workers: int | None = None
-    memory_bytes: int | None = None
-    scheduler: str | None = None
-
-    @classmethod
-    def parse(
-        cls, device: str, workers: int | None, memory: str | int | None, scheduler: str | None
-    ) -> "ComputeOptions":
-        check_choice("device", device, DEVICES)
-        if workers is not None and not (isinstance(workers, int) and 1 <= workers <= 100_000):
-            raise InputError(f"--workers must be a whole number from 1 up, not {workers!r}.")
-        return cls(device, workers, _bytes(memory), scheduler)
-
-
-class ScanOptions(TypedDict, total=False):
-    """The keywords of every function that reads INPUT. Each is the option of the same name."""
-
-    participant_label: OneOrMany | None
-    task: OneOrMany | None
-    space: str | None
-    confounds: StrPath | None
-    motion: StrPath | None
-    motion_format: str | None
-    mask: StrPath | None
-    tr: float | None
-    wm: StrPath | None
-    csf: StrPath | None
-    gm: StrPath | None
-    left_surface: StrPath | None
-    right_surface: StrPath | None
-    workers: int | None
-    memory: str | int | None
-    scheduler: str | None
-    dry_run: bool
-
-
-class ScanRequest:
-    """The runs that a command was asked for, and where it is to compute them."""
-
-    def __init__(self, input: StrPath, device: str, **options: Unpack[ScanOptions]) -> None:
-        rest: dict[str, Any] = dict(options)
-        for name in rest.keys() - (known := ScanOptions.__annotations__.keys()):
-            raise TypeError(f"Unexpected keyword argument '{name}'. {suggest(name, known)}")
-        where = (rest.pop(name, None) for name in ("workers", "memory", "scheduler"))
-        self.compute = ComputeOptions.parse(device, *where)
-        self.dry_run = bool(rest.pop("dry_run", False))
-        people, tasks = (as_list(rest.pop(name, None)) for name in ("participant_label", "task"))
-        self.runs = find_runs(input, participants=people, tasks=tasks, **rest)
-
-
-def _bytes(size: str | int | None) -> int | None:
-    if size is None or isinstance(size, int):
-        return size
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt])(i?)b?", size.strip().lower())
-    if match is None:
-        raise InputError(f"--memory '{size}' is not a size with a unit. Write it as 8GB or 900MB.")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]])

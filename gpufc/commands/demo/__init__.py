@@ -2,12 +2,11 @@
 
 import logging
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from gpufc.backend import choose_device
-from gpufc.commands.common.options import StrPath
+from gpufc.commands.common import options as shared
+from gpufc.commands.common.declaration import command
 from gpufc.commands.compare import compare
 from gpufc.commands.demo.simulation import write_cohort
 from gpufc.commands.glm import glm
@@ -18,10 +17,16 @@ from gpufc.engine.faults import writing_to
 from gpufc.engine.summary import Summary
 from gpufc.store import derivatives
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 log = logging.getLogger("gpufc")
 
 
-def demo(out: StrPath, *, device: str = "auto") -> tuple[Summary, pd.DataFrame, pd.DataFrame]:
+@command()
+def demo(
+    out: shared.Out, *, device: shared.Device = shared.DEFAULT_DEVICE
+) -> tuple[Summary, "pd.DataFrame", "pd.DataFrame"]:
     """Write the simulated input to OUT/sourcedata, and its results to OUT."""
     choose_device(device)
     derivatives.check_out(Path(out))

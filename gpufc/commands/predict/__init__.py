@@ -2,80 +2,142 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-import pandas as pd
 
 from gpufc.cohort import svr
 from gpufc.commands.common import cohorts
-from gpufc.commands.common.options import ComputeOptions, OneOrMany, StrPath, as_list
-from gpufc.commands.predict.applying import apply_model
-from gpufc.commands.predict.study import PredictionStudy
-from gpufc.commands.predict.with_krr import run_krr
-from gpufc.commands.predict.with_svr import SvrOptions, run_svr
-from gpufc.commands.report_runs import add_sections
+from gpufc.commands.common import options as shared
+from gpufc.commands.common.declaration import command
+from gpufc.commands.common.options import as_list
+from gpufc.commands.common.parameters import Option
+from gpufc.commands.common.publishing import add_sections
 from gpufc.engine.faults import writing_to
+from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice
 from gpufc.io.names import folder_word
 from gpufc.report.page import Section, Table, withdraw
 from gpufc.store.derivatives import write_table
-from gpufc.store.results.sets import choose_sets, open_store
+from gpufc.store.results.sets import open_store
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _COLUMNS = ("atlas", "variant", "model", "kernel", "features", "r", "r2", "rmse", "mae", "p")
+_SVR_SWITCHES = ("min_tsnr", "drop_motion_edges", "select_once", "permute_all")
+_KRR_FOLDS = _KRR_REPEATS = 5
 log = logging.getLogger("gpufc")
 
 
+def _for(model: str, help: str, metavar: str | None = None) -> Option:
+    return Option(help, metavar, panel=f"With --model {model}")
+
+
+@command(reads_connectomes=True, unprinted=("people",))
 def predict(
-    out: StrPath,
+    out: shared.Out,
     *,
-    participants: StrPath | None = None,
-    target: str | None = None,
-    model: str = "svr",
-    kernel: OneOrMany | None = None,
-    features: int | Sequence[int] | None = None,
-    folds: int | None = None,
-    repeats: int | None = None,
-    covariate: OneOrMany | None = None,
-    family: str | None = None,
-    min_tsnr: float | None = None,
-    drop_motion_edges: bool = False,
-    network: OneOrMany | None = None,
-    select_once: bool = False,
-    fd_column: str | None = None,
-    permutations: int = 0,
-    permute_all: bool = False,
-    seed: int = 0,
-    fits: str = "auto",
-    apply: StrPath | None = None,
-    atlas: OneOrMany | None = None,
-    variant: OneOrMany | None = None,
-    task: OneOrMany | None = None,
-    kind: str = "fisherz",
-    device: str = "auto",
-    workers: int | None = None,
-    memory: str | int | None = None,
-    scheduler: str | None = None,
-) -> pd.DataFrame:
+    participants: shared.Participants = None,
+    target: Annotated[str | None, Option("The column to predict.", "COLUMN")] = None,
+    model: Annotated[
+        str, Option("Support vector (svr) or kernel ridge (krr) regression.", "NAME")
+    ] = "svr",
+    kernel: Annotated[
+        shared.Names | None,
+        _for("svr", f"SVR's kernel; by default each of {', '.join(svr.KERNELS)}.", "NAME"),
+    ] = None,
+    features: Annotated[
+        int | Sequence[int] | None,
+        _for("svr", f"The edges that SVR keeps; by default each of {svr.FEATURES}.", "N"),
+    ] = None,
+    folds: Annotated[
+        int | None,
+        Option(f"Folds; by default svr leaves one out, and krr has {_KRR_FOLDS}.", "N"),
+    ] = None,
+    repeats: Annotated[
+        int | None, _for("krr", f"Repeats of KRR's folds; by default {_KRR_REPEATS}.", "N")
+    ] = None,
+    covariate: Annotated[
+        shared.Names | None,
+        _for("krr", "A column to regress from KRR's target; mean_fd is built in.", "COLUMN"),
+    ] = None,
+    family: Annotated[
+        str | None, Option("People who share this column's value stay in one fold.", "COLUMN")
+    ] = None,
+    min_tsnr: Annotated[
+        float | None, _for("svr", "Drop regions with a lower median tSNR.", "LIMIT")
+    ] = None,
+    drop_motion_edges: Annotated[
+        bool, _for("svr", "Drop edges that follow mean FD at p < 0.05.")
+    ] = False,
+    network: Annotated[
+        shared.Names | None, _for("svr", "Only edges among these networks.", "NAME")
+    ] = None,
+    select_once: Annotated[
+        bool, _for("svr", "Choose edges on everyone, which inflates the scores.")
+    ] = False,
+    fd_column: shared.FdColumn = None,
+    permutations: Annotated[int, Option("Shuffles of the target, for a p-value.", "N")] = 0,
+    permute_all: Annotated[
+        bool, _for("svr", "Permute every kernel and count of edges, not only the best.")
+    ] = False,
+    seed: Annotated[int, Option("The seed of folds and permutations.", "N")] = 0,
+    fits: Annotated[
+        str, _for("svr", "sklearn, cuml, or auto, which on a GPU is cuML for large folds.", "NAME")
+    ] = "auto",
+    apply: Annotated[
+        shared.StrPath | None, _for("svr", "Predict with a saved model, and fit nothing.", "MODEL")
+    ] = None,
+    atlas: shared.OnlyAtlases = None,
+    variant: shared.OnlyVariants = None,
+    task: shared.OnlyTasks = None,
+    kind: shared.Kind = shared.DEFAULT_KIND,
+    device: shared.Device = shared.DEFAULT_DEVICE,
+    workers: shared.Workers = None,
+    memory: shared.Memory = None,
+    scheduler: shared.Scheduler = None,
+) -> "pd.DataFrame":
     """Predict a column of a table from each atlas and variant, as ``gpufc predict`` does.
 
-    Each argument is the option of the same name. Returns the table of scores.tsv; or, with
-    `apply`, that of predictions.tsv.
+    Parameters
+    ----------
+    %(parameters)s
+
+    Returns
+    -------
+    DataFrame
+        The rows of scores.tsv; or, with `apply`, those of predictions.tsv.
+
+    Examples
+    --------
+    >>> import gpufc
+    >>> people = "demo/sourcedata/simulated/participants.tsv"
+    >>> svr = {"kernel": "linear", "features": 100}
+    >>> scores = gpufc.predict("demo", participants=people, target="age", variant="36p", **svr)
+    >>> bool(scores.r[0] > 0.5)
+    True
     """
-    _check(model, given := dict(locals()))
+    given = dict(locals())
+    import pandas as pd
+
+    from gpufc.commands.predict.applying import apply_model
+    from gpufc.commands.predict.study import PredictionStudy
+    from gpufc.commands.predict.with_krr import run_krr
+    from gpufc.commands.predict.with_svr import SvrOptions, run_svr
+
+    _check(model, given)
     compute, store = ComputeOptions.parse(device, workers, memory, scheduler), open_store(out)
-    sets = choose_sets(store, "series", as_list(atlas), as_list(variant), as_list(task))
+    sets = cohorts.choose_sets(store, "series", atlas, variant, task)
     if apply:
         return apply_model(apply, sets, participants, target, bool(variant))
     if not (participants and target):
         raise InputError("Name what to predict with --participants TABLE and --target COLUMN.")
     names = [target, *as_list(covariate), *as_list(family), *as_list(fd_column)]
     cohort = cohorts.gather_cohort(sets, participants, names, {"mean_fd"})
-    if (
-        np.ptp(y := cohort.numbers(target) if target in cohort.columns else cohort.motion(sets[0]))
-        == 0
-        or np.isnan(y).any()
-    ):
+    y = cohort.numbers(target) if target in cohort.columns else cohort.motion(sets[0])
+    if np.ptp(y) == 0 or np.isnan(y).any():
         raise InputError(
             f"'{target}' is missing, or the same for all {len(y)} people. Choose another target."
         )
@@ -91,19 +153,21 @@ def predict(
         y,
         families,
         kind,
-        folds,
+        folds or (_KRR_FOLDS if model == "krr" else None),
         permutations,
         seed,
         fd_column,
     )
     with writing_to(store.out):
         if model == "krr":
-            outcome = run_krr(study, sets, as_list(covariate), repeats or 5)
+            outcome = run_krr(study, sets, as_list(covariate), repeats or _KRR_REPEATS)
         else:
             counts = svr.FEATURES if features is None else np.atleast_1d(features).tolist()
             cells = svr.cells(as_list(kernel) or svr.KERNELS, counts)
-            own = {name: given[name] for name in SvrOptions._fields[2:]}
-            outcome = run_svr(study, sets, SvrOptions(cells, as_list(network), **own))
+            switches = {name: given[name] for name in _SVR_SWITCHES}
+            outcome = run_svr(
+                study, sets, SvrOptions(cells, as_list(network), fits=fits, **switches)
+            )
         rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(y)} for row in outcome.scores]
         for name, content in {"scores": rows, **outcome.tables}.items():
             # The other model's rows stay, so that one folder holds both.
@@ -128,7 +192,9 @@ def predict(
     return pd.DataFrame(rows).astype(dict.fromkeys(_COLUMNS[5:], float))
 
 
-def _other_rows(path: Any, model: str) -> list[dict[str, Any]]:
+def _other_rows(path: Path, model: str) -> list[dict[str, Any]]:
+    import pandas as pd
+
     if not path.exists():
         return []
     old = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
@@ -141,7 +207,7 @@ def _check(model: str, given: dict[str, Any]) -> None:
     foreign = (
         ("covariate", "repeats")
         if model == "svr"
-        else ("kernel", "features", "network", *SvrOptions._fields[2:-1])
+        else ("kernel", "features", "network", *_SVR_SWITCHES)
     )
     for name in foreign:
         if given[name] is not None and given[name] is not False:

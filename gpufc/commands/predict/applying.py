@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpufc.cohort import svr
 from gpufc.commands.common.options import StrPath
-from gpufc.commands.predict.study import PredictionOutputs, naming
+from gpufc.commands.predict.study import PredictionOutputs, identifying_columns
 from gpufc.engine.faults import writing_to
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.names import folder_word
@@ -21,32 +21,34 @@ _SAME_PLACE_MM = 5
 log = logging.getLogger("gpufc")
 
 
-def _same_atlas(saved: SavedModel, one: ResultSet) -> bool:
-    if list(one.parcels.names) != saved.parcels:
+def _same_atlas(saved: SavedModel, result_set: ResultSet) -> bool:
+    if list(result_set.parcels.names) != saved.parcels:
         return False
-    apart = np.linalg.norm(one.typical("centroids_mm") - saved.centroids_mm, axis=1)
+    apart = np.linalg.norm(result_set.typical("centroids_mm") - saved.centroids_mm, axis=1)
     named = not all(name.isdecimal() for name in saved.parcels)
     if named or np.isnan(apart).all():  # numbers alone could be any atlas's
-        return named or one.atlas == saved.atlas
+        return named or result_set.atlas == saved.atlas
     return bool(np.nanmedian(apart) < _SAME_PLACE_MM)
 
 
 def apply_model(
     path: StrPath,
     sets: Sequence[ResultSet],
-    participants: StrPath | None,
+    participants: object,
     target: str | None,
     chosen: bool,
 ) -> pd.DataFrame:
     saved, store = read_model(path), sets[0].store
     check_choice("kernel", saved.kernel, svr.KERNELS)
-    if not (same := [one for one in sets if _same_atlas(saved, one)]):
+    if not (same := [result_set for result_set in sets if _same_atlas(saved, result_set)]):
+        atlases = join_some(dict.fromkeys(result_set.atlas for result_set in sets))
         raise InputError(
             f"{path} was fitted on the atlas {saved.atlas} ({len(saved.parcels)} parcels), and "
-            f"{store.out} has other parcels ({join_some(dict.fromkeys(s.atlas for s in sets))}). Run "
-            "this cohort with the model's atlas."
+            f"{store.out} has other parcels ({atlases}). Run this cohort with the model's atlas."
         )
-    if not (same := [one for one in same if chosen or one.variant == saved.variant]):
+    if not (
+        same := [result_set for result_set in same if chosen or result_set.variant == saved.variant]
+    ):
         raise InputError(
             f"{path} was fitted on the variant {saved.variant}, which {store.out} lacks. Run this "
             "cohort with it, or name another with --variant."
@@ -55,13 +57,13 @@ def apply_model(
         svr.SvrModel(saved.kernel, intercept=saved.intercept, **saved.arrays),
         PredictionOutputs(),
     )
-    for one in same:
-        one.check(saved.kind)
-        subjects = list(one.people)
+    for result_set in same:
+        result_set.check(saved.kind)
+        subjects = list(result_set.people)
         predicted = np.array(
             [
-                model.predict(one.edges(own, saved.kind)[None, model.edges])[0]
-                for own in one.people.values()
+                model.predict(result_set.edges(entries, saved.kind)[None, model.edges])[0]
+                for entries in result_set.people.values()
             ]
         )
         if (lacking := np.isnan(predicted)).any():
@@ -72,10 +74,12 @@ def apply_model(
             )
         observed = np.full(len(subjects), np.nan)
         if participants:
-            observed = read_participants(participants, subjects).numbers(target or saved.target)
+            observed = read_participants(str(participants), subjects).numbers(
+                target or saved.target
+            )
         outcome.add(
             "predictions",
-            naming(one, "svr"),
+            identifying_columns(result_set, "svr"),
             subject=subjects,
             observed=observed,
             predicted=predicted,

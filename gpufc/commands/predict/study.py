@@ -1,7 +1,7 @@
 """What the two models of `gpufc predict` share."""
 
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,13 +11,14 @@ import numpy as np
 
 from gpufc.backend import Backend
 from gpufc.commands.common.cohorts import Cohort
-from gpufc.commands.common.options import ComputeOptions
-from gpufc.engine.resources import TaskResources
+from gpufc.engine.resources import ComputeOptions, TaskResources
 from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.errors import GpufcError
+from gpufc.report.page import Block
 from gpufc.store.results.sets import ResultSet
 
-T = TypeVar("T")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +48,20 @@ class PredictionStudy:
                 del values
             yield folder
 
-    def spread(self, work: Callable[[T, TaskResources], Any], tasks: Sequence[T]) -> list[Any]:
+    def map_tasks(
+        self, work: Callable[[Task, TaskResources], Result], tasks: Sequence[Task]
+    ) -> list[Result]:
         """Return the results in the order of the tasks."""
         with execute(work, tasks, self.compute) as results:
             done = dict(results)
-        if lost := [result for result in done.values() if isinstance(result, WorkerDied)]:
-            raise GpufcError(f"A part of the cross-validation could not be done. {lost[0].reason}")
-        return [done[task] for task in tasks]
+        ordered = []
+        for result in map(done.__getitem__, tasks):
+            if isinstance(result, WorkerDied):
+                raise GpufcError(
+                    f"A part of the cross-validation could not be done. {result.reason}"
+                )
+            ordered.append(result)
+        return ordered
 
 
 def read_shared(folder: str) -> dict[str, np.ndarray]:
@@ -64,11 +72,11 @@ def read_shared(folder: str) -> dict[str, np.ndarray]:
 class PredictionOutputs:
     scores: list[dict[str, Any]] = field(default_factory=list)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by file
-    blocks: list[Any] = field(default_factory=list)  # for the report
-    comparison: list[Any] = field(default_factory=list)  # for its comparison of variants
+    blocks: list[Block] = field(default_factory=list)  # for the report
+    comparison: list[Block] = field(default_factory=list)  # for its comparison of variants
     warnings: list[str] = field(default_factory=list)
 
-    def add(self, table: str, shared: dict[str, Any], **columns: Any) -> None:
+    def add(self, table: str, shared: dict[str, Any], **columns: Iterable[object]) -> None:
         rows = (
             dict(zip(columns, values, strict=True))
             for values in zip(*columns.values(), strict=True)
@@ -76,10 +84,5 @@ class PredictionOutputs:
         self.tables.setdefault(table, []).extend(shared | row for row in rows)
 
 
-def naming(one: ResultSet, model: str) -> dict[str, Any]:
-    return {"atlas": one.atlas, "variant": one.variant, "model": model}
-
-
-def p_value(as_good: np.ndarray) -> float:
-    """Return the permutation p, from a flag for each permutation; NaN without any."""
-    return float((1 + as_good.sum()) / (1 + len(as_good))) if len(as_good) else np.nan
+def identifying_columns(result_set: ResultSet, model: str) -> dict[str, Any]:
+    return {"atlas": result_set.atlas, "variant": result_set.variant, "model": model}

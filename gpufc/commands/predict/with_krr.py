@@ -3,21 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from gpufc.backend import machine
 from gpufc.cohort import krr
 from gpufc.cohort.contrasts import paired_tests
-from gpufc.cohort.folds import permutation, scores
+from gpufc.cohort.folds import scores
+from gpufc.cohort.formulas import dummy_coded
+from gpufc.cohort.permutations import permutation_p, residual_permutations
 from gpufc.cohort.rows import CohortMatrix, shared_columns
 from gpufc.commands.common import cohorts
 from gpufc.commands.predict.study import (
     PredictionOutputs,
     PredictionStudy,
-    naming,
-    p_value,
+    identifying_columns,
     read_shared,
 )
 from gpufc.engine.resources import COORDINATOR_BYTES, PROCESS_BYTES, TaskResources
@@ -29,31 +30,39 @@ from gpufc.store.results.sets import ResultSet
 _PROCESSES_FROM = 1000  # people; SciPy's LAPACK holds the GIL, so threads would only take turns
 
 
+class _FoldResult(NamedTuple):
+    scores: dict[str, np.ndarray]  # of the target, then of each permutation
+    pairs: np.ndarray  # the test people's observed and predicted targets
+    penalty: float
+
+
 def run_krr(
     study: PredictionStudy, sets: Sequence[ResultSet], covariate: Sequence[str], repeats: int
 ) -> PredictionOutputs:
-    plan = krr.nested_folds(study.families, folds := study.folds or 5, repeats, study.seed)
+    assert study.folds is not None
+    folds = study.folds
+    plan = krr.nested_folds(study.families, folds, repeats, study.seed)
     outcome, of_folds, study = PredictionOutputs(), [], _for_folds(study)
-    for one in sets:
-        columns = {"mean_fd": study.cohort.motion(one)} | study.cohort.columns
-        covariates = cohorts.coded((columns[name] for name in covariate), len(study.y))
+    for result_set in sets:
+        columns = {"mean_fd": study.cohort.motion(result_set)} | study.cohort.columns
+        covariates = dummy_coded((columns[name] for name in covariate), len(study.y))
         if np.isnan(covariates).any():
             raise InputError(
                 "Some runs have no motion parameters. Give mean FD as a column of the table."
             )
-        kernel, edges = _kernel(study, one)
+        kernel, edges = _kernel(study, result_set)
         with study.shared(
             kernel=kernel, y=_targets(study, covariates), covariates=covariates
         ) as folder:
             del kernel
-            results = study.spread(partial(_run_fold, folder, plan), range(len(plan)))
-        table = {name: np.array([own[name] for own, *_ in results]) for name in results[0][0]}
+            results = study.map_tasks(partial(_run_fold, folder, plan), range(len(plan)))
+        table = {name: np.array([r.scores[name] for r in results]) for name in results[0].scores}
         observed, null = table["r"][:, 0].mean(), table["r"][:, 1:].mean(axis=0)
-        row = naming(one, "krr") | {"kernel": "pearson", "features": edges}
+        row = identifying_columns(result_set, "krr") | {"kernel": "pearson", "features": edges}
         outcome.scores.append(
             row
             | {name: values[:, 0].mean() for name, values in table.items()}
-            | {"p": p_value(null >= observed)}
+            | {"p": permutation_p(null >= observed)}
         )
         of_folds.append(table["r"][:, 0])
         outcome.add(
@@ -61,11 +70,11 @@ def run_krr(
             row,
             repeat=[fold.repeat for fold in plan],
             r=of_folds[-1],
-            penalty=[r[2] for r in results],
+            penalty=[result.penalty for result in results],
         )
         pairs = np.zeros((2, len(study.y)))
-        for fold, (_, own, _) in zip(plan, results, strict=True):
-            pairs[:, fold.test] += own / repeats
+        for fold, result in zip(plan, results, strict=True):
+            pairs[:, fold.test] += result.pairs / repeats
         pairs += study.y.mean()
         outcome.add(
             "predictions",
@@ -79,11 +88,20 @@ def run_krr(
         what = f"{study.target}, adjusted" if covariate else study.target
         outcome.blocks.append(
             findings.prediction(
-                one, f"{study.folder.name}-krr", what, pairs[0], pairs[1], "r", observed, null
+                result_set,
+                f"{study.folder.name}-krr",
+                what,
+                pairs[0],
+                pairs[1],
+                "r",
+                observed,
+                null,
             )
         )
     outcome.blocks.insert(0, f"Scores are means over {folds} folds, repeated {repeats} times.")
-    tests = paired_tests(np.transpose(of_folds), [one.label for one in sets], 1 / (folds - 1))
+    tests = paired_tests(
+        np.transpose(of_folds), [result_set.label for result_set in sets], 1 / (folds - 1)
+    )
     outcome.tables["pairs"] = [{"model": "krr"} | row for row in tests]
     ranked = [
         {name: row[name] for name in ("atlas", "variant", "r", "r2", "rmse", "p")}
@@ -107,12 +125,12 @@ def _for_folds(study: PredictionStudy) -> PredictionStudy:
     return replace(study, compute=compute)
 
 
-def _kernel(study: PredictionStudy, one: ResultSet) -> tuple[np.ndarray, int]:
-    source = study.cohort.edges(one, study.kind, cohorts.allocator(study.compute))
+def _kernel(study: PredictionStudy, result_set: ResultSet) -> tuple[np.ndarray, int]:
+    source = study.cohort.edges(result_set, study.kind, cohorts.cohort_allocator(study.compute))
     rows = CohortMatrix(study.backend, source, shared_columns(source))
     if rows.shape[1] < 3:
         raise InputError(
-            f"Only {rows.shape[1]} edges of {one.label} are defined for everyone. Check the "
+            f"Only {rows.shape[1]} edges of {result_set.label} are defined for everyone. Check the "
             "coverage."
         )
     return krr.pearson_kernel(rows), rows.shape[1]
@@ -120,16 +138,15 @@ def _kernel(study: PredictionStudy, one: ResultSet) -> tuple[np.ndarray, int]:
 
 def _targets(study: PredictionStudy, covariates: np.ndarray) -> np.ndarray:
     """Return the target, then shuffles of what the covariates leave (Freedman and Lane 1983)."""
-    design = np.column_stack([np.ones(len(covariates)), covariates])
-    left = study.y - design @ np.linalg.lstsq(design, study.y)[0]
-    if left.std() < 1e-9 * study.y.std():
+    shuffles = residual_permutations(
+        study.y, covariates, study.families, study.seed, study.permutations
+    )
+    if shuffles is None:
         raise InputError(f"The covariates explain all of '{study.target}'. Leave it out of them.")
-    shuffles = (left[permutation(study.families, study.seed, n)] for n in range(study.permutations))
     return np.column_stack([study.y, *shuffles])
 
 
-def _run_fold(
-    folder: str, plan: list[krr.Fold], index: int, _: TaskResources
-) -> tuple[Any, np.ndarray, float]:
+def _run_fold(folder: str, plan: list[krr.Fold], index: int, _: TaskResources) -> _FoldResult:
     observed, predicted, penalty = plan[index].run(**read_shared(folder))
-    return scores(observed, predicted), np.array([observed[:, 0], predicted[:, 0]]), penalty[0]
+    pairs = np.array([observed[:, 0], predicted[:, 0]])
+    return _FoldResult(scores(observed, predicted), pairs, penalty[0])

@@ -10,12 +10,12 @@ import numpy as np
 
 from gpufc.cohort import svr
 from gpufc.cohort.edge_selection import EdgeFilters
-from gpufc.cohort.folds import assign_folds, permutation, scores
+from gpufc.cohort.folds import assign_folds, scores
+from gpufc.cohort.permutations import permutation, permutation_p
 from gpufc.commands.predict.study import (
     PredictionOutputs,
     PredictionStudy,
-    naming,
-    p_value,
+    identifying_columns,
     read_shared,
 )
 from gpufc.engine.resources import TaskResources
@@ -53,28 +53,30 @@ def run_svr(
             "another cohort with --apply."
         )
     fold = assign_folds(study.families, study.folds, np.random.default_rng([study.seed, 0]))
-    for one in sets:
-        _run_set(study, one, options, fold, outcome)
+    for result_set in sets:
+        _run_set(study, result_set, options, fold, outcome)
     return outcome
 
 
 def _edges(
-    study: PredictionStudy, one: ResultSet, options: SvrOptions
+    study: PredictionStudy, result_set: ResultSet, options: SvrOptions
 ) -> tuple[np.ndarray, np.ndarray, EdgeFilters]:
     """Return people x the networks' edges that everyone has, their numbers, and the filters."""
-    subjects, networks = study.cohort.subjects, one.parcels.networks
-    x = np.empty((len(subjects), one.check(study.kind)), np.float32)
+    subjects, networks = study.cohort.subjects, result_set.parcels.networks
+    x = np.empty((len(subjects), result_set.check(study.kind)), np.float32)
     for name in options.networks:
         check_choice("network", name, filter(None, dict.fromkeys(networks)))
     ends = np.array(np.triu_indices(len(networks), 1))
     kept = np.isin(networks, options.networks or networks)[ends].all(axis=0)
     for row, subject in zip(x, subjects, strict=True):
-        row[:] = one.edges(one.people[subject], study.kind)
+        row[:] = result_set.edges(result_set.people[subject], study.kind)
         kept &= np.isfinite(row)
     if not kept.any():
-        raise InputError(f"No edge of {one.label} is defined for everyone. Check the coverage.")
+        raise InputError(
+            f"No edge of {result_set.label} is defined for everyone. Check the coverage."
+        )
     fd, tsnr = (
-        study.cohort.motion(one, study.fd_column) if options.drop_motion_edges else None,
+        study.cohort.motion(result_set, study.fd_column) if options.drop_motion_edges else None,
         None,
     )
     if fd is not None and np.isnan(fd).any():
@@ -82,19 +84,21 @@ def _edges(
             "--drop-motion-edges needs mean FD, which some runs lack. Give --fd-column."
         )
     if options.min_tsnr is not None:
-        tsnr = np.array([one.mean(one.people[subject], "tsnr") for subject in subjects])
+        tsnr = np.array(
+            [result_set.mean(result_set.people[subject], "tsnr") for subject in subjects]
+        )
     filters = EdgeFilters(fd, tsnr, options.min_tsnr or 0, ends[:, kept])
     return x if kept.all() else x.compress(kept, axis=1), np.flatnonzero(kept), filters
 
 
 def _run_set(
     study: PredictionStudy,
-    one: ResultSet,
+    result_set: ResultSet,
     options: SvrOptions,
     fold: np.ndarray,
     outcome: PredictionOutputs,
 ) -> None:
-    (x, numbers, filters), y = _edges(study, one, options), study.y
+    (x, numbers, filters), y = _edges(study, result_set, options), study.y
     validation = svr.CrossValidation.of(
         study.backend, x, fold, filters, options.select_once, options.fits
     )
@@ -102,7 +106,9 @@ def _run_set(
         dict.fromkeys(svr.Hyperparameters(k, min(n, validation.allowed)) for k, n in options.cells)
     )
     if cells != options.cells:
-        outcome.warnings.append(f"{one.label} has only {validation.allowed} edges to choose from.")
+        outcome.warnings.append(
+            f"{result_set.label} has only {validation.allowed} edges to choose from."
+        )
     predicted = validation.predict(y, cells)
     table = scores(y[:, None], predicted.T)
     best = int(table["rmse"].argmin())
@@ -119,25 +125,32 @@ def _run_set(
     )
     for index, cell in enumerate(cells):
         row = (
-            naming(one, "svr") | cell._asdict() | {name: own[index] for name, own in table.items()}
+            identifying_columns(result_set, "svr")
+            | cell._asdict()
+            | {name: values[index] for name, values in table.items()}
         )
         row["p"] = (
-            p_value(null[:, permuted.index(cell)] <= row["rmse"]) if cell in permuted else np.nan
+            permutation_p(null[:, permuted.index(cell)] <= row["rmse"])
+            if cell in permuted
+            else np.nan
         )
         outcome.scores.append(row | {"chosen": index == best})
         if options.permute_all:
-            outcome.scores[-1]["p_corrected"] = p_value(null.min(axis=1) <= row["rmse"])
-    if np.isfinite(fd := study.cohort.motion(one, study.fd_column)).all() and np.ptp(
+            outcome.scores[-1]["p_corrected"] = permutation_p(null.min(axis=1) <= row["rmse"])
+    if np.isfinite(fd := study.cohort.motion(result_set, study.fd_column)).all() and np.ptp(
         np.percentile(fd, [25, 75])
     ):
         [control] = validation.predict(y, [cells[best]], fd)
         outcome.scores.append(
-            naming(one, "svr-motion-control")
+            identifying_columns(result_set, "svr-motion-control")
             | cells[best]._asdict()
             | scores(fd, control)
             | {"chosen": False}
         )
-    row, own_null = naming(one, "svr") | cells[best]._asdict(), null[:, permuted.index(cells[best])]
+    row, null_of_best = (
+        identifying_columns(result_set, "svr") | cells[best]._asdict(),
+        null[:, permuted.index(cells[best])],
+    )
     outcome.add(
         "predictions",
         row,
@@ -146,39 +159,50 @@ def _run_set(
         predicted=predicted[best],
         gap=predicted[best] - y,
     )
-    outcome.add("null", row, score=own_null)
+    outcome.add("null", row, score=null_of_best)
     model = svr.fit_model(
         study.backend, validation.selector.x, y, cells[best], filters, options.fits
     )
     stem = f"{study.folder.name}-svr"
     outcome.blocks.append(
         findings.prediction(
-            one, stem, study.target, y, predicted[best], "RMSE", table["rmse"][best], own_null
+            result_set,
+            stem,
+            study.target,
+            y,
+            predicted[best],
+            "RMSE",
+            table["rmse"][best],
+            null_of_best,
         )
     )
-    _keep(study, one, replace(model, edges=numbers[model.edges]), row, outcome)
+    _save_model(study, result_set, replace(model, edges=numbers[model.edges]), row, outcome)
 
 
-def _keep(
+def _save_model(
     study: PredictionStudy,
-    one: ResultSet,
+    result_set: ResultSet,
     model: svr.SvrModel,
     row: dict[str, Any],
     outcome: PredictionOutputs,
 ) -> None:
-    names, weights, places = np.array(one.parcels.names), model.weights, one.typical("centroids_mm")
+    names, weights, places = (
+        np.array(result_set.parcels.names),
+        model.weights,
+        result_set.typical("centroids_mm"),
+    )
     arrays = {name: getattr(model, name) for name in ARRAYS}
     facts = (
         study.target,
-        one.atlas,
-        one.variant,
+        result_set.atlas,
+        result_set.variant,
         study.kind,
         names.tolist(),
         model.kernel,
         model.intercept,
     )
     write_model(
-        study.folder / f"atlas-{one.atlas}_desc-{one.variant}_model.npz",
+        study.folder / f"atlas-{result_set.atlas}_desc-{result_set.variant}_model.npz",
         SavedModel(*facts, places, arrays),
     )
     ends = np.array(np.triu_indices(len(names), 1))[:, model.edges]
@@ -191,13 +215,15 @@ def _keep(
         "regions",
         row,
         node=names,
-        network=one.parcels.networks,
+        network=result_set.parcels.networks,
         positive=positive,
         negative=negative,
     )
     caption = "the heaviest edges of the model that was fitted to everyone"
     outcome.blocks.append(
-        findings.edges(one, f"{study.folder.name}-svr", model.edges, weights, "Weight", caption)
+        findings.edges(
+            result_set, f"{study.folder.name}-svr", model.edges, weights, "Weight", caption
+        )
     )
 
 
@@ -213,9 +239,9 @@ class _Permuting:
     seed: int
 
     def __call__(self, indices: range, share: TaskResources) -> list[np.ndarray]:
-        own = self.options.min_tsnr or 0, self.options.select_once, self.options.fits
+        settings = self.options.min_tsnr or 0, self.options.select_once, self.options.fits
         with _preparing:
-            validation = _prepared(self.folder, share, *own)
+            validation = _prepared(self.folder, share, *settings)
         shuffles = (self.y[permutation(self.families, self.seed, index)] for index in indices)
         return [scores(y[:, None], validation.predict(y, self.cells).T)["rmse"] for y in shuffles]
 
@@ -232,7 +258,10 @@ def _prepared(
 
 
 def _null(
-    study: PredictionStudy, options: SvrOptions, cells: list[svr.Hyperparameters], **arrays: Any
+    study: PredictionStudy,
+    options: SvrOptions,
+    cells: list[svr.Hyperparameters],
+    **arrays: np.ndarray | None,
 ) -> np.ndarray:
     """Return the RMSE of permutations x cells."""
     if not (count := study.permutations):
@@ -242,6 +271,6 @@ def _null(
     with study.shared(**arrays) as folder:
         work = _Permuting(folder, cells, options, study.y, study.families, study.seed)
         try:
-            return np.concatenate(study.spread(work, tasks))
+            return np.concatenate(study.map_tasks(work, tasks))
         finally:
             _prepared.cache_clear()

@@ -1,49 +1,106 @@
 """`gpufc run`: regional series and connectomes."""
 
+from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Unpack
+from typing import Annotated, Unpack
 
+from gpufc.commands.common import options as shared
 from gpufc.commands.common.atlas_choice import choose_atlases
-from gpufc.commands.common.options import (
-    OneOrMany,
-    ScanOptions,
-    ScanRequest,
-    StrPath,
-    as_list,
-    choices,
+from gpufc.commands.common.connectome_files import REGIONAL_ARRAYS
+from gpufc.commands.common.declaration import ResultArray, command
+from gpufc.commands.common.denoised_scan import DenoisedScan
+from gpufc.commands.common.inputs import ScanRequest
+from gpufc.commands.common.options import ScanOptions, choices
+from gpufc.commands.common.parameters import Option
+from gpufc.commands.run.connectivity import Connectivity, Reduction
+from gpufc.engine.analysis import (
+    Variant,
 )
-from gpufc.commands.run.connectivity import Connectivity, DenoisedScan, Reduction
-from gpufc.engine.analysis import Variant, settings_digest
-from gpufc.engine.jobs import run_job
+from gpufc.engine.planning import PlanItem
+from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
+from gpufc.errors import join_some
 from gpufc.io.layouts import choose_spaces
 from gpufc.io.strategy_files import load_strategies
+from gpufc.report.methods import in_words
+from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.measures.connectomes import KINDS
 from gpufc.scan.measures.regions import AGGREGATES, LEVELS
-from gpufc.store.results.result_store import EntryKey
+from gpufc.store.results.entries import EntryKey
+from gpufc.store.results.sets import ResultSet
+
+_KIND_WORDS = {
+    "fisherz": "Fisher-transformed Pearson correlations",
+    "correlation": "Pearson correlations",
+    "partial": "partial correlations from a shrunk covariance (Ledoit and Wolf 2004)",
+    "covariance": "covariances",
+}
+_AGGREGATE_WORDS = {"mean": "the mean", "eigen": "the first eigenvariate (Friston et al. 2006)"}
 
 
+def _methods(sets: Sequence[ResultSet]) -> Iterator[str]:
+    if not (regional := [each for each in sets if "Aggregate" in each.info]):
+        return
+    sizes = {each.atlas: each.first.arrays["series"][1][1] for each in regional}
+    atlases = join_some((f"{name} ({size} parcels)" for name, size in sizes.items()), 20)
+    reductions = dict.fromkeys(
+        f"{_AGGREGATE_WORDS[each.info['Aggregate']]}, "
+        f"{'after' if each.info['Level'] == 'voxel' else 'before'} denoising"
+        for each in regional
+    )
+    kinds = [words for kind, words in _KIND_WORDS.items() if any(s.has(kind) for s in regional)]
+    yield f"Regional series were taken from {atlases} as {'; or as '.join(reductions)}."
+    yield "Parcels with under half of their voxels usable were left undefined."
+    yield f"Connectomes were {in_words(kinds)}."
+
+
+@command(
+    arrays={
+        **REGIONAL_ARRAYS,
+        **dict.fromkeys(KINDS, ResultArray("connectome", testable=True)),
+        **dict.fromkeys(("mean_slices", "label_slices"), ResultArray()),
+        "variance_explained": ResultArray("nodes"),
+    },
+    methods=_methods,
+    references={
+        "Friston et al. 2006": "NeuroImage 30, 1077-1087",
+        "Ledoit and Wolf 2004": "Journal of Multivariate Analysis 88, 365-411",
+    },
+)
 def run(
-    input: StrPath,
-    out: StrPath,
+    input: shared.Input,
+    out: shared.Out,
     *,
-    atlas: OneOrMany | None = None,
-    atlas_labels: OneOrMany | None = None,
-    denoise: OneOrMany = "36p",
-    aggregate: OneOrMany = "mean",
-    level: OneOrMany = "region",
-    kind: OneOrMany = "fisherz",
-    tables: bool = True,
-    save_denoised: bool = False,
-    save_cifti: bool = False,
-    device: str = "auto",
+    atlas: shared.Atlas = None,
+    atlas_labels: shared.AtlasLabels = None,
+    denoise: shared.Denoise = shared.DEFAULT_STRATEGY,
+    aggregate: Annotated[
+        shared.Names, Option("A parcel's series is its mean, or its eigenvariate (eigen).", "NAME")
+    ] = "mean",
+    level: Annotated[
+        shared.Names, Option("What is denoised: each region, or each voxel.", "NAME")
+    ] = "region",
+    kind: Annotated[
+        shared.Names, Option(f"The kind of connectome: {', '.join(KINDS)}.", "NAME")
+    ] = shared.DEFAULT_KIND,
+    tables: shared.Tables = True,
+    save_denoised: Annotated[
+        bool, Option("Also write each denoised scan, as NIfTI or CIFTI.")
+    ] = False,
+    save_cifti: Annotated[
+        bool, Option("Also write ptseries and pconn files for Workbench.")
+    ] = False,
+    device: shared.Device = shared.DEFAULT_DEVICE,
     **options: Unpack[ScanOptions],
 ) -> Summary:
     """Compute regional series and connectomes, as ``gpufc run`` does.
 
-    Each argument is the option of the same name; one that can be repeated takes a list. Every
-    combination of atlas, strategy, aggregate, level and kind comes from one read of each scan.
-    Work that `out` already holds is skipped.
+    Every combination of atlas, strategy, aggregate, level and kind comes from one read of each
+    scan. Work that `out` already holds is skipped.
+
+    Parameters
+    ----------
+    %(parameters)s
 
     Returns
     -------
@@ -54,35 +111,45 @@ def run(
     ------
     GpufcError
         If the request itself is wrong, or `out` cannot be written.
+
+    Examples
+    --------
+    >>> import gpufc
+    >>> scans = "demo/sourcedata/simulated/fmriprep"
+    >>> atlas = "demo/sourcedata/simulated/atlas-Demo_space-MNI152NLin6Asym_dseg.nii.gz"
+    >>> gpufc.run(scans, "mine", atlas=atlas, denoise=["9p", "36p"], participant_label="01").ok
+    4
+    >>> gpufc.open_results("mine").connectome("sub-01_ses-1", variant="9p").shape
+    (40, 40)
     """
-    analysis = Connectivity(tuple(choices("kind", kind, KINDS)), tables, save_cifti)
-    strategies = load_strategies(as_list(denoise))
-    ways = list(
-        product(choices("aggregate", aggregate, AGGREGATES), choices("level", level, LEVELS))
+    analysis = Connectivity(tables, tuple(choices("kind", kind, KINDS)), save_cifti)
+    strategies = load_strategies(denoise)
+    aggregates, levels = (
+        choices("aggregate", aggregate, AGGREGATES),
+        choices("level", level, LEVELS),
     )
     request, plan = ScanRequest(input, device, **options), []
     only_scans = save_denoised and not atlas and not any(run.atlas for run in request.runs)
-    for one, runs in [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs):
-        variants = []
-        for strategy, (how, where) in product(strategies, ways):
-            name = strategy.name + "Eigen" * (how == "eigen") + "Voxel" * (where == "voxel")
-            key, settings = (
-                EntryKey("run", one.name, name),
-                settings_digest(strategy, one.digest, how, where),
-            )
-            # Means share a pass. Smoothing and eigenvariates can fail where they would not.
-            batch = strategy.fwhm_mm, how == "eigen" and one.name
-            variants.append(
-                Variant(analysis, key, strategy, settings, Reduction(one, how, where), batch)
-            )
-        plan.append((variants, runs))
-    if save_denoised:
-        scans = list(dict.fromkeys(run for _, runs in plan for run in runs))
+    for choice, runs in [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs):
         variants = [
-            Variant(
-                DenoisedScan(), EntryKey("run", "", s.name), s, settings_digest(s), batch=s.name
-            )
-            for s in strategies
+            _variant(analysis, strategy, Reduction(choice, how, where))
+            for strategy, how, where in product(strategies, aggregates, levels)
         ]
-        plan.append((variants, scans or choose_spaces(request.runs, what="the request")))
-    return run_job(plan, out, request)
+        plan.append(PlanItem(variants, runs))
+    if save_denoised:
+        scans = list(dict.fromkeys(run for item in plan for run in item.runs))
+        scans = scans or choose_spaces(request.runs, what="the request")
+        plan.append(PlanItem([DenoisedScan(True).variant("run", s) for s in strategies], scans))
+    return request.run("run", plan, out)
+
+
+def _variant(analysis: Connectivity, strategy: Strategy, reduction: Reduction) -> Variant:
+    atlas, aggregate, level = reduction
+    name = strategy.name + ("Eigen" if aggregate == "eigen" else "")
+    name += "Voxel" if level == "voxel" else ""
+    settings = settings_digest(strategy, atlas.digest, aggregate, level)
+    # Means share a pass. Smoothing and eigenvariates can fail where they would not.
+    batch = strategy.fwhm_mm, aggregate == "eigen" and atlas.name
+    return Variant(
+        analysis, EntryKey("run", atlas.name, name), strategy, settings, reduction, batch
+    )

@@ -9,7 +9,6 @@ from typing import NoReturn
 
 from gpufc.errors import InputError, join_some
 from gpufc.io.layouts.folders import Folder, loose, without
-from gpufc.io.layouts.hcp import hcp_runs
 from gpufc.io.layouts.run_filters import select
 from gpufc.io.layouts.single_scan import run_in
 from gpufc.io.names import entities_of, hemispheres, match_label, safe_label
@@ -22,11 +21,8 @@ _RUNS = (
 _PIPELINE = re.compile(r"(fmriprep|nibabies)([-_]?v?\d[\w.+-]*)?", re.IGNORECASE)
 
 
-def folder_runs(path: str, participants: Sequence[str], tasks: Sequence[str]) -> list[Run]:
+def fmriprep_runs(top: Folder, participants: Sequence[str], tasks: Sequence[str]) -> list[Run]:
     """Return the runs of a pipeline's folder, of a dataset that holds one, or of one subject."""
-    top = Folder.at(path, {})
-    if (runs := hcp_runs(top, participants, tasks)) is not None:
-        return runs
     root = _root(top)
     subjects = _subjects(root)
     if participants and subjects:

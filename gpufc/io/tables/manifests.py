@@ -14,8 +14,8 @@ from gpufc.io.tables.delimited import Table, fold, read_table
 from gpufc.io.text import read_text
 
 _ENTITY_COLUMNS = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
-_PATH_COLUMNS = ("bold", *COMPANIONS)
-COLUMNS = (*_PATH_COLUMNS, *_ENTITY_COLUMNS, "tr", "motion_format")
+PATH_COLUMNS = ("bold", *COMPANIONS)
+COLUMNS = (*PATH_COLUMNS, *_ENTITY_COLUMNS, "tr", "motion_format")
 _SYNONYMS = {
     **dict.fromkeys(("sub", "subj", "participant", "id"), "subject"),
     **dict.fromkeys(("func", "fmri", "scan", "image", "file", "path"), "bold"),
@@ -67,7 +67,7 @@ def read_manifest(path: str) -> list[ManifestRow]:
     trs = table.numbers("tr").tolist() if table.find("tr") else [math.nan] * len(table)
     folder, rows = os.path.dirname(os.path.abspath(path)), []
     for index, line in enumerate(table.lines):
-        files = {n: _path(folder, cell) for n in _PATH_COLUMNS if (cell := cells[n][index])}
+        files = {n: _path(folder, cell) for n in PATH_COLUMNS if (cell := cells[n][index])}
         entities = {key: label for key in labels if (label := labels[key][index])}
         tr = None if math.isnan(trs[index]) else trs[index]
         rows.append(

@@ -13,7 +13,16 @@ from gpufc.errors import InputError, join_some
 from gpufc.io.names import safe_label, unpadded
 from gpufc.io.tables.delimited import Table, is_number, read_table
 
-_IDS = ("participant_id", "subject", "subject_id", "sub_id", "participant", "sub", "id", "file_id")
+ID_COLUMNS = (
+    "participant_id",
+    "subject",
+    "subject_id",
+    "sub_id",
+    "participant",
+    "sub",
+    "id",
+    "file_id",
+)
 _PLACEHOLDER = -9999  # ABIDE's word for a missing value
 log = logging.getLogger("gpufc")
 
@@ -52,8 +61,8 @@ class Participants:
 
 def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> Participants:
     """Read a table, and find these subjects in the column of IDs that has most of them."""
-    table = read_table(path, expect=_IDS)
-    columns = [column for name in _IDS if (column := table.find(name))]
+    table = read_table(path, expect=ID_COLUMNS)
+    columns = [column for name in ID_COLUMNS if (column := table.find(name))]
     if not columns:
         raise InputError(
             f"{table.path} has no column of IDs, only {join_some(table.columns)}. Head that column "

@@ -11,7 +11,7 @@ import numpy as np
 from gpufc.errors import InputError, check_choice, join_some, suggest
 from gpufc.io.names import names_with
 from gpufc.store.results import runs_table
-from gpufc.store.results.result_store import Entry, unpack_matrix
+from gpufc.store.results.entries import Entry, unpack_matrix
 from gpufc.store.results.sets import MAPS, ResultSet, need_kind, open_store, result_sets
 
 if TYPE_CHECKING:

@@ -6,7 +6,8 @@ from typing import Any
 
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import table_bytes
-from gpufc.store.results.result_store import Entry, ResultStore, RunRecord
+from gpufc.store.results.entries import Entry, RunRecord
+from gpufc.store.results.result_store import ResultStore
 
 _ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
 _MEASURES = ("frames", "frames_kept", "mean_fd", "dof")

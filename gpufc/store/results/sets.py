@@ -1,21 +1,22 @@
 """The results in OUT as a cohort: by atlas and variant, and then by person and session."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpufc.cohort.means import defined_mean
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.connectomes import KINDS
-from gpufc.store.results.result_store import Entry, ResultStore, RunRecord
-
-MAPS = ("lag", "weighted_lag", "seed_maps", "rois")  # these lie on a geometry, if there is one
+from gpufc.store.results.entries import Entry, RunRecord
+from gpufc.store.results.result_store import ResultStore
 
 
 def open_store(out: str | PathLike[str]) -> ResultStore:
@@ -76,8 +77,9 @@ class ResultSet:
         first = self.first
         if others := [e.name for e in self.entries.values() if e.parcels != first.parcels]:
             raise InputError(
-                f"In {self.store.out}, atlas '{self.atlas}' has other parcels in {join_some(others, 3)} "
-                f"than in {first.name}. Run everyone again with one atlas and one table of labels."
+                f"In {self.store.out}, atlas '{self.atlas}' has other parcels in "
+                f"{join_some(others, 3)} than in {first.name}. Run everyone again with one atlas "
+                "and one table of labels."
             )
         assert first.parcels is not None
         return self.store.parcels(first.parcels)
@@ -106,25 +108,32 @@ class ResultSet:
         return self.mean(entries, kind, slice(n * (n - 1) // 2))
 
     def values(self, entries: Sequence[Entry], array: str, span: slice = slice(None)) -> np.ndarray:
-        """Return the mean of some entries' maps or other arrays, wherever any has a value."""
-        first = self.first
-        for entry in entries:
-            if (entry.geometry, entry.parcels, entry.settings) != (
-                first.geometry,
-                first.parcels,
-                first.settings,
-            ):
-                raise InputError(
-                    f"{entry.name} and {first.name} differ in their grid, parcels or settings. Use "
-                    "runs in one template space, and run everyone with the same options."
-                )
-        is_map = first.geometry and array in MAPS
-        read = self.store.read_map if is_map else self.store.read
-        return defined_mean(read(entry, array, span) for entry in entries)
+        """Return the mean of an array of some entries, wherever any has a value."""
+        self._check_alike(entries)
+        return defined_mean(self.store.read(entry, array, span) for entry in entries)
 
-    def group_mean(self, array: str, span: slice = slice(None)) -> np.ndarray:
+    def maps(self, entries: Sequence[Entry], array: str, span: slice = slice(None)) -> np.ndarray:
+        """Return `values` of maps, over the whole of their geometry."""
+        self._check_alike(entries)
+        return defined_mean(self.store.read_map(entry, array, span) for entry in entries)
+
+    def _check_alike(self, entries: Sequence[Entry]) -> None:
+        made_with = attrgetter("geometry", "parcels", "settings")
+        for entry in entries:
+            if made_with(entry) != made_with(self.first):
+                raise InputError(
+                    f"{entry.name} and {self.first.name} differ in their grid, parcels or "
+                    "settings. Use runs in one template space, and run everyone with the same "
+                    "options."
+                )
+
+    def group_mean(self, array: str) -> np.ndarray:
         """Return the mean over people, whose own runs are averaged first."""
-        return defined_mean(self.values(entries, array, span) for entries in self.people.values())
+        return defined_mean(self.values(entries, array) for entries in self.people.values())
+
+    def group_maps(self, array: str, span: slice = slice(None)) -> np.ndarray:
+        """Return the `group_mean` of maps, over the whole of their geometry."""
+        return defined_mean(self.maps(entries, array, span) for entries in self.people.values())
 
     def sample(self, most: int) -> list[Entry]:
         """Return all entries, or this many at even steps."""
@@ -135,16 +144,6 @@ class ResultSet:
         """Return the median of an array over some of the entries, where it is defined."""
         values = np.array([self.store.read(entry, array) for entry in self.sample(most)])
         return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
-
-
-def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
-    total, count = np.zeros(()), np.zeros((), int)
-    for array in arrays:
-        total, count = (
-            total + np.where(np.isnan(array), 0, array.astype(float)),
-            count + ~np.isnan(array),
-        )
-    return total / np.where(count, count, np.nan)
 
 
 def mean_of(entries: Sequence[Entry], measure: str) -> float:
@@ -167,42 +166,18 @@ def result_sets(store: ResultStore, tasks: Collection[str] = ()) -> list[ResultS
     for entry in store:
         if tasks and entry.entities.get("task") not in tasks:
             continue
-        one = sets.get(entry.key) or sets.setdefault(entry.key, ResultSet(store, *entry.key))
-        one.statuses.update(row.status for row in entry.rows)
-        one.problems += (row for row in entry.rows if row.status != "ok")
+        result_set = sets.get(entry.key) or sets.setdefault(entry.key, ResultSet(store, *entry.key))
+        result_set.statuses.update(row.status for row in entry.rows)
+        result_set.problems += (row for row in entry.rows if row.status != "ok")
         if entry.status == "ok":
-            one.info = one.info or entry.info
+            result_set.info = result_set.info or entry.info
             entry.info, entry.files = {}, []  # the bulk of an entry; read again when wanted
             # Entries mostly have the same layout, and a large cohort holds it once.
-            if one.entries and entry.arrays == one.first.arrays:
-                entry.arrays = one.first.arrays
-            one.entries[entry.name] = entry
+            if result_set.entries and entry.arrays == result_set.first.arrays:
+                entry.arrays = result_set.first.arrays
+            result_set.entries[entry.name] = entry
     return [sets[key] for key in sorted(sets)]
 
 
-def choose_sets(
-    store: ResultStore,
-    array: str,
-    atlases: Collection[str] = (),
-    variants: Collection[str] = (),
-    tasks: Collection[str] = (),
-) -> list[ResultSet]:
-    """Return the sets that hold an array, and that the options ask for."""
-    sets = [one for one in result_sets(store, tasks) if one.has(array)]
-    if not sets:
-        what = "connectome" if array == "series" else f"'{array}'"
-        raise InputError(
-            f"No run in {store.out}{' with that task' * bool(tasks)} has a finished {what}. See "
-            "its runs.tsv, or run the command that computes it."
-        )
-    if not atlases:  # a few seeds are no atlas, and would narrow the cohort to their people
-        sets = [one for one in sets if one.command != "seed"] or sets
-    for option, asked in (("atlas", atlases), ("variant", variants)):
-        for name in asked:
-            check_choice(option, name, dict.fromkeys(getattr(one, option) for one in sets))
-        sets = [one for one in sets if not asked or getattr(one, option) in asked]
-    return sets
-
-
 def common_people(sets: Sequence[ResultSet]) -> list[str]:
-    return sorted(set.intersection(*(set(one.people) for one in sets)))
+    return sorted(set.intersection(*(set(result_set.people) for result_set in sets)))

@@ -1,0 +1,37 @@
+from .arrays.estimators import EdgeSVR as EdgeSVR
+from .arrays.estimators import PearsonKRR as PearsonKRR
+from .arrays.pairs import graph_measures as graph_measures
+from .arrays.pairs import lag_projection as lag_projection
+from .arrays.pairs import normalise_structural as normalise_structural
+from .arrays.pairs import seed_maps as seed_maps
+from .arrays.pairs import time_delays as time_delays
+from .arrays.people import fingerprint as fingerprint
+from .arrays.people import i2c2 as i2c2
+from .arrays.people import linear_test as linear_test
+from .arrays.people import paired_tests as paired_tests
+from .arrays.people import qcfc as qcfc
+from .arrays.people import repeated_anova as repeated_anova
+from .arrays.people import typicality as typicality
+from .arrays.series import clean as clean
+from .arrays.series import connectome as connectome
+from .arrays.series import parcellate as parcellate
+from .arrays.surfaces import personalise_rois as personalise_rois
+from .commands.common.results import Results as Results
+from .commands.common.results import open_results as open_results
+from .commands.compare import compare as compare
+from .commands.glm import glm as glm
+from .commands.graph import graph as graph
+from .commands.ingest import ingest as ingest
+from .commands.lag import lag as lag
+from .commands.pint import pint as pint
+from .commands.predict import predict as predict
+from .commands.report_runs import report_runs as report_runs
+from .commands.run import run as run
+from .commands.seed import seed as seed
+from .engine.summary import Summary as Summary
+from .errors import DeviceError as DeviceError
+from .errors import GpufcError as GpufcError
+from .errors import InputError as InputError
+from .scan.denoising.strategy import Strategy as Strategy
+
+__version__: str

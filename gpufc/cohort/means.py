@@ -1,0 +1,22 @@
+"""Means that pass over undefined values."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+
+def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the mean of some arrays, wherever any of them has a value."""
+    total, count = np.zeros(()), np.zeros((), int)
+    for array in arrays:
+        total = total + np.where(np.isnan(array), 0, array.astype(float))
+        count = count + ~np.isnan(array)
+    return total / np.where(count, count, np.nan)
+
+
+def mean_by_network(values: np.ndarray, networks: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the mean over the last axis for each network, and for all nodes."""
+    nodes = np.moveaxis(values, -1, 0)
+    named = filter(None, dict.fromkeys(networks))
+    means = {name: defined_mean(nodes[np.equal(networks, name)]) for name in named}
+    return means | {"all": defined_mean(nodes)}

@@ -1,0 +1,59 @@
+"""From INPUT and its options to runs, and from a plan for them to a finished OUT."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from gpufc.commands.common.declaration import GroupResults
+from gpufc.commands.common.options import ScanOptions, StrPath, as_list
+from gpufc.commands.common.publishing import conclude
+from gpufc.engine.planning import PlanItem, run_plan
+from gpufc.engine.resources import ComputeOptions
+from gpufc.engine.summary import Summary
+from gpufc.errors import InputError
+from gpufc.io import layouts
+from gpufc.io.runs import Run
+from gpufc.store.results.result_store import ResultStore
+from gpufc.store.scans import Location, is_remote, is_scan_store, stored_runs
+
+
+def find_runs(
+    input: StrPath, *, participants: Sequence[str] = (), tasks: Sequence[str] = (), **options: Any
+) -> list[Run]:
+    """Return every space of every acquisition that passes the filters. No image is opened."""
+    path = Location.of(input).path if "://" in str(input) else layouts.locate(input)
+    if not is_remote(path) and not is_scan_store(path):
+        runs = layouts.runs_at(path, participants, tasks)
+    elif runs := stored_runs(path):
+        runs = layouts.select(runs, participants, tasks, path)
+    else:
+        raise InputError(f"The scan store {path} holds no runs. Fill it with `gpufc ingest`.")
+    return layouts.with_options(runs, path, **options)
+
+
+class ScanRequest:
+    """The runs that a command was asked for, and where it is to compute them."""
+
+    def __init__(self, input: object, device: str, **options: Unpack[ScanOptions]) -> None:
+        rest: dict[str, Any] = dict(options)
+        where = {name: rest.pop(name, None) for name in ("workers", "memory", "scheduler")}
+        self.compute = ComputeOptions.parse(device, **where)
+        self.dry_run = bool(rest.pop("dry_run", False))
+        people, tasks = (
+            as_list(rest.pop("participant_label", None)),
+            as_list(rest.pop("task", None)),
+        )
+        self.runs = find_runs(str(input), participants=people, tasks=tasks, **rest)
+
+    def run(
+        self,
+        command: str,
+        plan: Sequence[PlanItem],
+        out: StrPath,
+        group_results: GroupResults | None = None,
+    ) -> Summary:
+        """Compute what OUT lacks of a plan, and sum up. `group_results` replaces the command's."""
+        store = ResultStore(out)
+        summary = run_plan(plan, store, self.compute, self.dry_run)
+        if not self.dry_run:
+            conclude(store, command, summary, group_results)
+        return summary

@@ -1,0 +1,86 @@
+"""`gpufc compare`: rank the atlases and variants in OUT."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+
+from gpufc.commands.common import cohorts
+from gpufc.commands.common import options as shared
+from gpufc.commands.common.declaration import command
+from gpufc.commands.common.options import as_list
+from gpufc.commands.common.parameters import Option
+from gpufc.commands.common.publishing import add_sections
+from gpufc.engine.faults import writing_to
+from gpufc.engine.resources import ComputeOptions
+from gpufc.store.derivatives import write_table
+from gpufc.store.results.sets import open_store, result_sets
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@command(reads_connectomes=True)
+def compare(
+    out: shared.Out,
+    *,
+    atlas: shared.OnlyAtlases = None,
+    variant: shared.OnlyVariants = None,
+    task: shared.OnlyTasks = None,
+    kind: shared.Kind = shared.DEFAULT_KIND,
+    participants: shared.Participants = None,
+    covariate: Annotated[
+        shared.Names | None, Option("A column to adjust QC-FC for.", "COLUMN")
+    ] = None,
+    fd_column: shared.FdColumn = None,
+    device: shared.Device = shared.DEFAULT_DEVICE,
+    memory: shared.Memory = None,
+) -> "pd.DataFrame":
+    """Compare the atlases and variants in `out`, as ``gpufc compare`` does.
+
+    All are measured on the people whom every one of them keeps.
+
+    Parameters
+    ----------
+    %(parameters)s
+
+    Returns
+    -------
+    DataFrame
+        A row of group/compare.tsv for each atlas and variant, the lowest QC-FC first.
+
+    Examples
+    --------
+    >>> import gpufc
+    >>> table = gpufc.compare("demo", variant=["baseline", "36p"])
+    >>> table.variant.tolist()
+    ['36p', 'baseline']
+    """
+    import pandas as pd
+
+    from gpufc.cohort.formulas import dummy_coded
+    from gpufc.commands.compare import scoring
+    from gpufc.report.comparison import comparison
+
+    allocate = cohorts.cohort_allocator(ComputeOptions.parse(device, memory=memory))
+    store = open_store(out)
+    sets = cohorts.choose_sets(store, "series", atlas, variant, task)
+    cohort = cohorts.gather_cohort(sets, participants, [*as_list(covariate), *as_list(fd_column)])
+    paired = [s for s in cohort.subjects if all(len(each.sessions(s)) > 1 for each in sets)]
+    covariates = dummy_coded(
+        map(cohort.columns.__getitem__, as_list(covariate)), len(cohort.subjects)
+    )
+    backend = cohorts.local_backend(device)
+    scorer = scoring.VariantScorer(backend, allocate, kind, cohort, paired, fd_column, covariates)
+    with writing_to("the scratch folder (TMPDIR)"):
+        scored = [scorer.score(result_set) for result_set in sets]
+    anova, pairs = scoring.tests_between(sets, scored)
+    if not (atlas or variant):
+        scored += scoring.unscored(result_sets(store, as_list(task)))
+    scored.sort(key=lambda scores: np.nan_to_num(scores.row["qcfc_median"], nan=2))
+    rows = [scores.row for scores in scored]
+    tables = {"": rows, "_anova": anova, "_pairs": pairs, "_people": scoring.people_rows(scored)}
+    with writing_to(store.out):
+        for name, table in tables.items():
+            write_table(store.out / "group" / f"compare{name}.tsv", table)
+    add_sections(store, comparison(scored, anova, pairs))
+    return pd.DataFrame(rows)

@@ -1,0 +1,100 @@
+"""From runs and variants to results: make tasks of them, skip what is done, and run the rest."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from gpufc.engine.analysis import Target, Variant, joined_entities
+from gpufc.engine.commits import Committer
+from gpufc.engine.jobs import check_out, run_tasks
+from gpufc.engine.resources import ComputeOptions
+from gpufc.engine.resuming import inputs_digest, is_current, run_signature
+from gpufc.engine.summary import Summary
+from gpufc.engine.worker import ScanWorker, Task, runs_of
+from gpufc.errors import InputError
+from gpufc.io.runs import Run
+from gpufc.store.results.entries import Entry
+from gpufc.store.results.result_store import ResultStore
+
+
+class PlanItem(NamedTuple):
+    """Each of these variants, for each of these runs."""
+
+    variants: Sequence[Variant]
+    runs: Sequence[Run]
+
+
+def run_plan(
+    plan: Sequence[PlanItem], store: ResultStore, compute: ComputeOptions, dry_run: bool
+) -> Summary:
+    """Compute whatever part of a plan OUT does not hold yet."""
+    check_out(store)
+    _check_confounds(plan)
+    summary = Summary(store.out)
+    tasks = [task for whole in _tasks(plan) if (task := _unfinished(store, whole, summary))]
+    if not dry_run:
+        run_tasks(ScanWorker(Committer(store)), tasks, compute, summary)
+        return summary
+    for task in tasks:
+        for run in runs_of(task):
+            summary.plan(run, sum(run in target.runs for target in task))
+    return summary
+
+
+def _check_confounds(plan: Sequence[PlanItem]) -> None:
+    for variants, runs in plan:
+        if any(
+            run.confounds or run.motion or run.signals or run.wm or run.csf or run.stored
+            for run in runs
+        ):
+            continue
+        for strategy in (variant.strategy for variant in variants):
+            if any(not entry.startswith("global_signal") for entry in strategy.regressors):
+                raise InputError(
+                    f"The strategy '{strategy.name}' needs confounds, and {runs[0].bold} has none. "
+                    "Give them with --confounds or --motion, or in a manifest, or pass --denoise "
+                    "baseline."
+                )
+
+
+def _tasks(plan: Sequence[PlanItem]) -> Iterator[Task]:
+    """Yield a task for each run; or, where a strategy joins runs, for each set of them."""
+    joining = any(variant.strategy.join_runs for item in plan for variant in item.variants)
+    runs_by_task: dict[object, dict[int, list[Run]]] = defaultdict(lambda: defaultdict(list))
+    for index, item in enumerate(plan):
+        for run in item.runs:
+            runs_by_task[joined_entities(run) if joining else run.entities][index].append(run)
+    for runs_by_item in runs_by_task.values():
+        targets: list[Target] = []
+        for index, runs in runs_by_item.items():
+            joined, apart = [tuple(runs)], [(run,) for run in runs]
+            for variant in plan[index].variants:
+                groups = joined if variant.strategy.join_runs else apart
+                targets += [Target(variant, group) for group in groups]
+        yield tuple(targets)
+
+
+def _unfinished(store: ResultStore, task: Task, summary: Summary) -> Task:
+    """Return the targets that are still to do, and count the others in the summary."""
+    stored = {name: store.entries(name) for name in {target.name for target in task}}
+    if not any(stored.values()):
+        return task
+    signatures = {run: run_signature(run) for run in runs_of(task)}
+    todo, done = [], []
+    for target in task:
+        entry = stored[target.name].get(target.variant.key)
+        if entry and _is_finished(store, target, entry, inputs_digest(target.runs, signatures)):
+            done += [(entry.key.variant, row) for row in entry.rows]
+        else:
+            todo.append(target)
+    redone = {(target.variant.key.variant, run.name) for target in todo for run in target.runs}
+    skipped = [(variant, row) for variant, row in done if (variant, row.run) not in redone]
+    summary.add(skipped, skipped=True)
+    return tuple(todo)
+
+
+def _is_finished(store: ResultStore, target: Target, entry: Entry, inputs: str) -> bool:
+    variant = target.variant
+    return is_current(store, entry, inputs, variant.settings) and (
+        entry.status == "excluded" or not variant.analysis.missing(target, entry)
+    )

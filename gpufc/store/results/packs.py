@@ -1,0 +1,110 @@
+"""Writing results.zarr, which only the engine does. `result_store` has the schema."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from gpufc.scan.data.geometry import Geometry, fingerprint
+from gpufc.scan.data.parcellation import Parcels
+from gpufc.store.atomic import PARTIAL, atomic_folder, remove
+from gpufc.store.results.entries import Entry, digest
+from gpufc.store.results.result_store import FORMAT, VERSION, ResultStore, children
+from gpufc.store.zarr.location import Location
+from gpufc.store.zarr.shards import write_array
+from gpufc.store.zarr.stored_geometry import pack_geometry
+
+_CHUNK_BYTES = 2**18  # the least that a reader has to decode
+
+
+def create_store(store: ResultStore) -> None:
+    if not store.exists():
+        for group in ("parcels", "geometries", "results"):
+            _write_group(store.path / group)
+        _write_group(store.path, format=FORMAT, version=VERSION)
+
+
+def add_geometry(store: ResultStore, geometry: Geometry) -> str:
+    """Store a geometry once for all results, and return its digest."""
+    name = digest(fingerprint(geometry).hex())
+    if not (store.path / "geometries" / name / "zarr.json").exists():
+        described, members = pack_geometry(geometry)
+        listed = None if members is None else members.tolist()
+        _write_group(store.path / "geometries" / name, **described, members=listed)
+    return name
+
+
+def add_parcels(store: ResultStore, parcels: Parcels) -> str:
+    """Store a list of parcels once for all results, and return its digest."""
+    name = digest(parcels)
+    if not (store.path / "parcels" / name / "zarr.json").exists():
+        _write_group(store.path / "parcels" / name, **asdict(parcels))
+    return name
+
+
+def add_pack(
+    store: ResultStore,
+    name: str,
+    entities: Mapping[str, str],
+    entries: Sequence[tuple[Entry, Mapping[str, np.ndarray]]],
+) -> None:
+    """Add entries with their arrays, all or none, and remove the packs that they replace."""
+    offsets: dict[int, int] = {}  # an array that entries share is stored once
+    pieces, size = [], 0
+    for entry, arrays in entries:
+        for label, array in arrays.items():
+            if id(array) not in offsets:
+                offsets[id(array)] = size
+                size += array.size
+                pieces.append(array.ravel())
+            entry.arrays[label] = offsets[id(array)], list(array.shape)
+    folder = store.path / "results" / name
+    packs = children(folder)
+    if not (folder / "zarr.json").exists():
+        _write_group(folder)
+    number = int(packs[-1].split("-")[0]) + 1 if packs else 0
+    attributes = {"entities": dict(entities), "entries": [_as_json(entry) for entry, _ in entries]}
+    with atomic_folder(folder / f"{number:06d}-{secrets.token_hex(4)}") as partial:
+        write_array(
+            Location(str(partial)),
+            (max(size, 1),),
+            np.dtype(np.float32),
+            pieces if size else [np.full(1, np.nan)],
+            chunk_bytes=_CHUNK_BYTES,
+            compress=False,  # such floats hardly do
+            attributes=attributes,
+        )
+    if packs:
+        _prune(store, name)
+
+
+def _prune(store: ResultStore, name: str) -> None:
+    # A failure may pass, as when a disk is not mounted, so it never deletes what it hides.
+    history = store.history_of(name)
+    current = {entry.key: entry.pack for entry in history}
+    hidden = {entry.key: entry.pack for entry in history if entry.status != "failed"}
+    for pack in {entry.pack for entry in history} - {*current.values(), *hidden.values()}:
+        remove(store.path / "results" / name / pack)
+
+
+def remove_partial_packs(store: ResultStore, name: str, before: float) -> None:
+    """Remove the unfinished packs of jobs that were killed before a time."""
+    for path in (store.path / "results" / name).glob(f"{PARTIAL}*"):
+        with suppress(FileNotFoundError):
+            if path.stat().st_mtime < before:
+                remove(path)
+
+
+def _as_json(entry: Entry) -> dict[str, Any]:
+    # Through JSON and back, since Zarr's attributes take neither NumPy scalars nor NaN.
+    plain = orjson.loads(orjson.dumps(entry, default=list, option=orjson.OPT_SERIALIZE_NUMPY))
+    return {key: value for key, value in plain.items() if key not in ("name", "entities", "pack")}
+
+
+def _write_group(path: Path, **attributes: object) -> None:
+    Location(str(path)).write_metadata("group", attributes=attributes)
