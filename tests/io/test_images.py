@@ -12,6 +12,7 @@ from nibabel import cifti2
 
 from gpufc.errors import InputError
 from gpufc.io.images import frames, open_image
+from gpufc.io.images.writing import write_labels
 from gpufc.io.opening import open_scan
 from gpufc.io.runs import Run
 
@@ -86,6 +87,14 @@ def test_every_encoding_reads_as_in_nibabel(tmp_path, small_blocks, ending, opti
     np.testing.assert_array_equal(scan.geometry.affine, AFFINE)
     np.testing.assert_allclose(values_of(scan), expected, rtol=1e-12)
     np.testing.assert_allclose(values_of(scan, some), expected[:, some], rtol=1e-12)
+
+
+def test_nibabel_reads_the_labels_that_are_written(tmp_path):
+    geometry = open_image(str(save_dtseries(tmp_path / "a.dtseries.nii", np.ones((2, 3))))).geometry
+    path = tmp_path / "a.dlabel.nii"
+    write_labels(path, geometry, {"rois": np.array([0, 7, 7])}, {7: ("V1", (1, 0, 0))})
+    [table] = nib.load(path).header.get_axis(0).label
+    assert table == {0: ("???", (1, 1, 1, 0)), 7: ("V1", (1, 0, 0, 1))}
 
 
 def test_a_gzip_of_several_members(tmp_path):

@@ -52,9 +52,7 @@ def named(
 ) -> str:
     """Describe scalar maps; or, with each key's name and red, green and blue, maps of labels."""
     labels = [
-        _tag(
-            "Label", escape(name), EntryKey=key, Red=red, Green=green, Blue=blue, Alpha=int(key > 0)
-        )
+        _tag("Label", escape(name), Key=key, Red=red, Green=green, Blue=blue, Alpha=int(key > 0))
         for key, (name, (red, green, blue)) in {0: ("???", (1, 1, 1)), **(table or {})}.items()
     ]
     legend = _tag("LabelTable", labels) if table else ""
