@@ -8,6 +8,7 @@ from shutil import which
 import nibabel as nib
 import numpy as np
 import pytest
+from isal import isal_zlib
 from nibabel import cifti2
 
 from gpufc.errors import InputError
@@ -67,6 +68,13 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(frames, "SLAB_BYTES", 2000)
 
 
+@pytest.fixture(params=["private reader", "public reader"])
+def each_gzip_reader(request, monkeypatch):
+    if request.param == "public reader":
+        monkeypatch.delattr(isal_zlib, "_GzipReader", raising=False)
+
+
+@pytest.mark.usefixtures("each_gzip_reader")
 @pytest.mark.parametrize("ending", [".nii", ".nii.gz"])
 @pytest.mark.parametrize(
     "options",
@@ -97,6 +105,7 @@ def test_nibabel_reads_the_labels_that_are_written(tmp_path):
     assert table == {0: ("???", (1, 1, 1, 0)), 7: ("V1", (1, 0, 0, 1))}
 
 
+@pytest.mark.usefixtures("each_gzip_reader")
 def test_a_gzip_of_several_members(tmp_path):
     content, path = save(tmp_path / "a.nii").read_bytes(), tmp_path / "a.nii.gz"
     parts = content[:100], content[100:5001], b"", content[5001:]
@@ -104,6 +113,7 @@ def test_a_gzip_of_several_members(tmp_path):
     np.testing.assert_array_equal(values_of(opened(path)), by_nibabel(tmp_path / "a.nii"))
 
 
+@pytest.mark.usefixtures("each_gzip_reader")
 @pytest.mark.parametrize("at", [-1, -6, -500])  # the length, the checksum, the data
 @pytest.mark.parametrize("fault", ["flip", "cut", "flip in a last member"])
 def test_a_damaged_gzip_fails(tmp_path, at, fault):

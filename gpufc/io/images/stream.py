@@ -5,11 +5,10 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from gzip import BadGzipFile
-from io import FileIO
-from typing import Any
+from io import BufferedIOBase, FileIO
 
 import numpy as np
-from isal import isal_zlib
+from isal import igzip, isal_zlib
 
 from gpufc.errors import InputError
 
@@ -46,6 +45,15 @@ def _unreadable(path: str, error: OSError) -> InputError:
     )
 
 
+def _gzip_reader(file: FileIO, input_bytes: int) -> BufferedIOBase:
+    # IGzipFile wraps this private class. Used bare, it inflates straight into the given buffer
+    # without the GIL; the wrapper allocates and copies every block.
+    bare_reader = getattr(isal_zlib, "_GzipReader", None)
+    if bare_reader is None:
+        return igzip.IGzipFile(fileobj=file, mode="rb")
+    return bare_reader(file, input_bytes)
+
+
 class Stream:
     """Positions count inflated bytes."""
 
@@ -54,9 +62,7 @@ class Stream:
         self.compressed = file.read(2) == b"\x1f\x8b"
         self.most_bytes = size * (_BEST_DEFLATE_RATIO if self.compressed else 1)
         file.seek(0)
-        # This is what igzip.open wraps. Used bare, it inflates straight into the given buffer
-        # without the GIL; the wrapper allocates and copies every block.
-        self._source: Any = isal_zlib._GzipReader(file, input_bytes) if self.compressed else file
+        self._source = _gzip_reader(file, input_bytes) if self.compressed else file
 
     def read(self, size: int) -> bytes:
         """Return the next bytes, or fewer at the end of the file."""
