@@ -1,9 +1,8 @@
 """How the CPU kernels are compiled."""
 
 import logging
-import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -18,12 +17,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         return jit(cache=True)
     except RuntimeError:  # neither the package's folder nor the home folder is writable
-        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="gpufc-kernels-")
-        logging.getLogger("gpufc").warning(
-            "Compiled kernels cannot be kept, so each process compiles them again. Set "
-            "NUMBA_CACHE_DIR to a writable folder."
-        )
-        return jit(cache=True)
+        _warn_of_no_cache()
+        return jit(cache=False)
+
+
+@cache  # once for all kernels
+def _warn_of_no_cache() -> None:
+    logging.getLogger("gpufc").warning(
+        "Compiled kernels cannot be kept, so each process compiles them again. Set "
+        "NUMBA_CACHE_DIR to a writable folder."
+    )
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

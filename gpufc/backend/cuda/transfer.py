@@ -89,6 +89,6 @@ def stream(cupy: Any, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
 def _pinned(cupy: Any, size: int) -> np.ndarray:
     try:
         return np.frombuffer(cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
-    except cupy.cuda.runtime.CUDARuntimeError:
+    except RuntimeError:
         # A host may refuse to lock pages. Copies from ordinary memory only lose the overlap.
         return np.empty(size, np.uint8)

@@ -3,7 +3,7 @@
 import re
 import threading
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.parsers.expat import ExpatError
 
 import numpy as np
@@ -12,6 +12,9 @@ from gpufc.errors import InputError
 from gpufc.io import limits
 from gpufc.io.images.stream import damaged
 from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid, Regions, Structure
+
+if TYPE_CHECKING:
+    from nibabel.cifti2 import Cifti2Matrix, Cifti2Volume
 
 _VERSION_1 = re.compile(rb"<CIFTI\b[^>]*\bVersion\s*=\s*[\"']1")
 _PLACES = re.compile(rb"<MatrixIndicesMap\b[^>]*CIFTI_INDEX_TYPE_(BRAIN_MODELS|PARCELS)")
@@ -79,12 +82,10 @@ def parse_cifti(
     return geometry, kind, tr, tuple(tables)
 
 
-def _matrix(xml: bytes) -> Any:
-    from nibabel.cifti2.parse_cifti2 import Cifti2Parser
+def _matrix(xml: bytes) -> "Cifti2Matrix":
+    from nibabel.cifti2 import Cifti2Extension
 
-    parser: Any = Cifti2Parser()
-    parser.parse(string=xml)
-    return parser.header.matrix
+    return Cifti2Extension("cifti", xml).get_content().matrix
 
 
 @lru_cache(8)
@@ -114,7 +115,7 @@ def _geometry(element: bytes) -> tuple[Geometry, list[int]]:
     return Grayordinates(tuple(structures), grid), list(models.applies_to_matrix_dimension)
 
 
-def _grid(volume: Any) -> Grid:
+def _grid(volume: "Cifti2Volume") -> Grid:
     transform = volume.transformation_matrix_voxel_indices_ijk_to_xyz
     affine = np.array(transform.matrix, np.float64).reshape(4, 4)
     affine[:3] *= 10.0 ** (transform.meter_exponent + 3)

@@ -33,6 +33,14 @@ def _bucket(name: str, settings: tuple[tuple[str, str], ...]) -> Any:
     )
 
 
+def _is_from_service(error: Exception) -> bool:
+    try:
+        from obstore.exceptions import BaseError
+    except ImportError:
+        return False
+    return isinstance(error, BaseError) or type(error) is OSError  # its writers raise the latter
+
+
 class S3Location(Location):
     @contextmanager
     def request(self) -> Iterator[tuple[Any, str]]:
@@ -46,9 +54,7 @@ class S3Location(Location):
         except FileNotFoundError:
             raise FileNotFoundError(2, "No such bucket or key", self.path) from None
         except Exception as error:
-            if type(error) is not OSError and not type(error).__module__.startswith(
-                ("obstore", "pyo3")
-            ):
+            if not _is_from_service(error):
                 raise
             raise StorageError(
                 f"{self.path} cannot be reached: {str(error).splitlines()[0]}. Check the bucket, "

@@ -10,13 +10,16 @@ Faults in the bytes are raised as ValueError, for the caller to say which run th
 import math
 from collections.abc import Iterable, Iterator
 from io import BufferedReader
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from google_crc32c import value as crc32c
 
 from gpufc.io import limits
 from gpufc.store.zarr.location import Location
+
+if TYPE_CHECKING:
+    from numcodecs import Blosc
 
 CHUNK_BYTES = 2**22
 # Brain voxels are mostly noise: LZ4 saves little on them and halves the speed of reading. So an
@@ -50,11 +53,11 @@ def shard_of(array: Location, axes: int) -> Location:
     return array / ".".join("0" * axes)
 
 
-def _blosc() -> Any:
-    from numcodecs import blosc
+def _blosc() -> "Blosc":
+    from numcodecs import Blosc, blosc
 
     blosc.use_threads = False  # as zarr-python sets it; the scheduler decides on threads
-    return blosc
+    return Blosc("lz4", 5, Blosc.SHUFFLE)
 
 
 def _bytes_of(array: np.ndarray) -> np.ndarray:
@@ -86,7 +89,7 @@ def write_array(
         for chunk in _rechunked(blocks, room, shape[0]):
             content = _bytes_of(chunk)
             if compressed or (compress and not index):
-                packed = _blosc().compress(chunk, b"lz4", 5, _blosc().SHUFFLE)
+                packed = _blosc().encode(chunk)
                 compressed = compressed or len(packed) <= _WORTH_COMPRESSING * chunk.nbytes
                 content = np.frombuffer(packed, np.uint8) if compressed else content
             index.append((sum(index[-1]) if index else 0, len(content) + 4))
@@ -164,7 +167,7 @@ class StoredArray:
                 if self._compressed:
                     if int.from_bytes(content[4:8], "little") != plain:
                         raise ValueError(f"{self._shard.path} has a chunk of the wrong size")
-                    content = _blosc().decompress(content)
+                    content = _blosc().decode(content)
                 chunk = np.frombuffer(content, self.dtype.newbyteorder("<")).reshape(shape)
                 yield chunk[max(first - start, 0) : stop - start].astype(self.dtype, copy=False)
 
