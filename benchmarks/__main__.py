@@ -10,6 +10,7 @@ from benchmarks.harness import HEADER, Bench, measure
 
 NAMES = {
     "run": "main_job.whole_command",
+    "imports": "imports.control_groups",
     "clean": "arrays.clean",
     "eigen": "arrays.eigenvariates",
     "workers": "cohorts.workers",

@@ -1,5 +1,11 @@
-"""The cores and memory that this process may really use."""
+"""The cores and memory that this process may really use.
 
+Control groups are read here because Dask, distributed and joblib each look at only one group, and
+so miss a limit on a group between the process's own and the root, which is where SLURM and systemd
+put it. Importing them also costs start-up time: see `python -m benchmarks imports`.
+"""
+
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -7,25 +13,26 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_GROUPS, _OWN_GROUPS = "/sys/fs/cgroup", "/proc/self/cgroup"
+_GROUPS = "/sys/fs/cgroup"
+_OWN_GROUPS = "/proc/self/cgroup"
 
 
-def _setting(name: str) -> int | None:
+def _environment_count(name: str) -> int | None:
     value = os.environ.get(name, "")
-    return int(value) or None if value.isdecimal() else None
+    return int(value) if value.isdecimal() and int(value) > 0 else None
 
 
 def cores() -> int:
     """Count the cores, within the affinity, the control group's quota and the SLURM job."""
     allowed = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    granted = _setting("SLURM_CPUS_PER_TASK") or _setting("SLURM_CPUS_ON_NODE")
+    granted = _environment_count("SLURM_CPUS_PER_TASK") or _environment_count("SLURM_CPUS_ON_NODE")
     return min(allowed, granted or allowed, *_core_quotas())
 
 
 def threads_each(workers: int) -> int:
     """Return the threads that each of some workers may use; OMP_NUM_THREADS caps them."""
     share = max(cores() // workers, 1)
-    return min(share, _setting("OMP_NUM_THREADS") or share)
+    return min(share, _environment_count("OMP_NUM_THREADS") or share)
 
 
 def _group_folders() -> Iterator[Path]:
@@ -49,14 +56,16 @@ def _group_numbers(*names: str) -> Iterator[list[int]]:
 
 @cache
 def _core_quotas() -> list[int]:
-    # Dask counts these too, but importing it takes a tenth of a small job.
-    pairs = [*_group_numbers("cpu.max"), *_group_numbers("cpu.cfs_quota_us", "cpu.cfs_period_us")]
-    return [-(-quota // period) for quota, period in pairs]
+    version_2 = _group_numbers("cpu.max")
+    version_1 = _group_numbers("cpu.cfs_quota_us", "cpu.cfs_period_us")
+    return [math.ceil(quota / period) for quota, period in (*version_2, *version_1)]
 
 
 @cache
 def _group_limits() -> list[int]:
-    return [n for name in ("memory.max", "memory.limit_in_bytes") for [n] in _group_numbers(name)]
+    version_2 = _group_numbers("memory.max")
+    version_1 = _group_numbers("memory.limit_in_bytes")
+    return [limit_bytes for [limit_bytes] in (*version_2, *version_1)]
 
 
 def memory_bytes() -> int:
@@ -64,8 +73,8 @@ def memory_bytes() -> int:
     import psutil
 
     limits = [psutil.virtual_memory().available, *_group_limits()]
-    if megabytes := _setting("SLURM_MEM_PER_NODE"):
+    if megabytes := _environment_count("SLURM_MEM_PER_NODE"):
         limits.append(megabytes * 2**20)
-    elif megabytes := _setting("SLURM_MEM_PER_CPU"):
-        limits.append(megabytes * 2**20 * (_setting("SLURM_CPUS_ON_NODE") or cores()))
+    elif megabytes := _environment_count("SLURM_MEM_PER_CPU"):
+        limits.append(megabytes * 2**20 * (_environment_count("SLURM_CPUS_ON_NODE") or cores()))
     return min(limits)
