@@ -23,11 +23,11 @@ _EXTENSION = re.compile(
 )
 _SIDE = re.compile(r"(?<![A-Za-z0-9])(?:[LR]|[lr]h|[LR]H|[Ll]eft|[Rr]ight)(?![A-Za-z0-9])")
 _SIDES = (("L", "R"), ("lh", "rh"), ("LH", "RH"), ("left", "right"), ("Left", "Right"))
-_EMBEDDED = (
+_KNOWN_TEMPLATES = (
     *(f"MNI152NLin{v}{s}" for v in ("6", "2009a", "2009b", "2009c") for s in ("Asym", "Sym")),
     *("MNI152Lin", "MNI305", "MNIColin27", "MNIInfant", "MNIPediatricAsym", "OASIS30ANTs"),
 )
-_TEMPLATES = {name.lower(): name for name in _EMBEDDED} | {"fslmni152": "MNI152NLin6Asym"}
+_TEMPLATES = {name.lower(): name for name in _KNOWN_TEMPLATES} | {"fslmni152": "MNI152NLin6Asym"}
 _VAGUE = ("mni", "mni152", "standard", "template")
 _NATIVE = (
     *("t1w", "t2w", "anat", "fsnative", "individual"),
@@ -48,9 +48,12 @@ def hemispheres(path: str) -> tuple[str, ...]:
     ('sub-01_hemi-L_bold.func.gii', 'sub-01_hemi-R_bold.func.gii')
     """
     folder, name = os.path.split(path)
-    if not name.lower().endswith(".gii") or not (sides := list(_SIDE.finditer(name))):
+    sides = list(_SIDE.finditer(name)) if name.lower().endswith(".gii") else []
+    if not sides:
         return (path,)
-    pair, (start, stop) = next(p for p in _SIDES if sides[-1][0] in p), sides[-1].span()
+    last = sides[-1]
+    pair = next(pair for pair in _SIDES if last[0] in pair)
+    start, stop = last.span()
     return tuple(os.path.join(folder, name[:start] + side + name[stop:]) for side in pair)
 
 
@@ -96,14 +99,16 @@ def safe_label(text: str) -> str:
 
 def folder_word(text: str) -> str:
     """Return a column's name as a part of a folder's, with its underscores and hyphens."""
-    return (
-        text if re.fullmatch(r"[A-Za-z0-9_-]{1,64}", text) else safe_label(text.replace(":", "X"))
-    )
+    if re.fullmatch(r"[A-Za-z0-9_-]{1,64}", text):
+        return text
+    return safe_label(text.replace(":", "X"))
 
 
 def unpadded(label: str) -> str:
     """Return a number without its leading zeros, and any other label as it is."""
-    return label.lstrip("0") or "0" if label.isdecimal() else label
+    if not label.isdecimal():
+        return label
+    return label.lstrip("0") or "0"
 
 
 def match_label(asked: object, labels: Collection[str], key: str, what: str, where: str) -> str:
@@ -111,7 +116,7 @@ def match_label(asked: object, labels: Collection[str], key: str, what: str, whe
     label = safe_label(str(asked).strip().removeprefix(f"{key}-"))
     if label in labels:
         return label
-    fits = sorted(one for one in labels if unpadded(one).lower() == unpadded(label).lower())
+    fits = sorted(known for known in labels if unpadded(known).lower() == unpadded(label).lower())
     if len(fits) > 1:
         raise InputError(
             f"In {where}, the {what} '{asked}' may be {join_some(fits)}. Write it in full."
@@ -155,13 +160,14 @@ def same_template(a: str | None, b: str | None) -> bool:
     """Tell whether two spaces can be one. A plain "MNI", or no cohort, contradicts none."""
     if a is None or b is None:
         return a is b
-    (one, cohort), (other, other_cohort) = _template(a), _template(b)
-    if one in _VAGUE or other in _VAGUE:
-        return all(name in _VAGUE or name.startswith("mni") for name in (one, other))
-    return one == other and (cohort == other_cohort or not cohort or not other_cohort)
+    name_a, cohort_a = _name_and_cohort(a)
+    name_b, cohort_b = _name_and_cohort(b)
+    if name_a in _VAGUE or name_b in _VAGUE:
+        return all(name in _VAGUE or name.startswith("mni") for name in (name_a, name_b))
+    return name_a == name_b and (cohort_a == cohort_b or not cohort_a or not cohort_b)
 
 
-def _template(space: str) -> tuple[str, str]:
+def _name_and_cohort(space: str) -> tuple[str, str]:
     name, _, cohort = space.lower().partition("+")
     name = re.sub(r"^fsaverage\d$", "fsaverage", name)  # densities are told apart by their meshes
     return "t1w" if name == "anat" else _TEMPLATES.get(name, name).lower(), unpadded(cohort)

@@ -93,7 +93,8 @@ def to_toml(strategy: Strategy) -> str:
 
 def describe_presets() -> list[tuple[str, str, str]]:
     """Return each preset's name, its regressors, and its other departures from baseline."""
-    defaults, rows = Strategy().settings(), []
+    defaults = Strategy().settings()
+    rows = []
     for name, strategy in PRESETS.items():
         changed = [
             _assignment(key, value)

@@ -119,7 +119,7 @@ def test_caching_follows_the_files(tmp_path):
         placed = list(
             pool.map(lambda _: place(load_atlas(path), Grid(GRID.shape, AFFINE.copy())), range(8))
         )
-    assert all(one is placed[0] for one in placed)
+    assert all(parcellation is placed[0] for parcellation in placed)
     digests = [load_atlas(path).digest]
     assert load_atlas(save(tmp_path / "b.nii.gz", LABELS, dtype="f4")).digest == digests[0]
     (tmp_path / "a.txt").write_text("A\nB\nC\n")

@@ -21,7 +21,7 @@ from gpufc.scan.data.parcellation import Parcellation, Parcels
 # a whole atlas, and the other for a subcortical atlas on a whole brain.
 MIN_SHARE_OF_ATLAS, MIN_SHARE_OF_RUN = 0.5, 0.4
 GOOD_SHARE_OF_ATLAS = 0.75
-_PLACINGS = 4  # geometries remembered by each atlas
+_CACHED_GEOMETRIES = 4  # geometries remembered by each atlas
 _REGISTER = (
     "Registration comes first: use the run in the atlas's space (--space; fMRIPrep's "
     "--output-spaces), or move the atlas into the run's with `antsApplyTransforms -n GenericLabel`"
@@ -51,7 +51,7 @@ class Atlas:
     @property
     def mesh_size(self) -> int | None:
         structures = self.geometry.structures if isinstance(self.geometry, Grayordinates) else ()
-        return next((one.mesh_size for one in structures if one.mesh_size), None)
+        return next((structure.mesh_size for structure in structures if structure.mesh_size), None)
 
     def on(
         self, geometry: Geometry, *, space: str | None, mask: np.ndarray | None, scan: str
@@ -61,20 +61,21 @@ class Atlas:
         The mask only serves to check the overlap; the weights cover the whole geometry.
         """
         if isinstance(geometry, Regions):
-            return self._naming(geometry, scan)
+            return self._name_regions(geometry, scan)
         self._check_space(geometry, space, scan)
         key = fingerprint(geometry)
         with self._lock:
             placed = self._placed.pop(key, None) or self._place(geometry, scan)
             self._placed[key] = placed
-            if len(self._placed) > _PLACINGS:
+            if len(self._placed) > _CACHED_GEOMETRIES:
                 del self._placed[next(iter(self._placed))]
         self._check_overlap(placed, mask, scan)
         return placed
 
     def notes_on(self, placed: Parcellation, mask: np.ndarray | None) -> tuple[str, ...]:
         """Warn of an overlap that `on` accepts, but that an unregistered brain can reach too."""
-        if (share := _overlap(placed, mask)[0]) >= GOOD_SHARE_OF_ATLAS:
+        share, _ = _overlap(placed, mask)
+        if share >= GOOD_SHARE_OF_ATLAS:
             return ()
         return (f"Only {share:.0%} of {self.name} lies within the run. Check the registration.",)
 
@@ -93,7 +94,11 @@ class Atlas:
             if same_template(self.template, space):
                 return
             where = f"the person's own space, {space}" if is_native(space) else space
-        elif _oblique(geometry) and not _oblique(self.geometry) and not is_native(self.template):
+        elif (
+            _is_oblique(geometry)
+            and not _is_oblique(self.geometry)
+            and not is_native(self.template)
+        ):
             where = "the scanner's space: it names no other, and its grid is oblique"
         else:
             return
@@ -102,27 +107,34 @@ class Atlas:
         )
 
     def _place(self, target: Geometry, scan: str) -> Parcellation:
-        source, used = self.geometry, np.diff(self._weights.indptr) > 0
-        labelled, ratio = np.flatnonzero(used), 1.0
+        source = self.geometry
+        used = np.diff(self._weights.indptr) > 0
+        labelled = np.flatnonzero(used)
+        voxel_volume_ratio = 1.0
         if isinstance(source, Grid) and isinstance(target, Grid):
-            found = nearest_voxels(source, target)
-            beyond = labelled[nearest_voxels(target, source, labelled) < 0]
-            ratio = round(abs(np.linalg.det(source.affine) / np.linalg.det(target.affine)), 6)
+            source_elements = nearest_voxels(source, target)
+            outside_target = labelled[nearest_voxels(target, source, labelled) < 0]
+            voxel_volume_ratio = round(
+                abs(np.linalg.det(source.affine) / np.linalg.det(target.affine)), 6
+            )
         else:
             assert isinstance(source, Grayordinates) and isinstance(target, Grayordinates)
-            found = same_grayordinates(source, target, used, (self.path, scan))
-            beyond = np.setdiff1d(labelled, found)
-        elements = np.flatnonzero((found >= 0) & used[found])
-        picked = self._weights[:, found[elements]].tocsr()
+            source_elements = same_grayordinates(source, target, used, (self.path, scan))
+            outside_target = np.setdiff1d(labelled, source_elements)
+        elements = np.flatnonzero((source_elements >= 0) & used[source_elements])
+        picked = self._weights[:, source_elements[elements]].tocsr()
         weights = csr_array(
             (picked.data, elements[picked.indices], picked.indptr), (picked.shape[0], target.size)
         )
-        sizes = weights.sum(axis=1) + self._weights[:, beyond].sum(axis=1) * ratio
+        sizes = (
+            weights.sum(axis=1) + self._weights[:, outside_target].sum(axis=1) * voxel_volume_ratio
+        )
         return Parcellation(self.parcels, weights, sizes, self.centroids_mm)
 
-    def _naming(self, regions: Regions, scan: str) -> Parcellation:
+    def _name_regions(self, regions: Regions, scan: str) -> Parcellation:
         """Give a regional series the names and places of the atlas that it was made with."""
-        labels, count = tuple(map(str, self.parcels.labels)), len(self.parcels.labels)
+        labels = tuple(map(str, self.parcels.labels))
+        count = len(labels)
         for keys in (self.parcels.names, labels):
             if set(regions.names) <= set(keys) and len(set(regions.names)) == regions.size:
                 rows = [keys.index(name) for name in regions.names]
@@ -153,7 +165,8 @@ class Atlas:
 
 def own_regions(regions: Regions) -> Parcellation:
     """Return the columns of a regional series as parcels."""
-    labels, n = range(1, regions.size + 1), regions.size
+    n = regions.size
+    labels = range(1, n + 1)
     parcels = make_parcels(labels, dict(zip(labels, map(ParcelName, regions.names), strict=True)))
     return Parcellation(parcels, eye_array(n, format="csr"), np.ones(n), np.full((n, 3), np.nan))
 
@@ -169,7 +182,7 @@ def _overlap(placed: Parcellation, mask: np.ndarray | None) -> tuple[float, floa
     return weights.data[within].sum() / (placed.sizes.sum() or 1), of_run
 
 
-def _oblique(geometry: Geometry) -> bool:
+def _is_oblique(geometry: Geometry) -> bool:
     if not isinstance(geometry, Grid):
         return False
     axes = np.abs(geometry.affine[:3, :3])

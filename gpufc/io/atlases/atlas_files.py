@@ -40,9 +40,8 @@ def load_atlas(
     name, path = split_spec(os.fspath(spec))
     file_status(path)
     files = find_label_files(path) if labels is None else with_numbers(os.path.abspath(labels))
-    state = tuple(
-        (s.st_size, s.st_mtime_ns) for s in map(file_status, (*hemispheres(path), *files))
-    )
+    statuses = map(file_status, (*hemispheres(path), *files))
+    state = tuple((status.st_size, status.st_mtime_ns) for status in statuses)
     with _loading:
         return _load(name, path, files, state)
 
@@ -64,11 +63,14 @@ def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atl
     image = open_image(path)
     notes: list[str] = []
     names: dict[int, ParcelName] = {}
-    if probabilistic := is_probabilistic(image):
-        weights, present = csc_array(read_probabilities(image)), list(range(1, image.frames + 1))
+    probabilistic = is_probabilistic(image)
+    if probabilistic:
+        weights = csc_array(read_probabilities(image))
+        present = list(range(1, image.frames + 1))
     else:
         maps, notes = read_labels(image)
-        names, values = _table_names(image, maps), maps[0]
+        names = _table_names(image, maps)
+        values = maps[0]
         present = np.unique(values[values > 0]).tolist()
         if len(maps) > 1:
             notes.append(
@@ -122,7 +124,8 @@ def _table_names(image: Image, maps: np.ndarray) -> dict[int, ParcelName]:
     """Return the names of a dlabel's first map, and set what it leaves unassigned to 0."""
     if not image.label_tables:
         return {}
-    table, present = dict(image.label_tables[0]), set(np.unique(maps[0]).tolist())
+    table = dict(image.label_tables[0])
+    present = set(np.unique(maps[0]).tolist())
     # Workbench can give all of a file's maps the union of their tables.
     for other, values in zip(image.label_tables[1:], maps[1:], strict=True):
         for label in set(np.unique(values).tolist()) - present:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from gpufc.errors import InputError, join_some
 from gpufc.io.names import split_extension
-from gpufc.io.tables.delimited import read_table
+from gpufc.io.tables.delimited import Table, read_table
 from gpufc.io.text import read_text
 from gpufc.scan.data.parcellation import Parcels
 
@@ -33,7 +33,7 @@ _NAME = (
 )
 _NETWORK = ("network", "network_label", "network_name", "yeo_networks7")
 _BACKGROUND = re.compile(r"background.*|unknown|\?\?\?|clear label", re.IGNORECASE)
-_COLOURED = re.compile(r"\d+(\s+\d+){4}")  # a key, then red, green, blue and alpha
+_KEY_AND_COLOUR = re.compile(r"\d+(\s+\d+){4}")  # a key, then red, green, blue and alpha
 _NETWORK_IN_NAME = (
     re.compile(r"(?:\d+[Nn]etworks_)?[LR]H_([A-Za-z]+)(?:_\w+)?_\d+"),  # Schaefer
     re.compile(r"\d+[Nn]etworks_[LR]H_([A-Za-z]+)(?:_\w+)?"),
@@ -61,7 +61,7 @@ def find_label_files(atlas: str) -> tuple[str, ...]:
     for name in wanted:
         if name.lower() in beside:
             return with_numbers(os.path.join(folder, beside[name.lower()]))
-    return _inherited(folder, stem) if stem.endswith(("dseg", "probseg")) else ()
+    return _inherited_table(folder, stem) if stem.endswith(("dseg", "probseg")) else ()
 
 
 def with_numbers(path: str) -> tuple[str, ...]:
@@ -79,7 +79,7 @@ def _listing(folder: str) -> list[str]:
         ) from None
 
 
-def _inherited(folder: str, stem: str) -> tuple[str, ...]:
+def _inherited_table(folder: str, stem: str) -> tuple[str, ...]:
     """BIDS: the nearest table, up to the dataset's root, whose entities the image has too."""
     folders = [folder]
     while not os.path.exists(os.path.join(folders[-1], "dataset_description.json")):
@@ -87,20 +87,20 @@ def _inherited(folder: str, stem: str) -> tuple[str, ...]:
             del folders[1:]  # not in a dataset
             break
         folders.append(parent)
-    for one in folders:
+    for searched in folders:
         fits = {
             name: name.count("_")
-            for name in _listing(one)
+            for name in _listing(searched)
             if name.endswith("seg.tsv") and set(name[:-4].split("_")) <= set(stem.split("_"))
         }
         best = [name for name, count in fits.items() if count == max(fits.values())]
         if len(best) > 1:
             raise InputError(
-                f"In {one}, {join_some(best)} fit {stem} equally well. "
+                f"In {searched}, {join_some(best)} fit {stem} equally well. "
                 f"Copy the right one beside the atlas as {stem}.tsv."
             )
         if best:
-            return (os.path.join(one, best[0]),)
+            return (os.path.join(searched, best[0]),)
     return ()
 
 
@@ -115,28 +115,30 @@ def read_label_names(
         raise InputError(f"{path} should name the labels of {atlas}, but is empty. Remove it.")
     numbers: Sequence[str] | None
     if len(files) > 1:
-        numbers, names = read_text(files[1]).split(), [ParcelName(line) for line in lines]
+        numbers = read_text(files[1]).split()
+        names = [ParcelName(line) for line in lines]
         if len(numbers) != len(names):
             raise InputError(
                 f"{path} has {len(names)} names, and {files[1]} has {len(numbers)} numbers. "
                 "Give both a line per parcel."
             )
-    elif len(lines) % 2 == 0 and all(map(_COLOURED.fullmatch, lines[1::2])):  # Workbench's list
-        numbers, names = (
-            [line.split()[0] for line in lines[1::2]],
-            list(map(ParcelName, lines[::2])),
-        )
+    elif len(lines) % 2 == 0 and all(
+        map(_KEY_AND_COLOUR.fullmatch, lines[1::2])
+    ):  # Workbench's list
+        numbers = [line.split()[0] for line in lines[1::2]]
+        names = [ParcelName(line) for line in lines[::2]]
     elif any(_is_header(line) for line in lines[:3]):
-        numbers, names = _table(path)
+        numbers, names = _read_names_table(path)
     elif all(re.match(r"-?\d+[\s,;]+\S", line) for line in lines):
-        numbers, names = _numbered(lines)
-    elif any(re.search("[\t;]", line) or line.count(",") > 1 for line in lines[:1]):
+        numbers, names = _parse_numbered_lines(lines)
+    elif re.search("[\t;]", lines[0]) or lines[0].count(",") > 1:
         raise InputError(
             f"{path} should name the labels of {atlas}, but its columns are not known. "
             "Head them 'index', 'name' and, if you like, 'network'."
         )
     else:
-        numbers, names = None, [ParcelName(line) for line in lines]
+        numbers = None
+        names = [ParcelName(line) for line in lines]
     if numbers is None:
         return _by_position(path, names, labels, atlas)
     return _by_number(path, numbers, names, labels, atlas)
@@ -147,28 +149,34 @@ def _is_header(line: str) -> bool:
     return any(cell in _NAME for cell in cells) and not cells[0].isdigit()
 
 
-def _table(path: str) -> tuple[list[str] | None, list[ParcelName]]:
+def _read_names_table(path: str) -> tuple[list[str] | None, list[ParcelName]]:
     table = read_table(path, expect=_NAME, header=True)
-    name, number, network = table.find(*_NAME), table.find(*_NUMBER), table.find(*_NETWORK)
-    if name is None:
+    name_column = table.find(*_NAME)
+    number_column = table.find(*_NUMBER)
+    network_column = table.find(*_NETWORK)
+    if name_column is None:
         raise InputError(f"{path} has no column of names. Head its columns 'index' and 'name'.")
-    texts = [cell or "" for cell in table.text(name)]
-    if number is None:
-        label = table.find("label")
+    texts = _cells(table, name_column)
+    if number_column is None:
+        label_column = table.find("label")
         if (
-            label is not None
-            and label != name
-            and all((c or "").isdigit() for c in table.text(label))
+            label_column is not None
+            and label_column != name_column
+            and all(cell.isdigit() for cell in _cells(table, label_column))
         ):
-            number = label
-        elif len(table.columns) > 1 + (network is not None):
+            number_column = label_column
+        elif len(table.columns) > 1 + (network_column is not None):
             raise InputError(f"{path} has no column of label numbers. Head that column 'index'.")
-    networks = [""] * len(texts) if network is None else [c or "" for c in table.text(network)]
-    numbers = None if number is None else [cell or "" for cell in table.text(number)]
+    networks = [""] * len(texts) if network_column is None else _cells(table, network_column)
+    numbers = None if number_column is None else _cells(table, number_column)
     return numbers, list(map(ParcelName, texts, networks))
 
 
-def _numbered(lines: Sequence[str]) -> tuple[list[str], list[ParcelName]]:
+def _cells(table: Table, column: str) -> list[str]:
+    return [cell or "" for cell in table.text(column)]
+
+
+def _parse_numbered_lines(lines: Sequence[str]) -> tuple[list[str], list[ParcelName]]:
     """Lines of a number and a name, which may be followed by a colour, as in FreeSurfer's."""
     numbers, names = [], []
     for line in lines:
@@ -221,7 +229,10 @@ def make_parcels(labels: Sequence[int], names: Mapping[int, ParcelName]) -> Parc
     texts = [_one_line(name.text) or str(label) for label, name in zip(labels, given, strict=True)]
     networks = [_one_line(name.network) or _network_in(name.text) for name in given]
     while len(counts := Counter(texts)) < len(texts):
-        texts = [t if counts[t] == 1 else f"{t}_{n}" for t, n in zip(texts, labels, strict=True)]
+        texts = [
+            text if counts[text] == 1 else f"{text}_{label}"
+            for text, label in zip(texts, labels, strict=True)
+        ]
     return Parcels(tuple(labels), tuple(texts), tuple(networks))
 
 

@@ -29,17 +29,19 @@ def resolve_atlas(spec: str, runs: Sequence[Run]) -> str:
         return spec
     if (name := spec.lower()) not in NAMED:
         raise InputError(f"The atlas '{spec}' is neither a file nor a name. {suggest(spec, NAMED)}")
-    template, (atlas, desc, suffix) = _template(name, runs), NAMED[name]
-    folder, ending = _cache() / f"tpl-{template}", f"atlas-{atlas}_desc-{desc}_{suffix}"
+    template = _template_of_runs(name, runs)
+    atlas, desc, suffix = NAMED[name]
+    folder = _cache_folder() / f"tpl-{template}"
+    ending = f"atlas-{atlas}_desc-{desc}_{suffix}"
     image = folder / f"tpl-{template}_res-02_{ending}.nii.gz"
     table = folder / f"tpl-{template}_{ending}.tsv"
     # TemplateFlow leaves an empty file for all that it has not fetched, and is slow to start.
-    if not _fetched(image) or (table.exists() and not _fetched(table)):
+    if not _is_fetched(image) or (table.exists() and not _is_fetched(table)):
         try:
             from templateflow import api
 
             api.get(template, resolution=[2, None], atlas=atlas, desc=desc, suffix=suffix)
-            if not _fetched(image):
+            if not _is_fetched(image):
                 raise FileNotFoundError
         except Exception as error:  # of requests, DataLad or the file system
             raise InputError(
@@ -50,24 +52,26 @@ def resolve_atlas(spec: str, runs: Sequence[Run]) -> str:
     return f"{name}={image}"
 
 
-def _fetched(path: Path) -> bool:
+def _is_fetched(path: Path) -> bool:
     return path.is_file() and path.stat().st_size > 0
 
 
-def _cache() -> Path:
+def _cache_folder() -> Path:
     from platformdirs import user_cache_path
 
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_path("templateflow")).absolute()
 
 
-def _template(name: str, runs: Sequence[Run]) -> str:
+def _template_of_runs(name: str, runs: Sequence[Run]) -> str:
     usable = [run for run in runs if run.form != "surface"]
     if not usable:
         raise InputError(
             f"TemplateFlow has {name} as a volume, and runs such as {runs[0].bold} are CIFTI or "
             "GIFTI. Give the atlas as a .dlabel.nii or .label.gii file."
         )
-    counts = Counter(t for t in _TEMPLATES for run in usable if same_template(t, run.space))
+    counts = Counter(
+        template for template in _TEMPLATES for run in usable if same_template(template, run.space)
+    )
     if not counts and any(run.space is None and run.form == "volume" for run in usable):
         log.warning("The runs name no space, so %s is taken in %s.", name, _TEMPLATES[0])
     return max(_TEMPLATES, key=counts.__getitem__)

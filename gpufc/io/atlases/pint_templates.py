@@ -20,24 +20,26 @@ _HEMIS = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
 
 def read_template(path: str | os.PathLike[str] | None) -> PintTemplate:
     table = read_table(
-        path or _PUBLISHED, expect=[name for names in _COLUMNS.values() for name in names]
+        path or _PUBLISHED,
+        expect=[name_column for names in _COLUMNS.values() for name_column in names],
     )
     columns = [table.find(*names) for names in _COLUMNS.values()]
     if None in columns or not len(table):
         raise InputError(
-            f"{table.path} needs a row for each ROI, and the columns {join_some(_COLUMNS)} (ciftify's "
-            f"tvertex will do); it has {join_some(table.columns)}."
+            f"{table.path} needs a row for each ROI, and the columns {join_some(_COLUMNS)} "
+            f"(ciftify's tvertex will do); it has {join_some(table.columns)}."
         )
-    network, hemi, vertex = map(str, columns)
-    networks, vertices = table.text(network), table.numbers(vertex)
-    hemis = [_HEMIS.get((cell or "").lower()) for cell in table.text(hemi)]
-    for line, *cells, number in zip(table.lines, networks, hemis, vertices, strict=True):
-        if None in cells or not 0 <= number < 2**31 or number != np.rint(number):
+    network_column, hemi_column, vertex_column = map(str, columns)
+    networks = table.text(network_column)
+    vertices = table.numbers(vertex_column)
+    hemis = [_HEMIS.get((cell or "").lower()) for cell in table.text(hemi_column)]
+    for line, *cells, vertex in zip(table.lines, networks, hemis, vertices, strict=True):
+        if None in cells or not 0 <= vertex < 2**31 or vertex != np.rint(vertex):
             raise InputError(
                 f"{table.path}, line {line}: give a network, L or R, and a vertex counted from 0."
             )
-    name = table.find("name", "roiidx")
-    cells = table.text(name) if name else [None] * len(table)
+    name_column = table.find("name", "roiidx")
+    cells = table.text(name_column) if name_column else [None] * len(table)
     return PintTemplate(
         table.path if path else "The built-in template",
         tuple(" ".join((cell or str(n)).split()) for n, cell in enumerate(cells, 1)),

@@ -32,14 +32,15 @@ class RegionSpec(NamedTuple):
 
 
 def parse_region(spec: str) -> RegionSpec:
-    bare, labels = split_labels(spec)
-    name, path = split_spec(bare)
-    if labels and bare.endswith(os.path.basename(path)) and "=" not in bare:
-        name = safe_label(name + spec[len(bare) :].replace(",", "+").replace("-", "to"))
+    file_spec, labels = split_labels(spec)
+    name, path = split_spec(file_spec)
+    label_suffix = spec[len(file_spec) :]
+    if labels and file_spec.endswith(os.path.basename(path)) and "=" not in file_spec:
+        name = safe_label(name + label_suffix.replace(",", "+").replace("-", "to"))
     signature = [*map(file_signature, hemispheres(path)), labels]
     return RegionSpec(
         name,
-        path + spec[len(bare) :],
+        path + label_suffix,
         form_of(open_image(path).geometry),
         template_of(path),
         signature,
@@ -56,19 +57,20 @@ class SeedFile(NamedTuple):
 
 
 def parse_seeds(specs: Sequence[str], radius_mm: float) -> list[SeedFile]:
-    files = [
-        _spheres(s, radius_mm) if s.lower().endswith((*SERIES_TABLES, ".xlsx")) else _image(s)
-        for s in specs
-    ]
-    labels = [safe_label(name).lower() for one in files for name in one.names]
-    if twice := {label for label in labels if labels.count(label) > 1}:
+    files = []
+    for spec in specs:
+        is_table = spec.lower().endswith((*SERIES_TABLES, ".xlsx"))
+        files.append(_sphere_seeds(spec, radius_mm) if is_table else _image_seeds(spec))
+    labels = [safe_label(name).lower() for seed_file in files for name in seed_file.names]
+    if repeated := {label for label in labels if labels.count(label) > 1}:
         raise InputError(
-            f"Several seeds would be named {join_some(twice)} in files. Name each with NAME=PATH."
+            f"Several seeds would be named {join_some(repeated)} in files. "
+            "Name each with NAME=PATH."
         )
     return files
 
 
-def _image(spec: str) -> SeedFile:
+def _image_seeds(spec: str) -> SeedFile:
     region = parse_region(spec)
     if not split_labels(region.spec)[1]:
         image = open_image(region.spec)
@@ -78,33 +80,36 @@ def _image(spec: str) -> SeedFile:
     return SeedFile((region.name,), region)
 
 
-def _spheres(path: str, radius_mm: float) -> SeedFile:
+def _sphere_seeds(path: str, radius_mm: float) -> SeedFile:
     table = read_table(path, expect=("x", "y", "z"))
-    radius, name = table.find("radius_mm", "radius"), table.find("name", "label", "seed", "roi")
-    radii = table.numbers(radius) if radius else np.full(len(table), np.nan)
+    radius_column = table.find("radius_mm", "radius")
+    name_column = table.find("name", "label", "seed", "roi")
+    radii = table.numbers(radius_column) if radius_column else np.full(len(table), np.nan)
     spheres = np.column_stack(
         [*map(table.numbers, "xyz"), np.where(np.isnan(radii), radius_mm, radii)]
     )
-    if (wrong := ~np.isfinite(spheres).all(axis=1) | (spheres[:, 3] <= 0)).any() or not len(table):
+    wrong = ~np.isfinite(spheres).all(axis=1) | (spheres[:, 3] <= 0)
+    if wrong.any() or not len(table):
         where = f", line {table.lines[wrong.argmax()]}," if wrong.any() else ""
         raise InputError(
             f"{path}{where} has no whole sphere. Give x, y, z and a radius above 0, in mm."
         )
-    cells = table.text(name) if name else [None] * len(table)
+    cells = table.text(name_column) if name_column else [None] * len(table)
     names = tuple(" ".join((cell or f"seed{n}").split()) for n, cell in enumerate(cells, 1))
     return SeedFile(names, spheres=tuple(map(tuple, spheres.tolist())))
 
 
 def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Parcellation:
     """Return the seeds as parcels, which may overlap."""
-    rows, size = [], scan.geometry.size
-    for one in files:
-        if one.region and one.labelled:
-            atlas = load_atlas(one.region.spec)
+    rows = []
+    size = scan.geometry.size
+    for seed_file in files:
+        if seed_file.region and seed_file.labelled:
+            atlas = load_atlas(seed_file.region.spec)
             rows.append(atlas.on(scan.geometry, space=run.space, mask=None, scan=run.bold).weights)
             continue
-        if one.region:
-            members = [read_region(one.region.spec, scan.geometry, run.space, run.bold)]
+        if seed_file.region:
+            members = [read_region(seed_file.region.spec, scan.geometry, run.space, run.bold)]
         else:
             places = places_mm(scan.geometry, np.arange(size), scan.anatomy)
             if np.isnan(places).any():
@@ -112,16 +117,19 @@ def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Parcellation
                     "Spheres need coordinates. Give --left-surface and --right-surface, or use "
                     "masks."
                 )
-            members = [_within(places, sphere) for sphere in one.spheres]
+            members = [_within(places, sphere) for sphere in seed_file.spheres]
         starts = np.cumsum([0, *map(len, members)])
         rows.append(
             csr_array((np.ones(starts[-1]), np.concatenate(members), starts), (len(members), size))
         )
-    weights, names = vstack(rows, format="csr"), tuple(name for one in files for name in one.names)
+    weights = vstack(rows, format="csr")
+    names = tuple(name for seed_file in files for name in seed_file.names)
     parcels = Parcels(tuple(range(1, len(names) + 1)), names, ("",) * len(names))
     return Parcellation(parcels, weights, weights.sum(axis=1), centroids(weights, scan.geometry))
 
 
 def _within(places: np.ndarray, sphere: tuple[float, ...]) -> np.ndarray:
-    near = np.flatnonzero(np.abs(places[:, 0] - sphere[0]) <= sphere[3] + 1e-6)
-    return near[np.linalg.norm(places[near] - sphere[:3], axis=1) <= sphere[3] + 1e-6]
+    centre = sphere[:3]
+    reach_mm = sphere[3] + 1e-6
+    near = np.flatnonzero(np.abs(places[:, 0] - centre[0]) <= reach_mm)
+    return near[np.linalg.norm(places[near] - centre, axis=1) <= reach_mm]

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from nibabel.cifti2 import Cifti2Matrix, Cifti2Volume
 
 _VERSION_1 = re.compile(rb"<CIFTI\b[^>]*\bVersion\s*=\s*[\"']1")
-_PLACES = re.compile(rb"<MatrixIndicesMap\b[^>]*CIFTI_INDEX_TYPE_(BRAIN_MODELS|PARCELS)")
-_END = b"</MatrixIndicesMap>"
+_SPATIAL_MAP = re.compile(rb"<MatrixIndicesMap\b[^>]*CIFTI_INDEX_TYPE_(BRAIN_MODELS|PARCELS)")
+_MAP_END = b"</MatrixIndicesMap>"
 _lock = threading.Lock()
 
 
@@ -33,7 +33,7 @@ def parse_cifti(
             f"{path} is CIFTI-1. Convert it with "
             "`wb_command -file-convert -cifti-version-convert OLD 2 NEW`."
         )
-    found = _PLACES.search(xml)
+    found = _SPATIAL_MAP.search(xml)
     if not found:
         raise InputError(
             f"{path} is a CIFTI file of neither grayordinates nor parcels. "
@@ -42,7 +42,7 @@ def parse_cifti(
     try:
         # The brain models are nearly all of the XML and the same in every run of a study,
         # while the rest, with its provenance, differs. So the two are parsed apart.
-        start, stop = found.start(), xml.index(_END, found.end()) + len(_END)
+        start, stop = found.start(), xml.index(_MAP_END, found.end()) + len(_MAP_END)
         with _lock:
             geometry, axes = _geometry(xml[start:stop])
         if axes != [1]:
@@ -52,14 +52,16 @@ def parse_cifti(
             )
         maps = _matrix(xml[:start] + xml[stop:]).get_index_map(0)
         kind = maps.indices_map_to_data_type.removeprefix("CIFTI_INDEX_TYPE_").lower()
-        tr, tables, count = None, [], frames
+        tr = None
+        tables = []
+        count = frames
         if kind == "series":
             count = maps.number_of_series_points
             if maps.series_unit.upper() == "SECOND" and maps.series_step > 0:
                 tr = float(str(np.float32(maps.series_step * 10.0**maps.series_exponent)))
         elif kind == "labels":
-            for one in maps.named_maps:
-                tables.append({key: label.label for key, label in one.label_table.items()})
+            for named_map in maps.named_maps:
+                tables.append({key: label.label for key, label in named_map.label_table.items()})
             count = len(tables)
     except InputError:
         raise
@@ -96,7 +98,8 @@ def _geometry(element: bytes) -> tuple[Geometry, list[int]]:
     grid = None if models.volume is None else _grid(models.volume)
     structures, offset = [], 0
     for model in sorted(models.brain_models, key=lambda model: model.index_offset):
-        name, mesh_size = model.brain_structure.removeprefix("CIFTI_STRUCTURE_"), None
+        name = model.brain_structure.removeprefix("CIFTI_STRUCTURE_")
+        mesh_size = None
         if model.model_type == "CIFTI_MODEL_TYPE_SURFACE":
             mesh_size = model.surface_number_of_vertices
             members = np.array(list(model.vertex_indices), np.int64)

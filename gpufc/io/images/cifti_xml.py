@@ -64,24 +64,22 @@ def named(
 def brain_models(geometry: Geometry) -> str:
     assert isinstance(geometry, Grayordinates)
     parts = [_volume(geometry.grid)] if geometry.grid else []
-    for one, span in geometry.spans():
-        facts = {
+    for structure, span in geometry.spans():
+        attributes = {
             "IndexOffset": span.start,
-            "IndexCount": len(one.members),
-            "BrainStructure": f"CIFTI_STRUCTURE_{one.name}",
+            "IndexCount": len(structure.members),
+            "BrainStructure": f"CIFTI_STRUCTURE_{structure.name}",
         }
-        if one.mesh_size is None:
-            content, facts["ModelType"] = (
-                _voxels(geometry.grid, one.members),
-                "CIFTI_MODEL_TYPE_VOXELS",
-            )
+        if structure.mesh_size is None:
+            content = _voxels(geometry.grid, structure.members)
+            attributes["ModelType"] = "CIFTI_MODEL_TYPE_VOXELS"
         else:
-            content = _tag("VertexIndices", _numbers(one.members))
-            facts |= {
+            content = _tag("VertexIndices", _numbers(structure.members))
+            attributes |= {
                 "ModelType": "CIFTI_MODEL_TYPE_SURFACE",
-                "SurfaceNumberOfVertices": one.mesh_size,
+                "SurfaceNumberOfVertices": structure.mesh_size,
             }
-        parts.append(_tag("BrainModel", content, **facts))
+        parts.append(_tag("BrainModel", content, **attributes))
     return _map("1", "BRAIN_MODELS", parts)
 
 
@@ -93,26 +91,30 @@ def parcels(axes: str, geometry: Geometry, placed: Parcellation) -> str:
     parts += [
         _tag(
             "Surface",
-            BrainStructure=f"CIFTI_STRUCTURE_{one.name}",
-            SurfaceNumberOfVertices=one.mesh_size,
+            BrainStructure=f"CIFTI_STRUCTURE_{structure.name}",
+            SurfaceNumberOfVertices=structure.mesh_size,
         )
-        for one, _ in spans
-        if one.mesh_size
+        for structure, _ in spans
+        if structure.mesh_size
     ]
-    members = np.split(placed.weights.indices, placed.weights.indptr[1:-1])
-    for name, elements in zip(placed.parcels.names, members, strict=True):
-        content, voxels = [], elements[:0] if spans else elements
-        for one, span in spans:
-            own = one.members[
-                elements[(elements >= span.start) & (elements < span.stop)] - span.start
-            ]
-            if one.mesh_size is None:
-                voxels = np.append(voxels, own)
-            elif len(own):
+    parcel_elements = np.split(placed.weights.indices, placed.weights.indptr[1:-1])
+    for name, elements in zip(placed.parcels.names, parcel_elements, strict=True):
+        content = []
+        voxels = elements[:0] if spans else elements
+        for structure, span in spans:
+            in_span = (elements >= span.start) & (elements < span.stop)
+            members = structure.members[elements[in_span] - span.start]
+            if structure.mesh_size is None:
+                voxels = np.append(voxels, members)
+            elif len(members):
                 content.append(
-                    _tag("Vertices", _numbers(own), BrainStructure=f"CIFTI_STRUCTURE_{one.name}")
+                    _tag(
+                        "Vertices",
+                        _numbers(members),
+                        BrainStructure=f"CIFTI_STRUCTURE_{structure.name}",
+                    )
                 )
-        parts.append(
-            _tag("Parcel", [*content, _voxels(grid, voxels)] if len(voxels) else content, Name=name)
-        )
+        if len(voxels):
+            content.append(_voxels(grid, voxels))
+        parts.append(_tag("Parcel", content, Name=name))
     return _map(axes, "PARCELS", parts)

@@ -1,5 +1,6 @@
 """An image's values, streamed in order of time."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,7 +28,7 @@ def read_frames(
     if len(elements) and not 0 <= elements[0] <= elements[-1] < image.geometry.size:
         raise IndexError(f"{image.path} has only {image.geometry.size} elements")
     if (held := image.held) is not None:
-        step = _rows(BLOCK_BYTES, len(elements) * held.itemsize, image.frames)
+        step = _rows_within(BLOCK_BYTES, len(elements) * held.itemsize, image.frames)
         return (held[top : top + step].take(elements, 1) for top in range(0, len(held), step))
     if image.kind == "volume":
         return _volumes(image, elements, out)
@@ -51,15 +52,16 @@ def read_values(image: Image) -> np.ndarray:
     return values.reshape(image.frames, size, order="C" if image.kind == "volume" else "F")
 
 
-def _rows(budget: int, row_bytes: int, most: int) -> int:
-    return min(max(budget // max(row_bytes, 1), 1), most)
+def _rows_within(budget_bytes: int, row_bytes: int, max_rows: int) -> int:
+    return min(max(budget_bytes // max(row_bytes, 1), 1), max_rows)
 
 
 def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iterator[np.ndarray]:
-    size, dtype = image.geometry.size, image.dtype.newbyteorder("=")
-    step = _rows(BLOCK_BYTES, len(elements) * dtype.itemsize, image.frames)
+    size = image.geometry.size
+    dtype = image.dtype.newbyteorder("=")
+    step = _rows_within(BLOCK_BYTES, len(elements) * dtype.itemsize, image.frames)
     blocks = np.empty((step, len(elements)), dtype)
-    slab = np.empty((_rows(SLAB_BYTES, size * dtype.itemsize, step), size), dtype)
+    slab = np.empty((_rows_within(SLAB_BYTES, size * dtype.itemsize, step), size), dtype)
     with open_stream(image.path) as stream:
         stream.seek(image.offset)
         for start in range(0, image.frames, step):
@@ -79,11 +81,13 @@ def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iter
 def _grayordinates(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
     """Time runs fastest on disk, so every frame needs a piece of every part of the file."""
     frame_bytes = len(elements) * image.dtype.itemsize
-    passes = -(-image.frames // _rows(PASS_BYTES, frame_bytes, image.frames))
-    span, step = -(-image.frames // passes), _rows(BLOCK_BYTES, frame_bytes, image.frames)
+    passes = math.ceil(image.frames / _rows_within(PASS_BYTES, frame_bytes, image.frames))
+    span = math.ceil(image.frames / passes)
+    step = _rows_within(BLOCK_BYTES, frame_bytes, image.frames)
     held = np.empty((span, len(elements)), image.dtype.newbyteorder("="))
     for start in range(0, image.frames, span):
-        frames, column = held[: image.frames - start], 0
+        frames = held[: image.frames - start]
+        column = 0
         with open_stream(image.path) as stream:
             for tile in _tiles(stream, image, elements, start, start + len(frames)):
                 frames[:, column : column + len(tile)] = tile.T
@@ -101,27 +105,25 @@ def _tiles(
     row_bytes = image.frames * itemsize
     if (image.frames - (stop - start)) * itemsize >= _SEEK_BYTES:
         # Reading only the span keeps the time linear in the frames, however many passes it takes.
-        tile = np.empty(
-            (_rows(8 * SLAB_BYTES, (stop - start) * itemsize, _TILE), stop - start), image.dtype
-        )
+        tile_rows = _rows_within(8 * SLAB_BYTES, (stop - start) * itemsize, _TILE)
+        tile = np.empty((tile_rows, stop - start), image.dtype)
         for first in range(0, len(elements), len(tile)):
-            some = elements[first : first + len(tile)].tolist()
-            for row, element in zip(tile, some, strict=False):
+            batch = elements[first : first + len(tile)].tolist()
+            for row, element in zip(tile, batch, strict=False):
                 stream.seek(image.offset + element * row_bytes + start * itemsize)
                 stream.fill(row)
-            yield tile[: len(some)]
+            yield tile[: len(batch)]
         return
-    slab = np.empty(
-        (_rows(2 * SLAB_BYTES, row_bytes, len(elements) + _TILE), image.frames), image.dtype
-    )
+    slab_rows = _rows_within(2 * SLAB_BYTES, row_bytes, len(elements) + _TILE)
+    slab = np.empty((slab_rows, image.frames), image.dtype)
     first = 0
     while first < len(elements):
         lowest = int(elements[first])
         rows = elements[first : np.searchsorted(elements, lowest + len(slab))] - lowest
         stream.seek(image.offset + lowest * row_bytes)
         stream.fill(slab[: rows[-1] + 1])
-        for at in range(0, len(rows), _TILE):
-            some = rows[at : at + _TILE]
-            unbroken = some[-1] - some[0] == len(some) - 1
-            yield slab[slice(some[0], some[-1] + 1) if unbroken else some, start:stop]
+        for offset in range(0, len(rows), _TILE):
+            batch = rows[offset : offset + _TILE]
+            consecutive = batch[-1] - batch[0] == len(batch) - 1
+            yield slab[slice(batch[0], batch[-1] + 1) if consecutive else batch, start:stop]
         first += len(rows)

@@ -2,7 +2,7 @@
 
 import os
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from gpufc.io.names import hemispheres
 from gpufc.scan.data.geometry import CORTEX, Grayordinates, Structure
 from gpufc.scan.data.mesh import Mesh
 
+if TYPE_CHECKING:
+    from nibabel import GiftiImage
+
 _LABELS, _POINTS, _TRIANGLES = 1002, 1008, 1009  # intent codes
-_STATED = {"CortexLeft": CORTEX["L"], "CortexRight": CORTEX["R"]}
+_STRUCTURE_NAMES = {"CortexLeft": CORTEX["L"], "CortexRight": CORTEX["R"]}
 
 
-def _load(path: str, structure: str) -> Any:
+def _load(path: str, structure: str) -> "GiftiImage":
     from nibabel import GiftiImage
 
     limits.check_limit(path, file_status(path).st_size, limits.GIFTI_BYTES, "bytes of GIFTI")
@@ -31,7 +34,8 @@ def _load(path: str, structure: str) -> Any:
     except Exception as error:  # XML, base64, zlib and NumPy each have their own
         raise damaged(path, f"it cannot be read as GIFTI ({error})") from None
     for meta in (image.meta, image.darrays[0].meta):
-        if (stated := _STATED.get(meta.get("AnatomicalStructurePrimary"), structure)) != structure:
+        stated = _STRUCTURE_NAMES.get(meta.get("AnatomicalStructurePrimary"), structure)
+        if stated != structure:
             raise InputError(
                 f"{path} is given as {structure}, but says that it is {stated}. The hemispheres "
                 "are swapped: exchange the two files."
@@ -41,12 +45,13 @@ def _load(path: str, structure: str) -> Any:
 
 def open_pair(path: str) -> Image:
     """Read both hemispheres, given either, as one image."""
-    if len(paths := hemispheres(path)) != 2:
+    paths = hemispheres(path)
+    if len(paths) != 2:
         raise InputError(
             f"{path} names no hemisphere, so its other half cannot be found. Name the two files "
             "alike, with hemi-L and hemi-R, .L. and .R., or lh and rh."
         )
-    images = [_load(one, name) for one, name in zip(paths, CORTEX.values(), strict=True)]
+    images = [_load(file, name) for file, name in zip(paths, CORTEX.values(), strict=True)]
     left, right = map(_frames, paths, images)
     if len(left) != len(right):
         raise InputError(
@@ -61,30 +66,34 @@ def open_pair(path: str) -> Image:
     return holding(path, geometry, values[None], "labels", label_tables=(table,))
 
 
-def _frames(path: str, image: Any) -> np.ndarray:
+def _frames(path: str, image: "GiftiImage") -> np.ndarray:
     arrays = [array.data for array in image.darrays]
     if image.darrays[0].intent in (_POINTS, _TRIANGLES) or len({a.shape for a in arrays}) > 1:
         raise InputError(f"{path} holds no value for each vertex. Give a .func.gii or .label.gii.")
     return np.vstack([array.reshape(len(array), -1).T for array in arrays])
 
 
-def _joined_labels(sides: list[np.ndarray], images: list[Any]) -> tuple[np.ndarray, dict[int, str]]:
+def _joined_labels(
+    sides: list[np.ndarray], images: list["GiftiImage"]
+) -> tuple[np.ndarray, dict[int, str]]:
     """Where both sides use a number, the right side's follow on from the left's."""
     sides = [np.maximum(np.rint(np.nan_to_num(side)).astype(np.int64), 0) for side in sides]
     tables = [image.labeltable.get_labels_as_dict() for image in images]
     used = [set(np.unique(side).tolist()) - {0} for side in sides]
     if not used[0] & used[1]:
-        own = {key: name for key, name in tables[0].items() if key in used[0]}
-        return np.concatenate(sides), tables[0] | tables[1] | own
+        used_on_left = {key: name for key, name in tables[0].items() if key in used[0]}
+        return np.concatenate(sides), tables[0] | tables[1] | used_on_left
     shift = max([*used[0], *tables[0]])
     table = {key: name for key, name in tables[0].items() if key > 0}
     table |= {key + shift: name for key, name in tables[1].items() if key > 0}
     if tables[0] == tables[1]:
-        table = {
-            key: name if name == "???" else f"{'LR'[key > shift]}_{name}"
-            for key, name in table.items()
-            if (key - shift in used[1] if key > shift else key in used[0])
-        }
+        # One table serves both sides, so each keeps the labels that it uses, named for the side.
+        sided = {}
+        for key, name in table.items():
+            side, is_used = ("R", key - shift in used[1]) if key > shift else ("L", key in used[0])
+            if is_used:
+                sided[key] = name if name == "???" else f"{side}_{name}"
+        table = sided
     return np.concatenate([sides[0], np.where(sides[1] > 0, sides[1] + shift, 0)]), table
 
 

@@ -3,7 +3,7 @@
 import math
 import struct
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from gpufc.io import limits
 from gpufc.io.images.cifti import parse_cifti
 from gpufc.io.images.stream import Stream, damaged, open_stream
 from gpufc.scan.data.geometry import Geometry, Grid
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Header
 
 _NIFTI_1, _NIFTI_2 = 348, 540  # the sizes of their headers
 CIFTI_EXTENSION = 32
@@ -38,20 +41,39 @@ class Image:
 
 
 def holding(
-    path: str, geometry: Geometry, values: np.ndarray, kind: str = "series", **rest: Any
+    path: str,
+    geometry: Geometry,
+    values: np.ndarray,
+    kind: str = "series",
+    *,
+    label_tables: tuple[dict[int, str], ...] = (),
 ) -> Image:
     """Return the image of frames x elements values that have been read already."""
     limits.check_limit(path, len(values), limits.FRAMES, "frames")
     values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
-    storage = values.dtype, 1.0, 0.0, 0
-    return Image(path, geometry, len(values), kind, *storage, None, False, held=values, **rest)
+    return Image(
+        path,
+        geometry,
+        len(values),
+        kind,
+        values.dtype,
+        slope=1.0,
+        intercept=0.0,
+        offset=0,
+        tr=None,
+        tr_has_unit=False,
+        label_tables=label_tables,
+        held=values,
+    )
 
 
 def open_nifti(path: str) -> Image:
     """Read an image's header."""
     with open_stream(path, 2**15) as stream:
         header = _read_header(stream)
-        shape, dtype, offset = _shape(path, header), _dtype(path, header), _offset(path, header)
+        shape = _shape(path, header)
+        dtype = _dtype(path, header)
+        offset = _offset(path, header)
         xml = _cifti_xml(stream, header, offset) if len(shape) > 4 else None
     if xml is None:
         if math.prod(shape[4:]) > 1:
@@ -78,7 +100,7 @@ def open_nifti(path: str) -> Image:
     return Image(path, grid, frames, "volume", *storage, *_tr(header), notes=tuple(notes))
 
 
-def _read_header(stream: Stream) -> Any:
+def _read_header(stream: Stream) -> "Nifti1Header":
     from nibabel import Nifti1Header, Nifti2Header
 
     start = stream.read(_NIFTI_1)
@@ -86,7 +108,8 @@ def _read_header(stream: Stream) -> Any:
         size = struct.unpack(f"{order}i", start[:4].ljust(4))[0]
         if size not in (_NIFTI_1, _NIFTI_2):
             continue
-        if len(block := start + stream.read(size - _NIFTI_1)) < size:
+        block = start + stream.read(size - _NIFTI_1)
+        if len(block) < size:
             raise damaged(stream.path, "it is truncated within its header")
         # Unchecked, because nibabel refuses quirks that do no harm, such as a CIFTI pixdim of 0.
         header = (Nifti1Header if size == _NIFTI_1 else Nifti2Header)(block, order, check=False)
@@ -102,14 +125,14 @@ def _read_header(stream: Stream) -> Any:
     raise InputError(f"{stream.path} is not a NIfTI or CIFTI image. Convert it to .nii or .nii.gz.")
 
 
-def _shape(path: str, header: Any) -> tuple[int, ...]:
+def _shape(path: str, header: "Nifti1Header") -> tuple[int, ...]:
     axes, *lengths = header["dim"].tolist()
     if not 1 <= axes <= 7 or min(lengths[:axes]) < 1:
         raise damaged(path, f"its header gives the dimensions {[axes, *lengths]}")
     return tuple(lengths[:axes])
 
 
-def _dtype(path: str, header: Any) -> np.dtype:
+def _dtype(path: str, header: "Nifti1Header") -> np.dtype:
     try:
         dtype = header.get_data_dtype()
     except KeyError:
@@ -122,7 +145,7 @@ def _dtype(path: str, header: Any) -> np.dtype:
     return dtype
 
 
-def _offset(path: str, header: Any) -> int:
+def _offset(path: str, header: "Nifti1Header") -> int:
     offset = header["vox_offset"].item()
     if not math.isfinite(offset):
         raise damaged(path, "its header does not say where the data start")
@@ -130,7 +153,7 @@ def _offset(path: str, header: Any) -> int:
     return max(int(offset), int(header["sizeof_hdr"]) + 4)  # as the standard reads a smaller one
 
 
-def _scaling(path: str, header: Any) -> tuple[float, float]:
+def _scaling(path: str, header: "Nifti1Header") -> tuple[float, float]:
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
     if slope == 0 or not math.isfinite(slope):  # the ways to say that there is no scaling
         return 1.0, 0.0
@@ -139,11 +162,12 @@ def _scaling(path: str, header: Any) -> tuple[float, float]:
     return slope, intercept
 
 
-def _affine(path: str, header: Any) -> np.ndarray:
+def _affine(path: str, header: "Nifti1Header") -> np.ndarray:
     from nibabel.spatialimages import HeaderDataError
 
     pixdim = header["pixdim"]
-    pixdim[0], pixdim[1:4] = -1 if pixdim[0] < 0 else 1, np.abs(pixdim[1:4])
+    pixdim[0] = -1 if pixdim[0] < 0 else 1
+    pixdim[1:4] = np.abs(pixdim[1:4])
     try:
         with np.errstate(all="ignore"):
             affine = np.array(header.get_best_affine(), np.float64)
@@ -157,8 +181,9 @@ def _affine(path: str, header: Any) -> np.ndarray:
     )
 
 
-def _tr(header: Any) -> tuple[float | None, bool]:
-    step, unit = header["pixdim"][4], int(header["xyzt_units"]) & 0x38
+def _tr(header: "Nifti1Header") -> tuple[float | None, bool]:
+    step = header["pixdim"][4]
+    unit = int(header["xyzt_units"]) & 0x38
     if header["dim"][0] < 4 or not 0 < step < math.inf:
         return None, False
     value = float(str(np.float32(step)))  # 0.72, not 0.7200000286
@@ -168,7 +193,7 @@ def _tr(header: Any) -> tuple[float | None, bool]:
     return (None if unit or value == 1 else value), False
 
 
-def _cifti_xml(stream: Stream, header: Any, offset: int) -> bytes | None:
+def _cifti_xml(stream: Stream, header: "Nifti1Header", offset: int) -> bytes | None:
     position = int(header["sizeof_hdr"]) + 4
     if offset > stream.most_bytes:
         raise damaged(stream.path, "it is truncated within its header")

@@ -10,7 +10,7 @@ from gpufc.io.images.header import Image
 from gpufc.scan.data.geometry import Regions
 
 _ROUNDING = 0.01  # how far from a whole number a stored label may lie
-_LARGEST = 2**53
+_LARGEST_LABEL = 2**53
 
 
 def is_probabilistic(image: Image) -> bool:
@@ -39,13 +39,14 @@ def read_probabilities(image: Image) -> csr_array:
                 "Extract it with `fslroi`; or, if they are probabilities, name it *_probseg.nii.gz."
             )
         rows.append(csr_array(values))
-        limits.check_limit(image.path, sum(r.nnz for r in rows), limits.WHOLE_VALUES, "weights")
+        limits.check_limit(image.path, sum(row.nnz for row in rows), limits.WHOLE_VALUES, "weights")
     return vstack(rows, format="csr")
 
 
 def read_labels(image: Image) -> tuple[np.ndarray, list[str]]:
     """Return int64 labels as maps x elements, with 0 for none, and notes for the user."""
-    path, notes = image.path, []
+    path = image.path
+    notes = []
     if isinstance(image.geometry, Regions):
         raise InputError(f"{path} is a table of regions, not an image. Give a label image.")
     if image.kind not in ("volume", "labels"):
@@ -55,7 +56,8 @@ def read_labels(image: Image) -> tuple[np.ndarray, list[str]]:
         )
     values = read_values(image)
     if values.dtype.kind == "f":
-        if (missing := np.isnan(values)).any():
+        missing = np.isnan(values)
+        if missing.any():
             values[missing] = 0
             notes.append(f"{path} has {missing.sum():,} NaN values, which count as background.")
         # Integers with a slope miss a label by up to half a step.
@@ -70,7 +72,7 @@ def read_labels(image: Image) -> tuple[np.ndarray, list[str]]:
                 "it was resampled, do that again with nearest-neighbour interpolation; if it is a "
                 "probability map, threshold it."
             )
-    if values.min() < 0 or values.max() > _LARGEST:
+    if values.min() < 0 or values.max() > _LARGEST_LABEL:
         raise InputError(
             f"{path} has labels from {values.min():g} to {values.max():g}. Number the parcels from "
             "1, and set all else to 0; `fslmaths -thr 0` clears negative values."

@@ -12,7 +12,7 @@ from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid, form_of
 
 def read_mask(path: str, geometry: Geometry, scan: str) -> np.ndarray:
     """Return the ascending elements at which a run's own mask is above zero."""
-    source, values = _one_map(path)
+    source, values = _read_single_map(path)
     if (
         isinstance(source, Grid)
         and isinstance(geometry, Grid)
@@ -35,18 +35,24 @@ def read_region(spec: str, geometry: Geometry, space: str | None, scan: str) -> 
             "it into the run's space with `antsApplyTransforms`, or choose the run with --space."
         )
     if not ranges:
-        source, values = _one_map(path)
+        source, values = _read_single_map(path)
         # Maps in percent or in bytes have many values above 1; a mask has one.
-        graded = (top := np.nanmax(values)) > 1.5 and len(np.unique(values[values > 0])) > 50
-        whole = 1 if not graded or top > 255 else 100 if top <= 100 else 255
-        return _covered(values > whole / 2, source, geometry, (path, scan), "above 0.5")
-    labels = read_labels(image := open_image(path))[0][0]
+        top = np.nanmax(values)
+        graded = top > 1.5 and len(np.unique(values[values > 0])) > 50
+        full_scale = 1
+        if graded and top <= 255:
+            full_scale = 100 if top <= 100 else 255
+        return _covered(values > full_scale / 2, source, geometry, (path, scan), "above 0.5")
+    image = open_image(path)
+    maps, _ = read_labels(image)
+    labels = maps[0]
     chosen = [(labels >= low) & (labels <= high) for low, high in ranges]
     return _covered(np.any(chosen, axis=0), image.geometry, geometry, (spec, scan), "labelled so")
 
 
-def _one_map(path: str) -> tuple[Geometry, np.ndarray]:
-    if (image := open_image(path)).frames != 1:
+def _read_single_map(path: str) -> tuple[Geometry, np.ndarray]:
+    image = open_image(path)
+    if image.frames != 1:
         raise InputError(f"{path} has {image.frames} frames. Give a mask with one.")
     return image.geometry, read_values(image)[0]
 
@@ -54,18 +60,20 @@ def _one_map(path: str) -> tuple[Geometry, np.ndarray]:
 def _covered(
     inside: np.ndarray, source: Geometry, target: Geometry, paths: tuple[str, str], rule: str
 ) -> np.ndarray:
-    found = None
+    source_elements = None
     if isinstance(source, Grid) and isinstance(target, Grid):
         if source.shape != target.shape or not np.array_equal(source.affine, target.affine):
-            found = nearest_voxels(source, target)
+            source_elements = nearest_voxels(source, target)
     elif isinstance(source, Grayordinates) and isinstance(target, Grayordinates):
-        found = same_grayordinates(source, target, inside, paths)
+        source_elements = same_grayordinates(source, target, inside, paths)
     else:
         raise InputError(
             f"The mask {paths[0]} is {FORM_WORDS[form_of(source)]}, and the run {paths[1]} is "
             f"{FORM_WORDS[form_of(target)]}. Give a mask of the run's form, or none."
         )
-    if not (inside := inside if found is None else inside[found] & (found >= 0)).any():
+    if source_elements is not None:
+        inside = inside[source_elements] & (source_elements >= 0)
+    if not inside.any():
         raise InputError(
             f"The mask {paths[0]} is empty: none of the run's voxels is {rule} in it. "
             "Check the step that made it, or give another."

@@ -7,8 +7,8 @@ import numpy as np
 from gpufc.errors import InputError
 from gpufc.scan.data.geometry import Grayordinates, Grid
 
-_TIE = 1e-4  # voxels; more than the rounding of an affine that was stored as float32
-_SAME = 0.02  # voxels; how far the corners of two grids may lie apart
+_TIE_VOXELS = 1e-4  # voxels; more than the rounding of an affine that was stored as float32
+_SAME_GRID_VOXELS = 0.02  # voxels; how far the corners of two grids may lie apart
 
 
 def describe(grid: Grid) -> str:
@@ -22,13 +22,16 @@ def describe(grid: Grid) -> str:
 def same_voxels(a: Grid, b: Grid) -> bool:
     """Tell whether two grids are one, but for the order and the direction of their axes."""
     mapping = np.linalg.solve(a.affine, b.affine)[:3]
-    turn = np.abs(np.rint(mapping[:, :3]))
-    if not np.array_equal(turn @ turn.T, np.eye(3)) or tuple(turn @ b.shape) != a.shape:
+    permutation = np.abs(np.rint(mapping[:, :3]))
+    if (
+        not np.array_equal(permutation @ permutation.T, np.eye(3))
+        or tuple(permutation @ b.shape) != a.shape
+    ):
         return False
     corners = np.array(list(product(*((0, n - 1) for n in b.shape), [1]))).T
     exact = np.rint(mapping) @ corners
     inside = (exact >= 0).all() and np.less(exact.T, a.shape).all()
-    return bool(inside and np.abs(mapping @ corners - exact).max() < _SAME)
+    return bool(inside and np.abs(mapping @ corners - exact).max() < _SAME_GRID_VOXELS)
 
 
 def nearest_voxels(source: Grid, target: Grid, voxels: np.ndarray | None = None) -> np.ndarray:
@@ -42,10 +45,13 @@ def nearest_voxels(source: Grid, target: Grid, voxels: np.ndarray | None = None)
     else:
         i, j, k = np.unravel_index(voxels, target.shape, order="F")
     mapping = np.linalg.solve(source.affine, target.affine)
-    found, inside, stride = np.int64(0), np.True_, 1
+    found = np.int64(0)
+    inside = np.True_
+    stride = 1
     for axis, length in enumerate(source.shape):
-        direction, (a, b, c, d) = source.affine[:3, axis], mapping[axis]
-        nudge = _TIE * np.sign(direction[np.abs(direction).argmax()])
+        direction = source.affine[:3, axis]
+        a, b, c, d = mapping[axis]
+        nudge = _TIE_VOXELS * np.sign(direction[np.abs(direction).argmax()])
         index = np.floor(a * i + (b * j + (c * k + (d + 0.5 + nudge))))
         inside = inside & (index >= 0) & (index < length)
         found = found + index.clip(0, length).astype(np.int64) * stride
@@ -61,35 +67,44 @@ def same_grayordinates(
     Structures with no `used` source element are left out, so their meshes need not agree.
     """
     sources, start = {}, 0
-    for one in source.structures:
-        if used[start : start + len(one.members)].any():
-            sources[one.name, one.mesh_size is None] = one, start
-        start += len(one.members)
+    for source_structure in source.structures:
+        if used[start : start + len(source_structure.members)].any():
+            sources[source_structure.name, source_structure.mesh_size is None] = (
+                source_structure,
+                start,
+            )
+        start += len(source_structure.members)
     pieces = []
     for structure in target.structures:
-        members, key = structure.members, (structure.name, structure.mesh_size is None)
+        members = structure.members
+        key = (structure.name, structure.mesh_size is None)
         if key not in sources:
             pieces.append(np.full(len(members), -1))
             continue
-        one, start = sources[key]
-        if one.mesh_size != structure.mesh_size:
-            raise _unlike(
+        source_structure, start = sources[key]
+        if source_structure.mesh_size != structure.mesh_size:
+            raise _mismatch_error(
                 paths,
-                one.name,
-                f"a mesh of {one.mesh_size:,} vertices",
+                source_structure.name,
+                f"a mesh of {source_structure.mesh_size:,} vertices",
                 f"one of {structure.mesh_size:,}",
             )
-        if one.mesh_size is None and source.grid and target.grid:
+        if source_structure.mesh_size is None and source.grid and target.grid:
             if not same_voxels(source.grid, target.grid):
-                raise _unlike(paths, one.name, describe(source.grid), describe(target.grid))
+                raise _mismatch_error(
+                    paths, source_structure.name, describe(source.grid), describe(target.grid)
+                )
             members = nearest_voxels(source.grid, target.grid, members)
-        order = np.argsort(one.members)
-        at = order[np.searchsorted(one.members, members, sorter=order).clip(max=len(order) - 1)]
-        pieces.append(np.where(one.members[at] == members, start + at, -1))
+        order = np.argsort(source_structure.members)
+        ranks = np.searchsorted(source_structure.members, members, sorter=order)
+        positions = order[ranks.clip(max=len(order) - 1)]
+        pieces.append(
+            np.where(source_structure.members[positions] == members, start + positions, -1)
+        )
     return np.concatenate(pieces)
 
 
-def _unlike(paths: tuple[str, str], structure: str, source: str, target: str) -> InputError:
+def _mismatch_error(paths: tuple[str, str], structure: str, source: str, target: str) -> InputError:
     return InputError(
         f"{paths[0]} has {structure} on {source}, and {paths[1]} has it on {target}. "
         "Use a version at the run's density, or make one with `wb_command -cifti-resample`."

@@ -23,7 +23,8 @@ def open_regional(path: str) -> Image:
                 f"{path} starts with the column '{table.columns[0]}', which is no region. Remove "
                 "it: every column must be a region's series."
             )
-        values, names = table.matrix(), [name.lstrip("#") for name in table.columns]
+        values = table.matrix()
+        names = [name.lstrip("#") for name in table.columns]
     if values.size == 0:
         raise InputError(f"{path} holds no values. Give a row for each frame.")
     limits.check_limit(path, len(names), limits.PARCELS, "regions")

@@ -1,9 +1,8 @@
 """Writing NIfTI and CIFTI files. Series are streamed, and carry their true TR."""
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -30,7 +29,10 @@ def write_maps(path: Path, geometry: Geometry, maps: np.ndarray, names: Sequence
 
 
 def write_labels(
-    path: Path, geometry: Geometry, maps: dict[str, np.ndarray], table: dict[int, Any]
+    path: Path,
+    geometry: Geometry,
+    maps: dict[str, np.ndarray],
+    table: Mapping[int, tuple[str, Sequence[float]]],
 ) -> None:
     """Write a dlabel; the table gives each label's name, and its red, green and blue."""
     axes = xml.named(list(maps), table), xml.brain_models(geometry)
@@ -39,7 +41,8 @@ def write_labels(
 
 def write_series(path: Path, voxels: Voxels, tr: float | None) -> None:
     """Write a scan, with 0 in the elements that the voxels lack."""
-    geometry, frames, download = voxels.geometry, voxels.frames, voxels.backend.download
+    geometry, frames = voxels.geometry, voxels.frames
+    download = voxels.backend.download
     if isinstance(geometry, Grid):
         blocks = (download(block) for _, block in voxels.blocks())
         _write_volumes(path, geometry, frames, tr, voxels.elements, blocks)
@@ -49,9 +52,8 @@ def write_series(path: Path, voxels: Voxels, tr: float | None) -> None:
         start = file.write(_cifti_header((frames, geometry.size), "ConnDenseSeries", axes))
         file.truncate(start + 4 * frames * geometry.size)
         for span, tile in voxels.tiles(copies=2):
-            for element, series in zip(
-                voxels.elements[span].tolist(), download(tile).T, strict=True
-            ):
+            elements = voxels.elements[span].tolist()
+            for element, series in zip(elements, download(tile).T, strict=True):
                 file.seek(start + 4 * frames * element)
                 file.write(series.tobytes())
 
@@ -104,12 +106,12 @@ def _write_cifti(path: Path, values: np.ndarray, intent: str, *axes: str) -> Non
 def _cifti_header(shape: tuple[int, ...], intent: str, axes: Sequence[str]) -> bytes:
     from nibabel import Nifti2Header, cifti2  # noqa: F401  (the second registers the intents)
 
-    text, header = xml.document(*axes), Nifti2Header()
+    text = xml.document(*axes)
     text += bytes(-(len(text) + 8) % 16)
+    header = Nifti2Header()
     header.set_data_shape((1, 1, 1, 1, *shape))
     header.set_intent(intent, name=intent)
     header.set_xyzt_units("mm", "sec")
     header.set_data_offset(len(header.binaryblock) + 12 + len(text))
-    return (
-        header.binaryblock + b"\1\0\0\0" + struct.pack("=ii", len(text) + 8, CIFTI_EXTENSION) + text
-    )
+    extension_start = struct.pack("=ii", len(text) + 8, CIFTI_EXTENSION)
+    return header.binaryblock + b"\1\0\0\0" + extension_start + text

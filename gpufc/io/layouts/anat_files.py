@@ -15,7 +15,8 @@ _SURFACE_DENSITY = {None: "32k", "91k": "32k", "170k": "59k"}
 
 def with_anatomy(run: Run, func: Folder) -> Run:
     """Add the nearest files in the run's space: its session's, its person's, another session's."""
-    space, found = run.space, dict[str, Any]()
+    space = run.space
+    found: dict[str, Any] = {}
     if space is None or func.parent is None or run.form == "regions":
         return run
     for anat in _anat_folders(func.parent):
@@ -33,7 +34,7 @@ def _anat_folders(folder: Folder) -> Iterator[Folder]:
     if os.path.basename(folder.path).startswith("ses-") and (person := folder.parent):
         sessions = sorted(name for name in person.names if name.startswith("ses-"))
         candidates += [person, *map(person.child, sessions)]
-    return (one.child("anat") for one in candidates if "anat" in one.names)
+    return (candidate.child("anat") for candidate in candidates if "anat" in candidate.names)
 
 
 def _tissues(anat: Folder, space: str, res: str | None) -> dict[str, str]:
@@ -41,17 +42,16 @@ def _tissues(anat: Folder, space: str, res: str | None) -> dict[str, str]:
     for name in (name for name in anat.names if name.endswith("_probseg.nii.gz")):
         entities = entities_of(name)
         stated = "+".join(filter(None, (entities.get("space", "T1w"), entities.get("cohort"))))
-        if (tissue := entities.get("label", "").lower()) in TISSUES and same_template(
-            stated, space
-        ):
-            fits.append((unpadded(entities.get("res", "")) == unpadded(res or ""), name, tissue))
+        tissue = entities.get("label", "").lower()
+        if tissue in TISSUES and same_template(stated, space):
+            same_res = unpadded(entities.get("res", "")) == unpadded(res or "")
+            fits.append((same_res, name, tissue))
     return {tissue: os.path.join(anat.path, name) for _, name, tissue in sorted(fits)}
 
 
 def _surfaces(anat: Folder, space: str, density: str | None) -> dict[str, str]:
-    wanted = (
-        (None, None) if space == "fsnative" else (space, _SURFACE_DENSITY.get(density, density))
-    )
+    density = _SURFACE_DENSITY.get(density, density)
+    wanted = (None, None) if space == "fsnative" else (space, density)
     for name in sorted(anat.names):
         if name.endswith("_midthickness.surf.gii") and "_hemi-L_" in name:
             entities = entities_of(name)

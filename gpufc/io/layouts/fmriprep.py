@@ -15,7 +15,7 @@ from gpufc.io.layouts.single_scan import run_in
 from gpufc.io.names import entities_of, hemispheres, match_label, safe_label
 from gpufc.io.runs import SPATIAL_ENTITIES, Run
 
-_RUNS = (
+_RUN_ENDINGS = (
     *("_desc-preproc_bold.nii.gz", "_desc-preproc_bold.nii"),
     *("_bold.dtseries.nii", "_bold.func.gii"),
 )
@@ -31,7 +31,10 @@ def folder_runs(path: str, participants: Sequence[str], tasks: Sequence[str]) ->
     subjects = _subjects(root)
     if participants and subjects:
         labels = {safe_label(name[4:]): name for name in subjects}
-        asked = {match_label(one, labels, "sub", "participant", root.path) for one in participants}
+        asked = {
+            match_label(participant, labels, "sub", "participant", root.path)
+            for participant in participants
+        }
         runs = []
         for label in sorted(asked):
             folder = root.child(labels[label])
@@ -39,7 +42,7 @@ def folder_runs(path: str, participants: Sequence[str], tasks: Sequence[str]) ->
         participants = ()
     else:
         runs = _walk(root) or _refuse_empty(root)
-    return _combined(select(runs, participants, tasks, root.path))
+    return _without_single_echoes(select(runs, participants, tasks, root.path))
 
 
 def _subjects(folder: Folder) -> list[str]:
@@ -54,18 +57,18 @@ def _root(folder: Folder) -> Folder:
     # Subjects beside a pipeline's folder are raw data, unless they have the pipeline's reports.
     if any(f"{name}.html" in folder.names for name in _subjects(folder)):
         return folder
-    holders = [folder, *([folder.child("derivatives")] if "derivatives" in folder.names else [])]
+    parents = [folder]
+    if "derivatives" in folder.names:
+        parents.append(folder.child("derivatives"))
     nested = [
-        Folder(os.path.join(holder.path, name))
-        for holder in holders
-        for name in sorted(filter(_PIPELINE.fullmatch, holder.names))
+        Folder(os.path.join(parent.path, name))
+        for parent in parents
+        for name in sorted(filter(_PIPELINE.fullmatch, parent.names))
     ]
-    nested = [one for one in nested if one.names]
+    nested = [pipeline for pipeline in nested if pipeline.names]
     if len(nested) > 1:
-        raise InputError(
-            f"{folder.path} holds several sets of results: {join_some(one.path for one in nested)}. "
-            "Give one of them."
-        )
+        paths = join_some(pipeline.path for pipeline in nested)
+        raise InputError(f"{folder.path} holds several sets of results: {paths}. Give one of them.")
     return _root(nested[0]) if nested else folder
 
 
@@ -80,15 +83,21 @@ def _walk(top: Folder) -> list[Run]:
     for folder in _folders(top):
         for name in folder.names:
             # An unpacked copy, as SPM needs, gives way to the file that the pipeline wrote.
-            if not name.endswith(_RUNS) or name[:4] != "sub-" or f"{name}.gz" in folder.names:
+            if (
+                not name.endswith(_RUN_ENDINGS)
+                or name[:4] != "sub-"
+                or f"{name}.gz" in folder.names
+            ):
                 continue
-            if (left := hemispheres(name)[0]) != name and left in folder.names:
+            left = hemispheres(name)[0]
+            if left != name and left in folder.names:
                 continue
-            entities = entities_of(name := left)
+            entities = entities_of(left)
             if entities.get("desc", "preproc") != "preproc" or entities.get("part", "mag") != "mag":
                 continue
-            run = run_in(folder, name, entities)
-            if (twin := runs.setdefault((run.name, run.form), run)) is not run:
+            run = run_in(folder, left, entities)
+            twin = runs.setdefault((run.name, run.form), run)
+            if twin is not run:
                 raise InputError(
                     f"{twin.bold} and {run.bold} are both the run {run.name}. Move one out of "
                     "the folder, or list the runs in a manifest."
@@ -96,7 +105,7 @@ def _walk(top: Folder) -> list[Run]:
     return list(runs.values())
 
 
-def _combined(runs: list[Run]) -> list[Run]:
+def _without_single_echoes(runs: list[Run]) -> list[Run]:
     """Drop the single echoes of each acquisition, in favour of their combination."""
     if not any(run.entity("echo") for run in runs):
         return runs

@@ -27,7 +27,11 @@ def plain(entities: Entities) -> dict[str, str]:
 def loose(entities: Entities) -> frozenset[tuple[str, str]]:
     """Return what all files of a run share. Versions differ in which carry echo and part-mag."""
     pairs = plain(entities).items()
-    return frozenset(p for p in pairs if p[0] not in ("desc", "echo") and p != ("part", "mag"))
+    return frozenset(
+        (key, value)
+        for key, value in pairs
+        if key not in ("desc", "echo") and (key, value) != ("part", "mag")
+    )
 
 
 def without(entities: Entities, *keys: str) -> dict[str, str]:
@@ -80,17 +84,19 @@ class Folder:
     def sidecars(self, name: str, entities: Entities) -> tuple[str, ...]:
         """Return the JSON files that apply to a scan, the most specific first."""
         stem, extension = split_extension(name)
-        own = [f"{stem}.dtseries.json"] * (extension == ".dtseries.nii") + [f"{stem}.json"]
-        found = [os.path.join(self.path, one) for one in own if one in self.names]
-        rivalled = self._rivalled(entities)
-        pairs = (entities if rivalled else plain(entities)).items()
+        candidates = [f"{stem}.json"]
+        if extension == ".dtseries.nii":
+            candidates.insert(0, f"{stem}.dtseries.json")
+        found = [os.path.join(self.path, file) for file in candidates if file in self.names]
+        match_exactly = self._has_rival_run(entities)
+        pairs = (entities if match_exactly else plain(entities)).items()
         folder = self if "sub" in entities else None
         while folder:
             for subject in (entities["sub"], None):
                 found += [
                     path
-                    for exact, numbered, path in folder._sidecars.get(subject, ())
-                    if (exact if rivalled else numbered).items() <= pairs
+                    for exact, normalised, path in folder._sidecars.get(subject, ())
+                    if (exact if match_exactly else normalised).items() <= pairs
                 ]
             folder = folder.parent
         return tuple(dict.fromkeys(found))
@@ -100,13 +106,13 @@ class Folder:
         if exact := [path for entities, path in candidates if entities == wanted]:
             return exact[0]
         for entities, path in candidates:
-            if entities.get("run") != wanted.get("run") and self._rivalled(scan):
+            if entities.get("run") != wanted.get("run") and self._has_rival_run(scan):
                 continue
             if "echo" not in wanted or entities.get("echo") in (None, wanted["echo"]):
                 return path
         return None
 
-    def _rivalled(self, scan: Entities) -> bool:
+    def _has_rival_run(self, scan: Entities) -> bool:
         """Tell whether run-1 and run-01 are two scans here, which must not share files."""
         others = self._scans.get(loose(scan), ()) if "run" in scan else ()
         return any(entities["run"] != scan["run"] for entities, _ in others)
@@ -140,7 +146,8 @@ class Folder:
         names = [name for name in self.names if name.endswith("_bold.json") or name == "bold.json"]
         for name in sorted(names, key=lambda name: (-name.count("_"), name)):
             # A word that is no entity would make the file apply to every scan.
-            if len(entities := entities_of(name)) == name.count("_"):
+            entities = entities_of(name)
+            if len(entities) == name.count("_"):
                 entry = (entities, plain(entities), os.path.join(self.path, name))
                 index[entities.get("sub")].append(entry)
         return index

@@ -34,17 +34,20 @@ def hcp_runs(top: Folder, participants: Sequence[str], tasks: Sequence[str]) -> 
             "folders."
         )
     if _TEMPLATE in top.names:
-        return select(_person(top.path), participants, tasks, top.path)
+        return select(_person_runs(top.path), participants, tasks, top.path)
     names = sorted(name for name in top.names if "." not in name)
     if participants:
         labels = {_subject(name): name for name in names}
-        if not any(_is_person(top, name) for name in _likely(labels, participants)):
+        if not any(_is_person(top, name) for name in _likely_people(labels, participants)):
             return None
-        asked = {match_label(one, labels, "sub", "participant", top.path) for one in participants}
+        asked = {
+            match_label(participant, labels, "sub", "participant", top.path)
+            for participant in participants
+        }
         names = sorted(labels[label] for label in asked)
     elif not any(_is_person(top, name) for name in names[:20]):
         return None
-    runs = [run for name in names for run in _person(os.path.join(top.path, name))]
+    runs = [run for name in names for run in _person_runs(os.path.join(top.path, name))]
     if not runs:
         raise InputError(
             f"{top.path} holds no runs in {_TEMPLATE}/Results. Fetch or compute the functional "
@@ -53,7 +56,7 @@ def hcp_runs(top: Folder, participants: Sequence[str], tasks: Sequence[str]) -> 
     return select(runs, (), tasks, top.path)
 
 
-def _likely(labels: dict[str, str], participants: Sequence[str]) -> list[str]:
+def _likely_people(labels: dict[str, str], participants: Sequence[str]) -> list[str]:
     asked = [labels[label] for label in map(_subject, participants) if label in labels]
     return asked or list(labels.values())[:20]
 
@@ -66,23 +69,25 @@ def _is_person(top: Folder, name: str) -> bool:
     return os.path.isdir(os.path.join(top.path, name, _TEMPLATE))
 
 
-def _person(path: str) -> list[Run]:
+def _person_runs(path: str) -> list[Run]:
     template = Folder(os.path.join(path, _TEMPLATE))
     results, rois, meshes = map(template.child, ("Results", "ROIs", "fsaverage_LR32k"))
-    person, runs = os.path.basename(path), list[Run]()
+    person = os.path.basename(path)
+    runs: list[Run] = []
     names = sorted(results.names)
     for name in names:
         # HCP joins the runs of a session in a folder without their direction.
         if not any(other.startswith(f"{name}_") and _NAME.fullmatch(other) for other in names):
             runs += _scans(results.child(name), person, rois, meshes)
-    return [_with_fmriprep(run, path) for run in runs]
+    return [_with_fmriprep_confounds(run, path) for run in runs]
 
 
 def _entities(name: str) -> dict[str, str]:
     if not (match := _NAME.fullmatch(name)):
         stated = {key: value for key, value in entities_of(name).items() if key in ENTITIES[1:]}
         return stated or {"task": safe_label(name)}
-    task, number = match["task"].lower(), match["n"] + match["letter"]
+    task = match["task"].lower()
+    number = match["n"] + match["letter"]
     entities = {"ses" if task == "rest" else "run": number, "task": task, "dir": match["dir"]}
     return entities | {"acq": match["more"] and safe_label(match["more"])}
 
@@ -124,7 +129,7 @@ def _scans(folder: Folder, person: str, rois: Folder, meshes: Folder) -> Iterato
             yield run
 
 
-def _with_fmriprep(run: Run, person: str) -> Run:
+def _with_fmriprep_confounds(run: Run, person: str) -> Run:
     """fmriprep_ciftify leaves the confounds in the folder `fmriprep` beside its own."""
     study, name = os.path.split(person)
     session = [f"ses-{label}"] if (label := run.entity("ses")) else []

@@ -18,7 +18,8 @@ def manifest_runs(path: str) -> list[Run]:
     lines: dict[str, int] = {}
     runs: list[Run] = []
     for row in read_manifest(path):
-        parent, name = os.path.split(bold := hemispheres(row.bold)[0])
+        bold = hemispheres(row.bold)[0]
+        parent, name = os.path.split(bold)
         stated = stated_entities(name)
         try:
             sidecars = Folder.at(parent, folders).sidecars(name, stated)
@@ -32,7 +33,8 @@ def manifest_runs(path: str) -> list[Run]:
         run = replace(run, motion_format=row.motion_format)
         if bold != row.bold and runs and runs[-1] == run:
             continue  # a GIFTI pair, listed by both its halves
-        if (first := lines.setdefault(run.name, row.line)) != row.line:
+        first = lines.setdefault(run.name, row.line)
+        if first != row.line:
             raise InputError(
                 f"{path}, lines {first} and {row.line}, are both the run {run.name}. Remove the "
                 "duplicate, or tell them apart in the column session, task or run."
@@ -47,6 +49,6 @@ def _merged(stated: Entities, given: Entities) -> tuple[tuple[str, str], ...]:
     for key, label in given.items():
         if label != unpadded(stated.get(key, "")):
             entities[key] = label
-    other = ENTITIES.index("space") - 0.5
-    order = {key: ENTITIES.index(key) if key in ENTITIES else other for key in entities}
+    before_space = ENTITIES.index("space") - 0.5
+    order = {key: ENTITIES.index(key) if key in ENTITIES else before_space for key in entities}
     return tuple(sorted(entities.items(), key=lambda pair: order[pair[0]]))

@@ -13,7 +13,7 @@ def select(
     for key, what, asked in (("sub", "participant", participants), ("task", "task", tasks)):
         if asked:
             labels = {label for run in runs if (label := run.entity(key))}
-            wanted = {match_label(one, labels, key, what, where) for one in asked}
+            wanted = {match_label(text, labels, key, what, where) for text in asked}
             runs = [run for run in runs if run.entity(key) in wanted]
             where += " (for these participants)"
     return runs

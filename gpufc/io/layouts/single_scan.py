@@ -44,24 +44,27 @@ def run_entities(entities: Entities) -> dict[str, str]:
 
 def run_in(folder: Folder, name: str, entities: Entities) -> Run:
     """Return the run of a scan with a BIDS name, with the files beside it."""
-    form, own = form_of(name), run_entities(entities)
+    form = form_of(name)
+    of_run = run_entities(entities)
     run = Run(
-        tuple(own.items()),
+        tuple(of_run.items()),
         os.path.join(folder.path, name),
         form,
         sidecars=folder.sidecars(name, entities),
-        confounds=folder.confounds(own),
-        mask=folder.mask(own) if form == "volume" else None,
+        confounds=folder.confounds(of_run),
+        mask=folder.mask(of_run) if form == "volume" else None,
     )
     return with_anatomy(run, folder)
 
 
 def single_run(path: str) -> Run:
     """Return the run of any scan."""
-    parent, name = os.path.split(path := hemispheres(path)[0])
-    folder, entities = Folder.at(parent, {}), stated_entities(name)
+    path = hemispheres(path)[0]
+    parent, name = os.path.split(path)
+    folder = Folder.at(parent, {})
+    entities = stated_entities(name)
     if "sub" in entities:
         return run_in(folder, name, entities)
     subject = safe_label(split_extension(name)[0].removeprefix("sub-"))
-    named = (("sub", subject), *((k, v) for k, v in entities.items() if k in SPATIAL_ENTITIES))
-    return Run(named, path, form_of(name), folder.sidecars(name, {}))
+    spatial = [(key, value) for key, value in entities.items() if key in SPATIAL_ENTITIES]
+    return Run((("sub", subject), *spatial), path, form_of(name), folder.sidecars(name, {}))

@@ -22,17 +22,17 @@ _MESH_SIZES = {
 def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
     """Keep the runs in a space such as "MNI152NLin6Asym:res-2", "T1w" or "native"."""
     name, *modifiers = re.split("[:_]", space.strip().lower().removeprefix("space-"))
-    named = name.partition("-")[0] in SPATIAL_ENTITIES  # as in "proc-fix", of any space
-    modifiers += [name] * named
-    words = [
-        *[("space", name)] * (not named),
-        *(modifier.partition("-")[::2] for modifier in modifiers),
-    ]
-    wanted = _comparable(words).items()
-    if not (kept := [run for run in runs if wanted <= _place(run).items()]):
-        raise InputError(
-            f"{where} has no run in the space '{space}'. Choose from: {join_some(_values(runs), 20)}."
-        )
+    pairs = [modifier.partition("-")[::2] for modifier in modifiers]
+    key, _, value = name.partition("-")
+    if key in SPATIAL_ENTITIES:  # as in "proc-fix", of any space
+        pairs.append((key, value))
+    else:
+        pairs.insert(0, ("space", name))
+    wanted = _comparable(pairs).items()
+    kept = [run for run in runs if wanted <= _spatial_entities(run).items()]
+    if not kept:
+        choices = join_some(_space_options(runs), 20)
+        raise InputError(f"{where} has no run in the space '{space}'. Choose from: {choices}.")
     return kept
 
 
@@ -50,25 +50,26 @@ def choose_spaces(
     """
     chosen, any_fits = [], False
     for group in _acquisitions(runs):
-        formed = [run for run in group if form in (None, run.form) or run.form == "regions"]
-        formed = [
-            r for r in formed if _mesh_size(r) in (None, mesh_size or _mesh_size(r))
-        ] or formed
+        same_form = [run for run in group if form in (None, run.form) or run.form == "regions"]
+        if mesh_size:
+            same_form = [
+                run for run in same_form if _mesh_size(run) in (None, mesh_size)
+            ] or same_form
         if template is None:
-            fitting = [run for run in formed if not is_native(run.entity("space"))] or formed
+            fitting = [run for run in same_form if not is_native(run.entity("space"))] or same_form
         else:
-            fitting = [run for run in formed if same_template(run.space, template)]
-            fitting = fitting or [run for run in formed if _unstated(run, group)]
+            fitting = [run for run in same_form if same_template(run.space, template)]
+            fitting = fitting or [run for run in same_form if _fits_any_space(run, group)]
         fitting = [run for run in fitting if not run.bold.endswith(".gii")] or fitting
         if len(fitting) > 1:
             raise InputError(
                 f"{fitting[0].bold} is one of {len(fitting)} versions of a run that all fit "
-                f"{what}. Choose one with --space: {join_some(_values(fitting), 20)}."
+                f"{what}. Choose one with --space: {join_some(_space_options(fitting), 20)}."
             )
         any_fits |= bool(fitting)
-        chosen.append(min(fitting or formed or group, key=_unlikeliness))
+        chosen.append(min(fitting or same_form or group, key=_unlikeliness))
     if runs and not any_fits:
-        raise InputError(_misfit(runs, form, template, what))
+        raise InputError(_misfit_message(runs, form, template, what))
     return sorted(chosen, key=lambda run: (run.name, run.form))
 
 
@@ -80,7 +81,7 @@ def _comparable(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     return {**place, "cohort": unpadded(cohort)} if cohort else place
 
 
-def _place(run: Run) -> dict[str, str]:
+def _spatial_entities(run: Run) -> dict[str, str]:
     return _comparable((key, run.entity(key) or _UNNAMED) for key in SPATIAL_ENTITIES)
 
 
@@ -88,7 +89,7 @@ def _mesh_size(run: Run) -> int | None:
     return _MESH_SIZES.get(run.entity("den") or run.entity("space") or "")
 
 
-def _values(runs: Sequence[Run]) -> list[str]:
+def _space_options(runs: Sequence[Run]) -> list[str]:
     """Return, for each space of the runs, the value of --space that selects only it."""
     places = {tuple(map(run.entity, SPATIAL_ENTITIES)) for run in runs}
     values = set()
@@ -110,13 +111,14 @@ def _acquisitions(runs: Sequence[Run]) -> Iterator[list[Run]]:
         for run in group:
             spellings[run.entity("run")].append(run)
         # run-1 and run-01 are one acquisition, unless both are there in the same space.
-        if len(spellings) > 1 and len({(r.form, *_place(r).values()) for r in group}) < len(group):
+        versions = {(run.form, *_spatial_entities(run).values()) for run in group}
+        if len(spellings) > 1 and len(versions) < len(group):
             yield from spellings.values()
         else:
             yield group
 
 
-def _unstated(run: Run, group: list[Run]) -> bool:
+def _fits_any_space(run: Run, group: list[Run]) -> bool:
     """Tell whether a run may be in any space."""
     alone = not any(other.form == run.form for other in group if other is not run)
     return run.form == "regions" or (run.space is None and alone)
@@ -127,21 +129,23 @@ def _unlikeliness(run: Run) -> tuple[bool, bool, str]:
     return is_native(space), space is None, run.name
 
 
-def _misfit(runs: Sequence[Run], form: str | None, template: str | None, what: str) -> str:
-    formed = [run for run in runs if form in (None, run.form)]
-    have = f"the runs, such as {(formed or runs)[0].bold},"
-    spaces = join_some(_values(formed or runs), 10)
+def _misfit_message(runs: Sequence[Run], form: str | None, template: str | None, what: str) -> str:
+    same_form = [run for run in runs if form in (None, run.form)]
+    have = f"the runs, such as {(same_form or runs)[0].bold},"
+    spaces = join_some(_space_options(same_form or runs), 10)
     if form == "surface":
         how = "run fMRIPrep with --cifti-output"
     else:
         how = f"run fMRIPrep with --output-spaces {template or 'and the template of the atlas'}"
-    if formed:
+    if same_form:
         cause = f"{what} is in {template}, and {have} are in {spaces}"
         other = "use an atlas in the runs' space"
         if form != "surface":
             other = "warp the atlas to the runs' space with `antsApplyTransforms -n GenericLabel`"
     elif form == "surface":
-        cause, other = f"{what} is CIFTI, and {have} are volumes ({spaces})", "use a volume atlas"
+        cause = f"{what} is CIFTI, and {have} are volumes ({spaces})"
+        other = "use a volume atlas"
     else:
-        cause, other = f"{what} is a volume, and {have} are CIFTI ({spaces})", "use a dlabel atlas"
+        cause = f"{what} is a volume, and {have} are CIFTI ({spaces})"
+        other = "use a dlabel atlas"
     return f"{cause}. Registration comes first: {how}, or {other}."

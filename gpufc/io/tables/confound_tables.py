@@ -21,18 +21,20 @@ _SERIES = (
     *("a_comp_cor_", "c_comp_cor_", "w_comp_cor_", "t_comp_cor_", "edge_comp_"),
     *("cosine", "non_steady_state_outlier", "motion_outlier", "aroma_motion_"),
 )
-_OLD_SHIFTS = {"x": "trans_x", "y": "trans_y", "z": "trans_z"}
+_OLD_TRANSLATIONS = {"x": "trans_x", "y": "trans_y", "z": "trans_z"}
 _PREFIX_MASKS = {"c": "CSF", "w": "WM"}
 _MASKS = {"csf": "CSF", "wm": "WM", "combined": "combined"}
 
 
-def _squeezed(name: str) -> str:
+def _without_separators(name: str) -> str:
     return re.sub(r"[\s_.-]", "", name.lower())
 
 
-_TODAY = {_squeezed(name): name for name in _SIGNALS} | {"nonstddvars": "dvars"}
-_TODAY_SERIES = {_squeezed(name): name for name in _SERIES} | {"aromaaggrcomp": "aroma_motion_"}
-_EXPECTED = (*_SIGNALS, *_TODAY)
+_CURRENT_NAMES = {_without_separators(name): name for name in _SIGNALS} | {"nonstddvars": "dvars"}
+_CURRENT_SERIES = {_without_separators(name): name for name in _SERIES} | {
+    "aromaaggrcomp": "aroma_motion_"
+}
+_EXPECTED = (*_SIGNALS, *_CURRENT_NAMES)
 
 
 def read_confounds(path: str | os.PathLike[str]) -> Confounds:
@@ -48,7 +50,11 @@ def read_confounds(path: str | os.PathLike[str]) -> Confounds:
         raise InputError(f"{table.path} has a header but no rows. Give a row for each frame.")
     known = {column: _known_name(column) for column in table.columns}
     if not any(name in MOTION[:3] for name in known.values()) and "rot_x" in known.values():
-        known |= {c: _OLD_SHIFTS[c.lower()] for c in known if c.lower() in _OLD_SHIFTS}
+        known |= {
+            column: _OLD_TRANSLATIONS[column.lower()]
+            for column in known
+            if column.lower() in _OLD_TRANSLATIONS
+        }
     columns: dict[str, np.ndarray] = {}
     for column, name in known.items():
         if name in columns:
@@ -63,13 +69,18 @@ def read_confounds(path: str | os.PathLike[str]) -> Confounds:
 
 def _known_name(column: str) -> str | None:
     """Return today's name of one of fMRIPrep's columns, however it is spelled."""
-    word = _squeezed(column)
+    word = _without_separators(column)
     base = word.removesuffix("power2").removesuffix("derivative1")
-    if base in _TODAY:
-        return _TODAY[base] + "_derivative1" * ("derivative1" in word) + "_power2" * ("2" in word)
+    if base in _CURRENT_NAMES:
+        name = _CURRENT_NAMES[base]
+        if "derivative1" in word:
+            name += "_derivative1"
+        if "2" in word:
+            name += "_power2"
+        return name
     stem = word.rstrip("0123456789")
-    if stem != word and stem in _TODAY_SERIES:
-        return _TODAY_SERIES[stem] + word[len(stem) :].zfill(2)
+    if stem != word and stem in _CURRENT_SERIES:
+        return _CURRENT_SERIES[stem] + word[len(stem) :].zfill(2)
     return None
 
 

@@ -112,7 +112,12 @@ class Table:
                 raise fault(cell, "is not a number. Write a plain number, or n/a for none.")
         if commas and points:
             raise fault(commas[0], f"has a comma, and '{points[0]}' a point. Use only points.")
-        unsure = points if self._decimal_commas else commas if self._delimiter != ";" else []
+        if self._decimal_commas:
+            unsure = points
+        elif self._delimiter != ";":
+            unsure = commas
+        else:
+            unsure = []
         if unsure and all(map(_GROUPED.fullmatch, unsure)):
             raise fault(
                 unsure[0],
@@ -230,21 +235,26 @@ def _delimiter(path: str, body: list[str]) -> str:
         widths = Counter(len(_split(line, delimiter)) for line in body)
         single = widths.pop(1, 0)
         # Marks in a title, or in a few cells of a single column, separate nothing.
-        common = single < widths.total() or len(_split(body[-1], delimiter)) > 1 < widths.total()
+        splits_last_line = len(_split(body[-1], delimiter)) > 1
+        common = single < widths.total() or (splits_last_line and widths.total() > 1)
         return max(widths.values(), default=0) if common else 0
 
     best = max("\t;,", key=agreement)
-    return best if agreement(best) else " " if agreement(" ") else "\t"
+    if agreement(best):
+        return best
+    return " " if agreement(" ") else "\t"
 
 
 def _rows(path: str, lines: list[str], start: int, delimiter: str) -> list[_Row]:
-    rows, lines = [], lines[start:]
+    rows = []
+    lines = lines[start:]
     if delimiter == " " or not any('"' in line for line in lines):
         rows = [(number, _split(line, delimiter)) for number, line in enumerate(lines, start + 1)]
     else:
         # Only a quote that is never closed takes in the extra last line.
         ended = [*(line + "\n" for line in lines), "\n"]
-        reader, number = csv.reader(ended, delimiter=delimiter, skipinitialspace=True), start + 1
+        reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+        number = start + 1
         try:
             for cells in reader:
                 if cells and reader.line_num == len(ended):
@@ -255,13 +265,15 @@ def _rows(path: str, lines: list[str], start: int, delimiter: str) -> list[_Row]
             raise InputError(
                 f'{path}, line {number}: a quote (") is not closed. Close or remove it.'
             ) from None
-    if not (rows := [row for row in rows if any(map(str.strip, row[1]))]):
+    rows = [(number, cells) for number, cells in rows if any(map(str.strip, cells))]
+    if not rows:
         raise InputError(f"{path} has only empty cells. Check the step that wrote it.")
     return rows
 
 
 def _starts_with_names(rows: list[_Row]) -> bool:
-    first, second = ([cell.strip() for cell in row[1]] for row in (rows[0], rows[:2][-1]))
+    first = [cell.strip() for cell in rows[0][1]]
+    second = [cell.strip() for cell in rows[1][1]] if len(rows) > 1 else first
     numbers = [cell for cell in first if is_number(cell)]
     words = {i for i, c in enumerate(first) if c.lower() not in _MISSING and not is_number(c)}
     if not numbers:
@@ -287,15 +299,17 @@ def _table(path: str, rows: list[_Row], has_header: bool, delimiter: str) -> Tab
                 f"{len(first)}. Give every row one cell per column, with n/a for a missing value "
                 f"and quotes around a cell that holds {_DELIMITERS.get(delimiter, delimiter)}."
             )
-    body = rows[has_header:]
+    body = rows[1:] if has_header else rows
     padded = (cells + [""] * (len(first) - len(cells)) for _, cells in body)
     values: Sequence[tuple[str, ...]] = list(zip(*padded, strict=False)) or [()] * len(first)
     columns, unnamed = {}, []
     for number, (cell, column) in enumerate(zip(first, values, strict=False), 1):
         if not cell.strip() and not any(map(str.strip, column)):
             continue
-        if not (name := cell.strip() if has_header else str(number)):
-            unnamed.append(name := f"column {number}")
+        name = cell.strip() if has_header else str(number)
+        if not name:
+            name = f"column {number}"
+            unnamed.append(name)
         if name in columns:
             raise InputError(
                 f"{path}, line {first_line}, has two columns named '{name}'. Rename or remove one."

@@ -65,9 +65,14 @@ def read_manifest(path: str) -> list[ManifestRow]:
             )
     labels = {key: _labels(table, name, cells[name]) for name, key in _ENTITY_COLUMNS.items()}
     trs = table.numbers("tr").tolist() if table.find("tr") else [math.nan] * len(table)
-    folder, rows = os.path.dirname(os.path.abspath(path)), []
+    folder = os.path.dirname(os.path.abspath(path))
+    rows = []
     for index, line in enumerate(table.lines):
-        files = {n: _path(folder, cell) for n in _PATH_COLUMNS if (cell := cells[n][index])}
+        files = {
+            column: _path(folder, cell)
+            for column in _PATH_COLUMNS
+            if (cell := cells[column][index])
+        }
         entities = {key: label for key in labels if (label := labels[key][index])}
         tr = None if math.isnan(trs[index]) else trs[index]
         rows.append(
@@ -99,7 +104,7 @@ def _check_columns(table: Table) -> None:
 
 def _labels(table: Table, column: str, cells: list[str | None]) -> list[str | None]:
     labels: list[str | None] = []
-    meant: dict[str, str] = {}
+    spellings: dict[str, str] = {}
     for line, cell in zip(table.lines, cells, strict=True):
         if cell is None:
             labels.append(None)
@@ -115,7 +120,8 @@ def _labels(table: Table, column: str, cells: list[str | None]) -> list[str | No
             raise InputError(f"{where} was rounded by a spreadsheet. Enter it again, as text.")
         label = safe_label(text)
         # Many file systems ignore letter case.
-        if (other := meant.setdefault(label.lower(), text)) != text:
+        other = spellings.setdefault(label.lower(), text)
+        if other != text:
             raise InputError(
                 f"{where} cannot be told from '{other}' in a file's name. Spell them alike if "
                 "they are the same, and else make their letters or digits differ."

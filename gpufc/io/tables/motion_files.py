@@ -28,18 +28,19 @@ def check_format(path: str, motion_format: str | None) -> str:
 
 def read_motion(path: str, motion_format: str | None) -> dict[str, np.ndarray]:
     """Return translations in mm and rotations in radians."""
-    order, radians, widths = FORMATS[name := check_format(path, motion_format)]
+    name = check_format(path, motion_format)
+    order, radians, widths = FORMATS[name]
     values = read_table(path, header=None).matrix()
     if values.shape[1] not in widths:
         raise InputError(
             f"{path} has {values.shape[1]} columns, and a motion file of {name.upper()} has "
             f"{' or '.join(map(str, widths))}. Check the file and the motion format."
         )
-    values = (
-        values[:, 1:] if values.shape[1] == 9 else values
-    )  # 3dvolreg -dfile counts frames first
+    if values.shape[1] == 9:  # 3dvolreg -dfile counts frames first
+        values = values[:, 1:]
     motion = values[:, order] * [1, 1, 1, radians, radians, radians]
-    if (turn := np.abs(np.nan_to_num(motion[:, 3:])).max(initial=0)) > np.pi / 4:
+    turn = np.abs(np.nan_to_num(motion[:, 3:])).max(initial=0)
+    if turn > np.pi / 4:
         raise InputError(
             f"Read as {name.upper()}'s, {path} turns the head by {np.degrees(turn):.0f} degrees. "
             "Check the motion format."

@@ -28,8 +28,8 @@ class Participants:
 
     def text(self, name: str) -> list[str | None]:
         cells = self.table.text(name)
-        own = [None if row is None else cells[row] for row in self.rows]
-        return [None if cell == str(_PLACEHOLDER) else cell for cell in own]
+        subject_cells = [None if row is None else cells[row] for row in self.rows]
+        return [None if cell == str(_PLACEHOLDER) else cell for cell in subject_cells]
 
     def numbers(self, name: str) -> np.ndarray:
         """Return a value for each subject, and NaN where it is missing."""
@@ -46,8 +46,11 @@ class Participants:
         present = [cell for cell in self.table.text(name) if cell]
         if sum(map(is_number, present)) > len(present) / 2:
             return self.numbers(name)
-        cells, spellings = self.text(name), dict[str, str]()
-        return np.array([c and spellings.setdefault(c.casefold(), c) for c in cells], object)
+        cells = self.text(name)
+        spellings: dict[str, str] = {}
+        return np.array(
+            [cell and spellings.setdefault(cell.casefold(), cell) for cell in cells], object
+        )
 
 
 def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> Participants:
@@ -60,9 +63,11 @@ def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> 
             "participant_id."
         )
     known = set(map(_loose, subjects))
-    column = max(
-        columns, key=lambda c: len(known & {_loose(_label(x)) for x in table.text(c) if x})
-    )
+
+    def count_matches(column: str) -> int:
+        return len(known & {_loose(_label(cell)) for cell in table.text(column) if cell})
+
+    column = max(columns, key=count_matches)
     rows = _match(table, column, subjects)
     if all(row is None for row in rows):
         raise InputError(
@@ -91,24 +96,27 @@ def _match(table: Table, column: str, subjects: Sequence[str]) -> tuple[int | No
             continue
         label = _label(cell)
         if exact.setdefault(label, row) != row:
-            raise _twice(table, [exact[label], row], cell)
+            raise _duplicate_error(table, [exact[label], row], cell)
         if label not in rivals.get(_loose(label), ()):
             alike[_loose(label)].append(row)
     rows = []
     for subject in subjects:
         fits = alike[_loose(subject)]
-        if fits and len(others := rivals[_loose(subject)]) > 1:
+        others = rivals[_loose(subject)]
+        if fits and len(others) > 1:
             raise InputError(
-                f"{table.path}, line {table.lines[fits[0]]}: the ID may be {join_some(others)}. Write "
-                "it in full, as sub-01."
+                f"{table.path}, line {table.lines[fits[0]]}: the ID may be {join_some(others)}. "
+                "Write it in full, as sub-01."
             )
-        if len(fits := [exact[subject], *fits] if subject in exact else fits) > 1:
-            raise _twice(table, fits, subject)
+        if subject in exact:
+            fits = [exact[subject], *fits]
+        if len(fits) > 1:
+            raise _duplicate_error(table, fits, subject)
         rows.append(fits[0] if fits else None)
     return tuple(rows)
 
 
-def _twice(table: Table, rows: list[int], who: str) -> InputError:
+def _duplicate_error(table: Table, rows: list[int], who: str) -> InputError:
     return InputError(
         f"{table.path}, lines {table.lines[rows[0]]} and {table.lines[rows[1]]}, both have the ID "
         f"'{who}'. Remove the duplicate: keep one row for each person."
@@ -123,10 +131,12 @@ def complete(
     kept = np.array([row is not None for row in people.rows])
     reasons = {"who have no row": ~kept}
     for name, values in columns.items():
-        present = (
-            np.not_equal(values, np.array(None)) if values.dtype == object else ~np.isnan(values)
-        )
-        reasons[f"who have no '{name}'"], kept = kept & ~present, kept & present
+        if values.dtype == object:
+            present = np.not_equal(values, np.array(None))
+        else:
+            present = ~np.isnan(values)
+        reasons[f"who have no '{name}'"] = kept & ~present
+        kept = kept & present
     for reason, flags in reasons.items():
         if flags.any():
             who = join_some(np.array(people.subjects)[flags], 20)

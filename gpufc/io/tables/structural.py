@@ -27,7 +27,8 @@ def read_structural(path: str, atlas: Atlas | None) -> tuple[np.ndarray, Parcels
                 f"The first row of {path} is neither all numbers nor all names. Give counts "
                 "alone, or the same names in the first row and the first column."
             )
-        counts = np.transpose([table.numbers(column) for column in table.columns[named:]])
+        columns = names if named else table.columns
+        counts = np.transpose([table.numbers(column) for column in columns])
     try:
         counts = symmetric(counts)
     except InputError as error:
