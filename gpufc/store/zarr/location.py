@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from io import BufferedReader
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import orjson
 
@@ -17,6 +17,10 @@ METADATA = "zarr.json"
 
 def is_remote(path: str | os.PathLike[str]) -> bool:
     return os.fspath(path).startswith("s3://")
+
+
+class ByteWriter(Protocol):
+    def write(self, content: bytes | memoryview, /) -> object: ...
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Location:
     def reader(self) -> BufferedReader:
         return open(self.path, "rb")
 
-    def writer(self) -> AbstractContextManager[Any]:
+    def writer(self) -> AbstractContextManager[ByteWriter]:
         os.makedirs(os.path.dirname(self.path), exist_ok=True)
         return open(self.path, "wb")
 

@@ -11,24 +11,28 @@ from contextlib import contextmanager
 from datetime import timedelta
 from functools import lru_cache
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import orjson
 
 from gpufc.errors import InputError, StorageError
-from gpufc.store.zarr.location import METADATA, Location
+from gpufc.store.zarr.location import METADATA, ByteWriter, Location
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+    from obstore.store import S3Store
 
 
 @lru_cache(8)
-def _bucket(name: str, settings: tuple[tuple[str, str], ...]) -> Any:
+def _bucket(name: str, settings: tuple[tuple[str, str], ...]) -> "S3Store":
     try:
         from obstore.store import S3Store
     except ImportError:
         raise InputError(f"s3://{name} needs obstore. Install gpufc[s3].") from None
-    plain = any(value.startswith("http://") for key, value in settings if "ENDPOINT" in key)
+    uses_http = any(value.startswith("http://") for key, value in settings if "ENDPOINT" in key)
     return S3Store(
         name,
-        client_options={"allow_http": plain},
+        client_options={"allow_http": uses_http},
         retry_config={"max_retries": 6, "retry_timeout": timedelta(minutes=1)},
     )
 
@@ -43,14 +47,12 @@ def _is_from_service(error: Exception) -> bool:
 
 class S3Location(Location):
     @contextmanager
-    def request(self) -> Iterator[tuple[Any, str]]:
+    def request(self) -> Iterator[tuple["S3Store", str]]:
         """Yield the bucket and key. A fault of the service is no run's own: it stops the job."""
         name, _, key = self.path.removeprefix("s3://").partition("/")
+        settings = tuple(item for item in os.environ.items() if item[0].startswith("AWS_"))
         try:
-            yield (
-                _bucket(name, tuple(p for p in os.environ.items() if p[0].startswith("AWS_"))),
-                key,
-            )
+            yield _bucket(name, settings), key
         except FileNotFoundError:
             raise FileNotFoundError(2, "No such bucket or key", self.path) from None
         except Exception as error:
@@ -82,14 +84,14 @@ class S3Location(Location):
             return bucket.head(key)["size"]
 
     def reader(self) -> io.BufferedReader:
-        return io.BufferedReader(_Ranges(self), 2**23)
+        return io.BufferedReader(_RangeReader(self), 2**23)
 
     def metadata(self) -> Any:
         with (self / METADATA).request() as (bucket, key):
             return orjson.loads(bytes(bucket.get(key).bytes()))
 
     @contextmanager
-    def writer(self) -> Iterator[Any]:
+    def writer(self) -> Iterator[ByteWriter]:
         from obstore import open_writer
 
         with self.request() as (bucket, key), open_writer(bucket, key, max_concurrency=4) as file:
@@ -115,9 +117,11 @@ class S3Location(Location):
         """There is nothing to do: `replacing` clears what an earlier attempt left."""
 
 
-class _Ranges(io.RawIOBase):
+class _RangeReader(io.RawIOBase):
     def __init__(self, location: S3Location) -> None:
-        self._location, self._size, self._position = location, location.size(), 0
+        self._location = location
+        self._size = location.size()
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -125,13 +129,16 @@ class _Ranges(io.RawIOBase):
     seekable = readable
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
-    def readinto(self, room: Any) -> int:
-        if (count := min(len(room), self._size - self._position)) <= 0:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        view = memoryview(buffer)
+        count = min(len(view), self._size - self._position)
+        if count <= 0:
             return 0
         with self._location.request() as (bucket, key):
-            room[:count] = memoryview(bucket.get_range(key, start=self._position, length=count))
+            view[:count] = memoryview(bucket.get_range(key, start=self._position, length=count))
         self._position += count
         return count

@@ -85,8 +85,8 @@ def write_array(
             file.write(content.data)
             file.write(crc32c(content).to_bytes(4, "little"))
 
-        room = np.empty((rows, *shape[1:]), dtype.newbyteorder("<"))
-        for chunk in _rechunked(blocks, room, shape[0]):
+        buffer = np.empty((rows, *shape[1:]), dtype.newbyteorder("<"))
+        for chunk in _rechunked(blocks, buffer, shape[0]):
             content = _bytes_of(chunk)
             if compressed or (compress and not index):
                 packed = _blosc().encode(chunk)
@@ -100,21 +100,23 @@ def write_array(
     return sum(index[-1]) + 16 * len(index) + 4
 
 
-def _rechunked(blocks: Iterable[np.ndarray], room: np.ndarray, total: int) -> Iterator[np.ndarray]:
+def _rechunked(
+    blocks: Iterable[np.ndarray], buffer: np.ndarray, total: int
+) -> Iterator[np.ndarray]:
     seen = 0
     for block in blocks:
         while len(block):
-            filled = seen % len(room)
-            part, block = block[: len(room) - filled], block[len(room) - filled :]
-            room[filled : filled + len(part)] = part
+            filled = seen % len(buffer)
+            part, block = block[: len(buffer) - filled], block[len(buffer) - filled :]
+            buffer[filled : filled + len(part)] = part
             seen += len(part)
-            if seen % len(room) == 0:
-                yield room
+            if seen % len(buffer) == 0:
+                yield buffer
     if seen != total:
         raise ValueError(f"{seen} rows were given for an array of {total}")
-    if seen % len(room):
-        room[seen % len(room) :] = 0  # Zarr stores the last chunk at full size
-        yield room
+    if seen % len(buffer):
+        buffer[seen % len(buffer) :] = 0  # Zarr stores the last chunk at full size
+        yield buffer
 
 
 class StoredArray:
@@ -123,8 +125,10 @@ class StoredArray:
     def __init__(self, array: Location) -> None:
         metadata = array.metadata()
         sharding = metadata["codecs"][0]["configuration"]
-        self.shape, self.dtype = tuple(metadata["shape"]), np.dtype(metadata["data_type"])
-        self._rows, self._compressed = sharding["chunk_shape"][0], len(sharding["codecs"]) == 3
+        self.shape = tuple(metadata["shape"])
+        self.dtype = np.dtype(metadata["data_type"])
+        self._rows = sharding["chunk_shape"][0]
+        self._compressed = len(sharding["codecs"]) == 3
         self._shard = shard_of(array, len(self.shape))
         expected = _layout(list(self.shape), self.dtype, self._rows, self._compressed)
         if any(metadata[key] != value for key, value in expected.items()):
@@ -141,31 +145,35 @@ class StoredArray:
     def span(self, start: int, stop: int) -> np.ndarray:
         if not 0 <= start <= stop <= self.shape[0]:
             raise ValueError(f"{self._shard.path} lacks the rows {start} to {stop}")
-        out, filled = np.empty((stop - start, *self.shape[1:]), self.dtype), 0
+        out = np.empty((stop - start, *self.shape[1:]), self.dtype)
+        filled = 0
         for chunk in self.chunks(start, stop):
-            out[filled : (filled := filled + len(chunk))] = chunk
+            out[filled : filled + len(chunk)] = chunk
+            filled += len(chunk)
         return out
 
     def chunks(self, first: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Yield the rows chunk by chunk, read-only."""
         stop = self.shape[0] if stop is None else stop
-        starts, size = range(0, self.shape[0], self._rows), self._shard.size()
+        starts = range(0, self.shape[0], self._rows)
+        size = self._shard.size()
         shape = self._rows, *self.shape[1:]
-        plain = math.prod(shape) * self.dtype.itemsize
+        raw_bytes = math.prod(shape) * self.dtype.itemsize
         # Blosc adds at most its header of 16 bytes.
-        least, most = (16, plain + 16) if self._compressed else (plain, plain)
-        if (index_start := size - 16 * len(starts) - 4) < 0:
+        min_bytes, max_bytes = (16, raw_bytes + 16) if self._compressed else (raw_bytes, raw_bytes)
+        index_start = size - 16 * len(starts) - 4
+        if index_start < 0:
             raise ValueError(f"{self._shard.path} is truncated")
         with self._shard.reader() as file:
             index = np.frombuffer(self._checked(file, index_start, 16 * len(starts)), "<u8")
             for start, (offset, length) in zip(starts, index.reshape(-1, 2).tolist(), strict=True):
                 if not first - self._rows < start < stop:
                     continue
-                if not least <= length - 4 <= most or offset + length > index_start:
+                if not min_bytes <= length - 4 <= max_bytes or offset + length > index_start:
                     raise ValueError(f"{self._shard.path} lacks the chunk at row {start}")
                 content = self._checked(file, offset, length - 4)
                 if self._compressed:
-                    if int.from_bytes(content[4:8], "little") != plain:
+                    if int.from_bytes(content[4:8], "little") != raw_bytes:
                         raise ValueError(f"{self._shard.path} has a chunk of the wrong size")
                     content = _blosc().decode(content)
                 chunk = np.frombuffer(content, self.dtype.newbyteorder("<")).reshape(shape)

@@ -16,10 +16,10 @@ def pack_geometry(geometry: Geometry) -> tuple[dict[str, Any], np.ndarray | None
         return {"shape": list(map(int, geometry.shape)), "affine": geometry.affine.tolist()}, None
     described = pack_geometry(geometry.grid)[0] if geometry.grid else {}
     described["structures"] = [
-        {"name": one.name, "count": len(one.members), "mesh_size": one.mesh_size}
-        for one in geometry.structures
+        {"name": structure.name, "count": len(structure.members), "mesh_size": structure.mesh_size}
+        for structure in geometry.structures
     ]
-    return described, np.concatenate([one.members for one in geometry.structures])
+    return described, np.concatenate([structure.members for structure in geometry.structures])
 
 
 def unpack_geometry(described: dict[str, Any], members: np.ndarray | None) -> Geometry:
@@ -29,7 +29,8 @@ def unpack_geometry(described: dict[str, Any], members: np.ndarray | None) -> Ge
 
 @lru_cache(8)
 def _geometry(description: bytes, members: bytes) -> Geometry:
-    described, grid = orjson.loads(description), None
+    described = orjson.loads(description)
+    grid = None
     if "regions" in described:
         return Regions(tuple(described["regions"]))
     if "shape" in described or "structures" not in described:
@@ -37,9 +38,14 @@ def _geometry(description: bytes, members: bytes) -> Geometry:
         grid = Grid((x, y, z), np.array(described["affine"], np.float64).reshape(4, 4))
         if "structures" not in described:
             return grid
-    counts = [one["count"] for one in described["structures"]]
+    counts = [structure["count"] for structure in described["structures"]]
     parts = np.split(np.frombuffer(members, np.int64), np.cumsum(counts)[:-1])
     if list(map(len, parts)) != counts:
         raise ValueError("its structures do not fit their members")
     pairs = zip(described["structures"], parts, strict=True)
-    return Grayordinates(tuple(Structure(s["name"], p, s["mesh_size"]) for s, p in pairs), grid)
+    return Grayordinates(
+        tuple(
+            Structure(structure["name"], part, structure["mesh_size"]) for structure, part in pairs
+        ),
+        grid,
+    )
