@@ -2,7 +2,6 @@
 
 import sys
 from functools import cache
-from typing import Any
 
 from gpufc.backend.interface import Array, Backend, Denoiser, LagSearch, Sparse, ZeroPhase
 from gpufc.errors import DeviceError, check_choice
@@ -54,7 +53,7 @@ def count_gpus(device: str) -> int:
     return get_backend(device).xp.cuda.runtime.getDeviceCount() if device == "cuda" else 0
 
 
-def device_of(x: Any) -> str:
+def device_of(x: object) -> str:
     """Return the device that holds an array."""
     cupy = sys.modules.get("cupy")
     if cupy is None or not isinstance(x, cupy.ndarray):

@@ -7,30 +7,35 @@ import numpy as np
 from gpufc.backend.interface import MAX_R, SAME_SERIES_R, Denoiser, LagSearch
 
 
-def plain_denoise(x: np.ndarray, d: Denoiser) -> np.ndarray:
+def plain_denoise(x: np.ndarray, denoiser: Denoiser) -> np.ndarray:
     """The definition of `Backend.denoise`."""
     from scipy.signal import sosfilt
 
-    w = np.empty((len(d.kept) + len(d.gaps), x.shape[1]))
-    w[d.kept] = x[d.rows].astype(np.float64) - x[d.rows[0]]
-    w[d.gaps] = d.fill @ w[d.kept]
-    w -= d.before_basis @ (d.before_dual.T @ w)
-    if len(sections := d.filter.sections):
-        edge, shape = d.filter.head.shape[1], (len(sections), 2, x.shape[1])
-        forward, state = sosfilt(sections, w, axis=0, zi=(d.filter.head @ w[:edge]).reshape(shape))
-        state = d.filter.carry @ state.reshape(-1, x.shape[1]) + d.filter.tail @ w[-edge:]
+    w = np.empty((len(denoiser.kept) + len(denoiser.gaps), x.shape[1]))
+    w[denoiser.kept] = x[denoiser.rows].astype(np.float64) - x[denoiser.rows[0]]
+    w[denoiser.gaps] = denoiser.fill @ w[denoiser.kept]
+    w -= denoiser.before_basis @ (denoiser.before_dual.T @ w)
+    sections = denoiser.filter.sections
+    if len(sections):
+        head, carry, tail = denoiser.filter.head, denoiser.filter.carry, denoiser.filter.tail
+        edge = head.shape[1]
+        shape = (len(sections), 2, x.shape[1])
+        forward, state = sosfilt(sections, w, axis=0, zi=(head @ w[:edge]).reshape(shape))
+        state = carry @ state.reshape(-1, x.shape[1]) + tail @ w[-edge:]
         w = sosfilt(sections, forward[::-1], axis=0, zi=state.reshape(shape))[0][::-1]
-    return w[d.kept] - d.after_basis @ (d.after_basis.T @ w[d.kept])
+    y = w[denoiser.kept]
+    return y - denoiser.after_basis @ (denoiser.after_basis.T @ y)
 
 
 def plain_eigenvariates(x: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The definition of `Backend.eigenvariates`."""
-    series, explained = np.full((len(x), len(starts) - 1), np.nan), np.full(len(starts) - 1, np.nan)
-    for p, (left, right) in enumerate(pairwise(starts)):
+    series = np.full((len(x), len(starts) - 1), np.nan)
+    explained = np.full(len(starts) - 1, np.nan)
+    for parcel, (left, right) in enumerate(pairwise(starts)):
         if x[:, left:right].any():
             u, s, vt = np.linalg.svd(x[:, left:right].astype(np.float64), full_matrices=False)
-            series[:, p] = np.sign(vt[0].sum()) * u[:, 0] * s[0] / np.sqrt(right - left)
-            explained[p] = s[0] ** 2 / (s**2).sum()
+            series[:, parcel] = np.sign(vt[0].sum()) * u[:, 0] * s[0] / np.sqrt(right - left)
+            explained[parcel] = s[0] ** 2 / (s**2).sum()
     return series, explained
 
 
@@ -53,21 +58,18 @@ def plain_lags(x: np.ndarray, y: np.ndarray, search: LagSearch) -> tuple[np.ndar
     """The definition of `Backend.lag_matrices`, and of `Backend.lag_sums` for x."""
     half = len(search.pairs) - 1
     padded = np.pad(x.astype(np.float64), ((half, half), (0, 0)))
-    c = np.array(
+    covariances = np.array(
         [padded[k : k + len(x)].T @ y / search.pairs[abs(k - half)] for k in range(2 * half + 1)]
     )
-    top = np.argmax(np.nan_to_num(c * np.sign(c[half])), axis=0)
-    a, b, d = (np.take_along_axis(c, top.clip(1, 2 * half - 1)[None] + k, 0)[0] for k in (-1, 0, 1))
-    shift = (a - d) / (2 * (a - 2 * b + d))
-    delays, r = (top - half + shift) * search.tr, np.abs(c[half])
+    top = np.argmax(np.nan_to_num(covariances * np.sign(covariances[half])), axis=0)
+    inner = top.clip(1, 2 * half - 1)[None]
+    before, middle, after = (np.take_along_axis(covariances, inner + k, 0)[0] for k in (-1, 0, 1))
+    shift = (before - after) / (2 * (before - 2 * middle + after))
+    delays = (top - half + shift) * search.tr
+    peaks = middle + (after - before) * shift / 4
+    r = np.abs(covariances[half])
     defined = (top % (2 * half) > 0) & (np.abs(delays) <= search.max_lag)
-    weights, known = (
-        np.where(defined & (r < SAME_SERIES_R), np.tan(np.pi / 2 * r) ** 2, 0),
-        np.where(defined, delays, 0),
-    )
+    weights = np.where(defined & (r < SAME_SERIES_R), np.tan(np.pi / 2 * r) ** 2, 0)
+    known = np.where(defined, delays, 0)
     sums = np.sum([known, defined, weights * known, weights], axis=2)
-    return (
-        np.where(defined, delays, np.nan),
-        np.where(defined, b + (d - a) * shift / 4, np.nan),
-        sums,
-    )
+    return np.where(defined, delays, np.nan), np.where(defined, peaks, np.nan), sums

@@ -21,9 +21,12 @@ def _dijkstra(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     best = np.full(len(starts) - 1, np.inf)
     offsets = np.zeros(len(sources) + 1, np.int64)
-    nodes, distances = [sources[0] for _ in range(0)], [radius for _ in range(0)]
+    # Empty lists, written so that Numba can infer their types.
+    nodes = [sources[0] for _ in range(0)]
+    distances = [radius for _ in range(0)]
     for row, source in enumerate(sources):
-        best[source], heap = 0.0, [(0.0, source)]
+        best[source] = 0.0
+        heap = [(0.0, source)]
         while heap:
             distance, node = heapq.heappop(heap)
             if distance > best[node]:
@@ -48,21 +51,27 @@ def betweenness(lengths: np.ndarray) -> np.ndarray:
     total, order = np.zeros(n), np.empty(n, np.int64)
     for source in range(n):
         distance, waiting, paths = np.full(n, np.inf), np.full(n, np.inf), np.zeros(n)
-        distance[source], waiting[source], paths[source], reached = 0, 0, 1, 0
+        distance[source] = waiting[source] = 0
+        paths[source] = 1
+        reached = 0
         while waiting.min() < np.inf:
             node = waiting.argmin()
-            waiting[node], order[reached], reached = np.inf, node, reached + 1
+            waiting[node] = np.inf
+            order[reached] = node
+            reached += 1
             here, row = distance[node], lengths[node]
             for other in range(n):
                 further = here + row[other]
                 if further < distance[other]:
-                    distance[other], waiting[other], paths[other] = further, further, paths[node]
+                    distance[other] = waiting[other] = further
+                    paths[other] = paths[node]
                 elif further == distance[other] and further < np.inf:
                     paths[other] += paths[node]
         dependency = np.zeros(n)
         for node in order[reached - 1 : 0 : -1]:
             total[node] += dependency[node]
-            share, here, row = (1 + dependency[node]) / paths[node], distance[node], lengths[node]
+            share = (1 + dependency[node]) / paths[node]
+            here, row = distance[node], lengths[node]
             for other in range(n):
                 dependency[other] += share * paths[other] * (distance[other] + row[other] == here)
     return total

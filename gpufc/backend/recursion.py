@@ -20,6 +20,7 @@ def _run(sections: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
         b0, b1, b2, _, a1, a2 = sections[s]
         for t in range(len(y)):
             for j in range(y.shape[1]):
-                x, y[t, j] = y[t, j], b0 * y[t, j] + z[2 * s, j]
+                x = y[t, j]
+                y[t, j] = b0 * x + z[2 * s, j]
                 z[2 * s, j] = b1 * x - a1 * y[t, j] + z[2 * s + 1, j]
                 z[2 * s + 1, j] = b2 * x - a2 * y[t, j]

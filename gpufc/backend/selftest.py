@@ -53,7 +53,8 @@ def self_test(backend: Backend, svr: bool = False) -> list[Check]:
         ("ranks", _ranks, 0.0),
         ("invert", _inverses, 1e-9),
     ]
-    operations += [("SVR fit", _svr_fits, 1e-2)] * svr
+    if svr:
+        operations.append(("SVR fit", _svr_fits, 1e-2))
     checks = []
     for operation, cases, tolerance in operations:
         try:
@@ -176,10 +177,8 @@ def _denoised(backend: Backend, rng: np.random.Generator) -> _Cases:
 def _eigenvariates(backend: Backend, rng: np.random.Generator) -> _Cases:
     starts = np.cumsum([2, 1, 0, 7, 45, 300])
     x = rng.standard_normal((83, starts[-1] + 1)).astype(np.float32)
-    actual, expected = (
-        backend.eigenvariates(backend.upload(x), starts),
-        plain_eigenvariates(x, starts),
-    )
+    actual = backend.eigenvariates(backend.upload(x), starts)
+    expected = plain_eigenvariates(x, starts)
     yield "series", backend.download(actual[0]), expected[0]
     yield "explained share", backend.download(actual[1]), expected[1]
 
@@ -194,31 +193,32 @@ def _connectomes(backend: Backend, rng: np.random.Generator) -> _Cases:
 
 def _lags(backend: Backend, rng: np.random.Generator) -> _Cases:
     for half, same in ((3, True), (7, False), (9, True)):
-        frames, source = 61, rng.standard_normal(100)
+        frames = 61
+        source = rng.standard_normal(100)
         x = np.transpose([source[k : k + frames] for k in rng.integers(half + 2, size=70)])
         x = x * rng.choice([-1, 1], 70) + rng.standard_normal(x.shape)
         x = (x / np.sqrt((x * x).mean(axis=0))).astype(np.float32)
         x[:, 5] = np.nan
-        y, search = (
-            x if same else x[:, 30:67],
-            LagSearch(frames - np.arange(half + 1.0), 2, 2 * half - 2.6),
-        )
+        y = x if same else x[:, 30:67]
+        search = LagSearch(frames - np.arange(half + 1.0), 2, 2 * half - 2.6)
         given = backend.upload(x), None if same else backend.upload(y), search
         actual = *backend.lag_matrices(*given, True), *backend.lag_sums(*given)
         expected = *plain_lags(x, y, search), plain_lags(y, x, search)[2]
-        for name, one, wanted in zip(
-            ("delays", "peaks", "x's sums", "y's sums"), actual, expected, strict=True
-        ):
-            yield f"{name} over {2 * half + 1} lags", backend.download(one), wanted
+        names = "delays", "peaks", "x's sums", "y's sums"
+        for name, result, wanted in zip(names, actual, expected, strict=True):
+            yield f"{name} over {2 * half + 1} lags", backend.download(result), wanted
 
 
 def _partial_correlations(backend: Backend, rng: np.random.Generator) -> _Cases:
-    series, picks = rng.standard_normal((30, 77)).astype(np.float32), rng.integers(3, size=(21, 3))
-    both = np.linalg.qr(rng.standard_normal((3, 77, 5)))[0].transpose(0, 2, 1)
-    picks[:, 0], picks[:, 2] = rng.integers(30, size=21), picks[:, 1]
-    actual = backend.partial_correlations(backend.upload(series), picks, both[:, 0], both[:, 1:])
-    left = [series[i] - both[k, 1:].T @ (both[k, 1:] @ series[i]) for i, k, _ in picks]
-    expected = (left * both[picks[:, 1], 0]).sum(axis=1) / np.linalg.norm(left, axis=1)
+    series = rng.standard_normal((30, 77)).astype(np.float32)
+    picks = rng.integers(3, size=(21, 3))
+    orthonormal = np.linalg.qr(rng.standard_normal((3, 77, 5)))[0].transpose(0, 2, 1)
+    targets, bases = orthonormal[:, 0], orthonormal[:, 1:]
+    picks[:, 0] = rng.integers(30, size=21)
+    picks[:, 2] = picks[:, 1]
+    actual = backend.partial_correlations(backend.upload(series), picks, targets, bases)
+    residuals = np.array([series[i] - bases[k].T @ (bases[k] @ series[i]) for i, k, _ in picks])
+    expected = (residuals * targets[picks[:, 1]]).sum(axis=1) / np.linalg.norm(residuals, axis=1)
     yield "rank 4", backend.download(actual), expected
 
 
@@ -236,8 +236,5 @@ def _inverses(backend: Backend, rng: np.random.Generator) -> _Cases:
 def _svr_fits(backend: Backend, _: np.random.Generator) -> _Cases:
     x = np.arange(4.0)
     weights, intercept = backend.fit_svr(backend.upload(np.outer(x, x)), 2 * x + 1, 100.0, 0.1)
-    yield (
-        "the flattest line within epsilon",
-        x * (x @ weights) + intercept,
-        np.linspace(1.1, 6.9, 4),
-    )
+    fitted = x * (x @ weights) + intercept
+    yield "the flattest line within epsilon", fitted, np.linspace(1.1, 6.9, 4)

@@ -242,10 +242,10 @@ def test_eigenvariate_with_nearly_equal_leading_values(backend, rng, shape, gap)
 
 @pytest.mark.parametrize("scale", [1e-15, 1, 1e15])
 def test_eigenvariates_of_low_rank_at_any_scale(backend, rng, scale):
-    one = rng.standard_normal((40, 1))
+    signal = rng.standard_normal((40, 1))
     parts = [
-        one * np.ones(20),
-        one * [-3, 1],
+        signal * np.ones(20),
+        signal * [-3, 1],
         np.zeros((40, 4)),
         with_singular_values(rng, 40, 30, [2, 1]),
     ]

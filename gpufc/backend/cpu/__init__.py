@@ -12,7 +12,7 @@ from gpufc.backend.cpu.picks import partial_correlations
 from gpufc.backend.cpu.threads import spread
 from gpufc.backend.interface import Denoiser, LagSearch, Sparse
 
-_FRAMES_A_PIECE = 16
+_FRAMES_PER_PIECE = 16
 
 
 class CpuBackend:
@@ -42,7 +42,7 @@ class CpuBackend:
         def work(start: int, stop: int) -> None:
             columns.gather(x[start:stop], index, out[start:stop])
 
-        spread(work, len(x), _FRAMES_A_PIECE, self.threads)
+        spread(work, len(x), _FRAMES_PER_PIECE, self.threads)
 
     def widen_range(
         self, x: np.ndarray, rows: np.ndarray, low: np.ndarray, high: np.ndarray
@@ -58,21 +58,24 @@ class CpuBackend:
                 x[start:stop], weights.starts, weights.columns, weights.values, out[start:stop]
             )
 
-        spread(work, len(x), _FRAMES_A_PIECE, self.threads)
+        spread(work, len(x), _FRAMES_PER_PIECE, self.threads)
         return out
 
     def denoise(self, x: np.ndarray, denoisers: Sequence[Denoiser]) -> list[np.ndarray]:
         return [self._denoise(x, denoiser) for denoiser in denoisers]
 
-    def _denoise(self, x: np.ndarray, d: Denoiser) -> np.ndarray:
-        out = np.empty((len(d.kept), x.shape[1]), np.float32)
+    def _denoise(self, x: np.ndarray, denoiser: Denoiser) -> np.ndarray:
+        out = np.empty((len(denoiser.kept), x.shape[1]), np.float32)
         # Filtered series have lost their mean and drift, so float32 products keep their digits.
-        after = d.after_basis.astype(np.float32) if len(d.filter.sections) else d.after_basis
+        after = denoiser.after_basis
+        if len(denoiser.filter.sections):
+            after = after.astype(np.float32)
+        fill, zero_phase = denoiser.fill, denoiser.filter
         design = (
-            (d.rows, d.kept, d.gaps),
-            (d.fill.indptr.astype(np.int64), d.fill.indices.astype(np.int64), d.fill.data),
-            (d.before_basis, d.before_dual, after),
-            (d.filter.sections, d.filter.head, d.filter.carry, d.filter.tail),
+            (denoiser.rows, denoiser.kept, denoiser.gaps),
+            (fill.indptr.astype(np.int64), fill.indices.astype(np.int64), fill.data),
+            (denoiser.before_basis, denoiser.before_dual, after),
+            (zero_phase.sections, zero_phase.head, zero_phase.carry, zero_phase.tail),
         )
 
         def work(start: int, stop: int) -> None:
@@ -87,9 +90,11 @@ class CpuBackend:
         start = interface.lanczos_start(sizes.max(initial=0))
         limits = interface.LANCZOS_TOLERANCE, interface.LANCZOS_STEPS, interface.LANCZOS_RESTARTS
 
-        def work(p: int, _: int) -> None:
-            v = start[: sizes[p]].copy()
-            explained[p] = eigenvariates.eigenvariate(x, starts[p], v, series[p], *limits)
+        def work(parcel: int, _: int) -> None:
+            vector = start[: sizes[parcel]].copy()
+            explained[parcel] = eigenvariates.eigenvariate(
+                x, starts[parcel], vector, series[parcel], *limits
+            )
 
         spread(work, len(sizes), 1, self.threads)
         return np.ascontiguousarray(series.T), explained
@@ -110,11 +115,9 @@ class CpuBackend:
     def partial_correlations(
         self, series: np.ndarray, picks: np.ndarray, targets: np.ndarray, bases: np.ndarray
     ) -> np.ndarray:
-        out, given = (
-            np.empty(len(picks)),
-            map(self.upload, (picks.astype(np.int64), targets, bases)),
-        )
-        work = partial(partial_correlations, series, *given, out)
+        out = np.empty(len(picks))
+        inputs = map(self.upload, (picks.astype(np.int64), targets, bases))
+        work = partial(partial_correlations, series, *inputs, out)
         spread(work, len(picks), 2**21 // series.shape[1] + 1, self.threads)
         return out
 
@@ -127,15 +130,13 @@ class CpuBackend:
         with config_context(assume_finite=True, skip_parameter_validation=True):
             # With a callable in place of "precomputed", it skips checks that outweigh a small fit.
             fitted = SVR(kernel=lambda a, _: a, C=c, epsilon=epsilon).fit(kernel, y)
-        return np.bincount(fitted.support_, fitted.dual_coef_[0], len(y)), float(
-            fitted.intercept_[0]
-        )
+        weights = np.bincount(fitted.support_, fitted.dual_coef_[0], len(y))
+        return weights, float(fitted.intercept_[0])
 
     def ranks(self, x: np.ndarray) -> np.ndarray:
         out = np.empty_like(x)
-        spread(
-            partial(ranks.rank_rows, x, out), len(x), 2**20 // (x.shape[1] + 1) + 1, self.threads
-        )
+        rows_per_piece = 2**20 // (x.shape[1] + 1) + 1
+        spread(partial(ranks.rank_rows, x, out), len(x), rows_per_piece, self.threads)
         return out
 
     def invert(self, matrix: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 
 from gpufc.backend.cpu.jit import kernel
 
-_BAND, _LEAST_A_BAND = 8192, 8  # columns; and weights of a row, on average
+_BAND_COLUMNS = 8192
+_MIN_WEIGHTS_PER_BAND = 8  # of a row, on average
 
 
 @kernel
@@ -42,7 +43,9 @@ def weighted_sums(
     # Past the end, the last frame stands in for the missing ones. A parcel's columns lie far
     # apart, so long rows advance together through bands of columns that the cache holds.
     last, rows = len(x) - 1, len(starts) - 1
-    bands = max(min(x.shape[1] // _BAND, len(columns) // (_LEAST_A_BAND * rows + 1)), 1)
+    bands = max(
+        min(x.shape[1] // _BAND_COLUMNS, len(columns) // (_MIN_WEIGHTS_PER_BAND * rows + 1)), 1
+    )
     carried = np.empty((rows if bands > 1 else 0, 4))
     reached = np.empty(len(carried), np.uintp)
     for t0 in range(0, len(x), 4):

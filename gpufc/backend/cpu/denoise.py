@@ -12,7 +12,7 @@ import numpy as np
 from gpufc.backend.cpu.jit import inlined, kernel
 
 LANES = 64
-_U: Any = np.uintp
+_unsigned: Any = np.uintp
 
 
 @kernel
@@ -24,11 +24,8 @@ def _filter_pass(w: np.ndarray, sections: np.ndarray, state: np.ndarray, backwar
             c = sections[s, 0], sections[s, 1], sections[s, 2], sections[s, 4], sections[s, 5]
             if done + 4 > frames:
                 for step in range(done, frames):
-                    t, z0, z1 = (
-                        frames - 1 - step if backward else step,
-                        state[2 * s],
-                        state[2 * s + 1],
-                    )
+                    t = frames - 1 - step if backward else step
+                    z0, z1 = state[2 * s], state[2 * s + 1]
                     for j in range(LANES):
                         w[t, j], z0[j], z1[j] = _section(w[t, j], z0[j], z1[j], c)
             elif backward:
@@ -38,12 +35,14 @@ def _filter_pass(w: np.ndarray, sections: np.ndarray, state: np.ndarray, backwar
 
 
 @inlined
-def _four_frames(w: np.ndarray, first: int, step: int, z: np.ndarray, state: int, c: tuple) -> None:
+def _four_frames(
+    w: np.ndarray, first: int, step: int, z: np.ndarray, state: int, c: tuple[float, ...]
+) -> None:
     """Only with a constant step can the compiler see that the frames do not overlap."""
     for j in range(LANES):
-        t0, t1 = _U(first + j), _U(first + j + step)
-        t2, t3 = _U(first + j + 2 * step), _U(first + j + 3 * step)
-        s0, s1 = _U(state + j), _U(state + j + LANES)
+        t0, t1 = _unsigned(first + j), _unsigned(first + j + step)
+        t2, t3 = _unsigned(first + j + 2 * step), _unsigned(first + j + 3 * step)
+        s0, s1 = _unsigned(state + j), _unsigned(state + j + LANES)
         y0, z0, z1 = _section(w[t0], z[s0], z[s1], c)
         y1, z0, z1 = _section(w[t1], z0, z1, c)
         y2, z0, z1 = _section(w[t2], z0, z1, c)
@@ -52,7 +51,7 @@ def _four_frames(w: np.ndarray, first: int, step: int, z: np.ndarray, state: int
 
 
 @kernel
-def _section(x: float, z0: float, z1: float, c: tuple) -> tuple[float, float, float]:
+def _section(x: float, z0: float, z1: float, c: tuple[float, ...]) -> tuple[float, float, float]:
     y = c[0] * x + z0
     return y, c[1] * x + z1 - c[3] * y, c[2] * x - c[4] * y
 
@@ -77,35 +76,38 @@ def denoise(
     y = np.zeros((n_kept, LANES), after_basis.dtype)
     fit = y.copy()
     for first in range(start, stop, LANES):
-        left, lanes, origin = _U(first), _U(min(LANES, stop - first)), _U(rows[0])
+        left = _unsigned(first)
+        lanes = _unsigned(min(LANES, stop - first))
+        origin = _unsigned(rows[0])
         for k in range(n_kept):
-            row, t = _U(rows[k]), _U(kept[k])
+            row, t = _unsigned(rows[k]), _unsigned(kept[k])
             for j in range(lanes):
                 w[t, j] = np.float64(x[row, left + j]) - x[origin, left + j]
         for g in range(len(gaps)):
-            gap = _U(gaps[g])
+            gap = _unsigned(gaps[g])
             w[gap] = 0.0
             for k in range(fill_starts[g], fill_starts[g + 1]):
-                weight, row = fill_values[k], _U(kept[fill_columns[k]])
-                for j in range(_U(LANES)):
+                weight, row = fill_values[k], _unsigned(kept[fill_columns[k]])
+                for j in range(_unsigned(LANES)):
                     w[gap, j] += weight * w[row, j]
         if before_basis.shape[1]:
             betas = np.dot(before_dual.T, w)
-            for t in range(_U(n_frames)):
-                for p in range(_U(len(betas))):
+            for t in range(_unsigned(n_frames)):
+                for p in range(_unsigned(len(betas))):
                     weight = before_basis[t, p]
-                    for j in range(_U(LANES)):
+                    for j in range(_unsigned(LANES)):
                         w[t, j] -= weight * betas[p, j]
         if len(sections):
-            state, from_tail = np.dot(head, w[:edge]), np.dot(tail, w[n_frames - edge :])
+            state = np.dot(head, w[:edge])
+            from_tail = np.dot(tail, w[n_frames - edge :])
             _filter_pass(w, sections, state, False)
             _filter_pass(w, sections, np.dot(carry, state) + from_tail, True)
-        for t in range(_U(n_kept)):
-            row = _U(kept[t])
-            for j in range(_U(LANES)):
+        for t in range(_unsigned(n_kept)):
+            row = _unsigned(kept[t])
+            for j in range(_unsigned(LANES)):
                 y[t, j] = w[row, j]
         if after_basis.shape[1]:
             np.dot(after_basis, np.dot(after_basis.T, y), fit)
-        for t in range(_U(n_kept)):
+        for t in range(_unsigned(n_kept)):
             for j in range(lanes):
                 out[t, left + j] = y[t, j] - fit[t, j]

@@ -33,7 +33,9 @@ def _gram_product(x: np.ndarray, left: int, v: np.ndarray, w: np.ndarray) -> Non
 
 
 @kernel
-def _below(shift: float, alpha: np.ndarray, beta: np.ndarray, pivots: np.ndarray) -> bool:
+def _all_eigenvalues_below(
+    shift: float, alpha: np.ndarray, beta: np.ndarray, pivots: np.ndarray
+) -> bool:
     """Factor shift I - T as L D L'. Every eigenvalue is below the shift if D is positive."""
     for i in range(len(alpha)):
         pivots[i] = shift - alpha[i] - (beta[i - 1] ** 2 / pivots[i - 1] if i else 0.0)
@@ -43,7 +45,7 @@ def _below(shift: float, alpha: np.ndarray, beta: np.ndarray, pivots: np.ndarray
 
 
 @kernel
-def _top_pair(alpha: np.ndarray, beta: np.ndarray) -> tuple[float, np.ndarray]:
+def _leading_eigenpair(alpha: np.ndarray, beta: np.ndarray) -> tuple[float, np.ndarray]:
     """The leading eigenpair of a tridiagonal T, by bisection and then inverse iteration."""
     m = len(alpha)
     pivots, vector = np.empty(m), np.ones(m)
@@ -51,8 +53,11 @@ def _top_pair(alpha: np.ndarray, beta: np.ndarray) -> tuple[float, np.ndarray]:
     high = (low + 2 * beta.max()) * 1.01
     while high - low > 1e-14 * high:
         middle = (low + high) / 2
-        low, high = (low, middle) if _below(middle, alpha, beta, pivots) else (middle, high)
-    _below(high * (1 + 1e-13), alpha, beta, pivots)
+        if _all_eigenvalues_below(middle, alpha, beta, pivots):
+            high = middle
+        else:
+            low = middle
+    _all_eigenvalues_below(high * (1 + 1e-13), alpha, beta, pivots)
     for _ in range(3):
         for i in range(1, m):
             vector[i] += beta[i - 1] / pivots[i - 1] * vector[i - 1]
@@ -79,7 +84,7 @@ def _leading_vector(
             for _ in range(2):  # twice is enough to keep the basis orthogonal
                 w -= np.dot(np.dot(basis[: m + 1], w), basis[: m + 1])
             beta[m] = np.sqrt(_dot(w, w))
-            value, vector = _top_pair(alpha[: m + 1], beta[: m + 1])
+            value, vector = _leading_eigenpair(alpha[: m + 1], beta[: m + 1])
             converged = beta[m] * abs(vector[m]) <= tolerance * value
             if converged or m == steps - 1:
                 v[:] = np.dot(vector, basis[: m + 1])

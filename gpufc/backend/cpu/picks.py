@@ -17,20 +17,18 @@ def partial_correlations(
 ) -> None:
     x = np.empty(series.shape[1])
     for pick in range(start, stop):
-        source, target, basis = (
-            series[picks[pick, 0]],
-            targets[picks[pick, 1]],
-            bases[picks[pick, 2]],
-        )
+        source = series[picks[pick, 0]]
+        target = targets[picks[pick, 1]]
+        basis = bases[picks[pick, 2]]
         product = squares = explained = 0.0
         for t in range(len(x)):
             x[t] = source[t]
             product += x[t] * target[t]
             squares += x[t] * x[t]
         for q in range(len(basis)):
-            row, along = basis[q], 0.0
+            row, projection = basis[q], 0.0
             for t in range(len(x)):
-                along += x[t] * row[t]
-            explained += along * along
-        left = squares - explained
-        out[pick] = product / np.sqrt(left) if left > 1e-12 * squares else np.nan
+                projection += x[t] * row[t]
+            explained += projection * projection
+        residual = squares - explained
+        out[pick] = product / np.sqrt(residual) if residual > 1e-12 * squares else np.nan

@@ -7,15 +7,14 @@ kernels are serial and this pool runs them side by side.
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_limiter: Any = None
+_limits = ExitStack()
 
 
 @cache
@@ -28,10 +27,10 @@ def _controller() -> ThreadpoolController:
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread. The limit is the whole process's, so its users are counted."""
-    global _users, _limiter
+    global _users
     with _lock:
         if _users == 0:
-            _limiter = _controller().limit(limits=1, user_api="blas")
+            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield
@@ -39,7 +38,7 @@ def serial_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limiter.restore_original_limits()
+                _limits.close()
 
 
 def spread(work: Callable[[int, int], object], size: int, step: int, threads: int) -> None:

@@ -24,10 +24,12 @@ def open_cuda() -> Backend:
             "CUPY_TF32 is set, which leaves float32 products about three digits. Unset it, or "
             "pass --device cpu."
         )
+    reason = ""
     try:
-        count, reason = cupy.cuda.runtime.getDeviceCount(), ""
+        count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        count, reason = 0, f" {_reported(error)}"
+        count = 0
+        reason = f" {_reported(error)}"
     if count == 0:
         raise DeviceError(f"CUDA finds no usable GPU. {_CHECK_DRIVER}{reason}")
 

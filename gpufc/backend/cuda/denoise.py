@@ -90,20 +90,21 @@ class _Batch:
         for denoiser in denoisers:
             self._add(denoiser, indices, reals)
         plans = np.array(self.plans, np.int64)
-        self._most = Plan(*plans.max(axis=0).tolist())
+        self._largest = Plan(*plans.max(axis=0).tolist())
         self._indices = upload(gpu.cupy, indices.joined())
         self._designs = {
             "plans": upload(gpu.cupy, plans),
             "reals": upload(gpu.cupy, reals.joined()),
         }
 
-    def _add(self, d: Denoiser, indices: _Pool, reals: _Pool) -> None:
-        frames = len(d.kept) + len(d.gaps)
-        before, dual, after = d.before_basis, d.before_dual, d.after_basis
-        if len(d.gaps):  # with zeros in the gaps, both regressions run over whole series
+    def _add(self, denoiser: Denoiser, indices: _Pool, reals: _Pool) -> None:
+        frames = len(denoiser.kept) + len(denoiser.gaps)
+        before, dual, after = denoiser.before_basis, denoiser.before_dual, denoiser.after_basis
+        if len(denoiser.gaps):  # with zeros in the gaps, both regressions run over whole series
             after = np.zeros((frames, after.shape[1]))
-            after[d.kept] = d.after_basis
-        cupy, rows = self.gpu.cupy, slice(self.work_rows, self.work_rows + frames)
+            after[denoiser.kept] = denoiser.after_basis
+        cupy = self.gpu.cupy
+        rows = slice(self.work_rows, self.work_rows + frames)
         if before.shape[1] > LARGEST_BATCHED_RANK:
             self._large_before.append(_LargeFit(rows, upload(cupy, before), upload(cupy, dual)))
             before = dual = before[:, :0]
@@ -111,15 +112,15 @@ class _Batch:
             basis = upload(cupy, after)
             self._large_after.append(_LargeFit(rows, basis, basis))
             after = after[:, :0]
-        fill_starts, fill_rows, fill_weights = _frames_from_rows(d)
+        fill_starts, fill_rows, fill_weights = _frames_from_rows(denoiser)
         plan = Plan(
             frames=frames,
-            kept_frames=len(d.kept),
+            kept_frames=len(denoiser.kept),
             work_row=self.work_rows,
             beta_row=self.beta_rows,
             out_row=self.out_rows,
-            origin_row=int(d.rows[0]),
-            kept=indices.add(d.kept),
+            origin_row=int(denoiser.rows[0]),
+            kept=indices.add(denoiser.kept),
             fill_starts=indices.add(fill_starts),
             fill_rows=indices.add(fill_rows),
             fill_weights=reals.add(fill_weights),
@@ -128,12 +129,12 @@ class _Batch:
             before_dual=reals.add(dual),
             after_rank=after.shape[1],
             after_basis=reals.add(after),
-            sections=len(d.filter.sections),
-            edge=d.filter.head.shape[1],
-            coefficients=reals.add(d.filter.sections),
-            head=reals.add(d.filter.head),
-            carry=reals.add(d.filter.carry),
-            tail=reals.add(d.filter.tail),
+            sections=len(denoiser.filter.sections),
+            edge=denoiser.filter.head.shape[1],
+            coefficients=reals.add(denoiser.filter.sections),
+            head=reals.add(denoiser.filter.head),
+            carry=reals.add(denoiser.filter.carry),
+            tail=reals.add(denoiser.filter.tail),
         )
         self.plans.append(plan)
         self.work_rows += frames
@@ -147,30 +148,36 @@ class _Batch:
 
     def apply(self, x: Array, left: int, width: int, out: Array) -> None:
         """Denoise `width` columns of x from `left` on, into the same columns of out."""
-        launch, most, count = self.gpu.launch, self._most, len(self.plans)
+        launch = self.gpu.launch
+        largest = self._largest
+        count = len(self.plans)
         work = self.gpu.cupy.empty((self.work_rows, width), np.float64)
         betas = self.gpu.cupy.empty((self.beta_rows, width), np.float64)
         tile = {"work": work, "width": width, **self._designs}
         place = {"series": x.shape[1], "left": left, "indices": self._indices}
         threads = threads_for(width)
         tiles = pieces(width, threads)
-        runs = (tiles * pieces(most.frames, _RUN), count)
+        frame_grid = (tiles * pieces(largest.frames, _RUN), count)
 
         def fit_betas(rank: int, after: bool) -> None:
             grid = (pieces(width, WARP) * pieces(rank, _GROUP), count)
             launch("fit_betas", grid=grid, block=(WARP, _SLICES), after=after, betas=betas, **tile)
 
-        launch("fill_gaps", grid=runs, block=threads, x=x, **place, **tile)
+        launch("fill_gaps", grid=frame_grid, block=threads, x=x, **place, **tile)
         _regress(work, self._large_before)
-        if most.before_rank:
-            fit_betas(most.before_rank, after=False)
-            launch("remove_fit", grid=runs, block=threads, betas=betas, **tile)
-        if most.sections:
-            capacity = next((n for n in FILTER_CAPACITIES if n >= most.sections), most.sections)
+        if largest.before_rank:
+            fit_betas(largest.before_rank, after=False)
+            launch("remove_fit", grid=frame_grid, block=threads, betas=betas, **tile)
+        if largest.sections:
+            capacity = next(
+                (n for n in FILTER_CAPACITIES if n >= largest.sections), largest.sections
+            )
             launch("zero_phase", grid=(tiles, count), block=threads, MOST=capacity, **tile)
         _regress(work, self._large_after)
-        fit_betas(most.after_rank, after=True)
-        launch("store_residuals", grid=runs, block=threads, betas=betas, out=out, **place, **tile)
+        fit_betas(largest.after_rank, after=True)
+        launch(
+            "store_residuals", grid=frame_grid, block=threads, betas=betas, out=out, **place, **tile
+        )
 
 
 def _regress(work: Array, fits: list[_LargeFit]) -> None:
@@ -179,13 +186,15 @@ def _regress(work: Array, fits: list[_LargeFit]) -> None:
         series -= fit.basis @ (fit.dual.T @ series)
 
 
-def _frames_from_rows(d: Denoiser) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _frames_from_rows(denoiser: Denoiser) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return, in compressed rows, the weights that make all T working frames from rows of x."""
-    counts = np.ones(len(d.kept) + len(d.gaps), np.int64)
-    counts[d.gaps] = np.diff(d.fill.indptr)
+    counts = np.ones(len(denoiser.kept) + len(denoiser.gaps), np.int64)
+    counts[denoiser.gaps] = np.diff(denoiser.fill.indptr)
     starts = np.concatenate([[0], np.cumsum(counts)])
     filling = np.ones(starts[-1], bool)
-    filling[starts[d.kept]] = False
+    filling[starts[denoiser.kept]] = False
     rows, weights = np.empty(starts[-1], np.int64), np.ones(starts[-1])
-    rows[~filling], rows[filling], weights[filling] = d.rows, d.rows[d.fill.indices], d.fill.data
+    rows[~filling] = denoiser.rows
+    rows[filling] = denoiser.rows[denoiser.fill.indices]
+    weights[filling] = denoiser.fill.data
     return starts, rows, weights

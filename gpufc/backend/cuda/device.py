@@ -13,9 +13,9 @@ from gpufc.backend.cuda.svr import fit_svr
 from gpufc.backend.interface import MAX_R, Array, Denoiser, LagSearch, Sparse
 
 _SUM_THREADS, _SUM_RUN = 256, 8  # as in weighted_sums.cu
-_WEIGHTS_A_THREAD = 8  # at least this many, to outweigh adding up the team's sums
+_WEIGHTS_PER_THREAD = 8  # at least this many, to outweigh adding up the team's sums
 _CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
-_PICKS_A_BLOCK = 8  # as in partial.cu
+_PICKS_PER_BLOCK = 8  # as in partial.cu
 _KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
 
 
@@ -65,7 +65,7 @@ class CudaBackend:
 
     def weighted_sums(self, x: Array, weights: Sparse, dtype: type) -> Array:
         frames, rows = len(x), len(weights.starts) - 1
-        useful_threads = len(weights.columns) // max(rows * _WEIGHTS_A_THREAD, 1)
+        useful_threads = len(weights.columns) // max(rows * _WEIGHTS_PER_THREAD, 1)
         team = min(1 << max(useful_threads.bit_length() - 1, 0), _SUM_THREADS)
         out = self.xp.empty((frames, rows), dtype)
         self._gpu.launch(
@@ -95,13 +95,19 @@ class CudaBackend:
 
     def _connectome(self, x: Array, kind: int) -> Array:
         frames, series = x.shape
-        z, undefined = self.xp.empty(x.shape, np.float64), self.xp.empty(series, np.int32)
+        z = self.xp.empty(x.shape, np.float64)
+        undefined = self.xp.empty(series, np.int32)
         tiles = pieces(series, WARP)
-        both = {"block": _CONNECTOME_BLOCK, "series": series, "kind": kind, "undefined": undefined}
-        self._gpu.launch("standardise", grid=tiles, x=x, frames=frames, z=z, **both)
+        shared = {
+            "block": _CONNECTOME_BLOCK,
+            "series": series,
+            "kind": kind,
+            "undefined": undefined,
+        }
+        self._gpu.launch("standardise", grid=tiles, x=x, frames=frames, z=z, **shared)
         matrix = z.T @ z
         self._gpu.launch(
-            "finish_connectome", grid=(tiles, tiles), matrix=matrix, max_r=MAX_R, **both
+            "finish_connectome", grid=(tiles, tiles), matrix=matrix, max_r=MAX_R, **shared
         )
         return matrix
 
@@ -119,8 +125,8 @@ class CudaBackend:
         out = self.xp.empty(len(picks), np.float64)
         self._gpu.launch(
             "partial_correlations",
-            grid=pieces(len(picks), _PICKS_A_BLOCK),
-            block=(WARP, _PICKS_A_BLOCK),
+            grid=pieces(len(picks), _PICKS_PER_BLOCK),
+            block=(WARP, _PICKS_PER_BLOCK),
             series=series,
             frames=series.shape[1],
             picks=self.upload(picks.astype(np.int64)),
@@ -138,7 +144,8 @@ class CudaBackend:
         return fit_svr(self.xp, kernel, y, c, epsilon)
 
     def ranks(self, x: Array) -> Array:
-        out, (rows, n) = self.xp.empty_like(x), x.shape
+        out = self.xp.empty_like(x)
+        rows, n = x.shape
         if x.size:
             arrays = {"x": x, "ordered": self.xp.sort(x, axis=1), "out": out}
             grid = pieces(x.size, 256)

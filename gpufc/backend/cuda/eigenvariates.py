@@ -9,15 +9,17 @@ from gpufc.backend.cuda.transfer import upload
 from gpufc.backend.interface import LANCZOS_STEPS, Array
 
 _MOST_THREADS = 512  # as in eigenvariates.cu
-_VALUES_A_THREAD = 256  # with fewer, a product is shorter than the barriers around it
+_VALUES_PER_THREAD = 256  # with fewer, a product is shorter than the barriers around it
 
 
 def eigenvariates(gpu: Launcher, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
-    cupy, frames, sizes = gpu.cupy, len(x), np.diff(starts).astype(np.int64)
+    cupy = gpu.cupy
+    frames = len(x)
+    sizes = np.diff(starts).astype(np.int64)
     largest = int(sizes.max(initial=0))
     steps = min(interface.LANCZOS_STEPS, largest)
     # Chosen for the whole call, so that the order of each sum does not depend on the tiles.
-    threads = threads_for(largest * frames // _VALUES_A_THREAD, _MOST_THREADS)
+    threads = threads_for(largest * frames // _VALUES_PER_THREAD, _MOST_THREADS)
     offsets = upload(cupy, starts.astype(np.int64))
     start_vector = upload(cupy, interface.lanczos_start(largest))
     out = cupy.empty((len(sizes), frames), np.float64)

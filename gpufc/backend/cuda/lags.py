@@ -14,7 +14,8 @@ _STRIP = 2048  # rows; its partial sums take 2 kB for each column
 
 
 def _arguments(gpu: Launcher, x: Array, y: Array | None, search: LagSearch) -> dict[str, Any]:
-    other, half = x if y is None else y, len(search.pairs) - 1
+    other = x if y is None else y
+    half = len(search.pairs) - 1
     return {
         "block": _BLOCK,
         "SPAN": next((span for span in LAG_SPANS if span > 2 * half), LAG_SPANS[-1]),
@@ -39,9 +40,8 @@ def lag_matrices(
     gpu: Launcher, x: Array, y: Array | None, search: LagSearch, peaks: bool
 ) -> tuple[Array, Array]:
     shared = _arguments(gpu, x, y, search)
-    delays, heights = (
-        gpu.cupy.empty((shared["nx"] * n, shared["ny"]), np.float32) for n in (1, peaks)
-    )
+    delays = gpu.cupy.empty((shared["nx"], shared["ny"]), np.float32)
+    heights = gpu.cupy.empty((shared["nx"] if peaks else 0, shared["ny"]), np.float32)
     for top in range(0, shared["nx"], _STRIP):
         outs = {"delays": delays, "peaks": heights, "with_peaks": peaks}
         gpu.launch("lag_matrices", grid=_grid(shared, top), top=top, **outs, **shared)
@@ -49,7 +49,8 @@ def lag_matrices(
 
 
 def lag_sums(gpu: Launcher, x: Array, y: Array | None, search: LagSearch) -> tuple[Array, Array]:
-    shared, zeros = _arguments(gpu, x, y, search), gpu.cupy.zeros
+    shared = _arguments(gpu, x, y, search)
+    zeros = gpu.cupy.zeros
     of_x, of_y = zeros((4, shared["nx"])), zeros((4, shared["ny"]))
     for top in range(0, shared["nx"], _STRIP):
         across, down = grid = _grid(shared, top)

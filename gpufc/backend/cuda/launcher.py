@@ -18,7 +18,7 @@ WARP = 32
 _GRID_LIMITS = (2**31 - 1, 65_535, 65_535)
 _BLOCK_LIMITS = (1024, 1024, 64)
 _MOST_THREADS = 1024
-_DTYPES: dict[str, Any] = {
+_DTYPES: dict[str, type[np.number]] = {
     "float": np.float32,
     "double": np.float64,
     "int": np.int32,
@@ -55,18 +55,21 @@ class Launcher:
         kernel = table.KERNELS[name]
         ctypes = kernel.arguments
         numbers = {key for key, values in kernel.template.items() if isinstance(values[0], int)}
-        if wrong := (ctypes.keys() | numbers) ^ arguments.keys():
+        wrong = (ctypes.keys() | numbers) ^ arguments.keys()
+        if wrong:
             raise TypeError(f"{name}: missing or unknown arguments: {', '.join(sorted(wrong))}")
 
         chosen = {key: arguments[key] for key in numbers}
         values = []
         for key, ctype in ctypes.items():
-            value, label = arguments[key], f"{name}: {key}"
+            value = arguments[key]
+            label = f"{name}: {key}"
             if not ctype.endswith("*"):
                 values.append(_scalar(label, value, ctype))
                 continue
             self._check_array(label, value)
-            element, found = ctype[:-1], _CTYPES.get(value.dtype, str(value.dtype))
+            element = ctype.removesuffix("*")
+            found = _CTYPES.get(value.dtype, str(value.dtype))
             if element in kernel.template:
                 element = chosen.setdefault(element, found)
             if found != element:
@@ -102,11 +105,10 @@ class Launcher:
 
 def _scalar(label: str, value: Any, ctype: str) -> np.generic:
     dtype = _DTYPES[ctype]
-    whole = issubclass(dtype, np.integer)
-    allowed: Any = Integral if whole else Real
+    allowed: Any = Integral if issubclass(dtype, np.integer) else Real
     if not isinstance(value, allowed):
         raise TypeError(f"{label} must be a number of type {ctype}, not {type(value).__name__}")
-    if whole and not np.iinfo(dtype).min <= value <= np.iinfo(dtype).max:
+    if issubclass(dtype, np.integer) and not np.iinfo(dtype).min <= value <= np.iinfo(dtype).max:
         raise OverflowError(f"{label} = {value} does not fit in {ctype}")
     return dtype(value)
 

@@ -24,7 +24,8 @@ def in_tiles(cupy: Any, item_bytes: np.ndarray, work: Callable[[int, int], None]
     half the size: work must be safe to repeat.
     """
     offsets = np.concatenate([[0], np.cumsum(item_bytes, dtype=np.int64)])
-    budget, start = min(free_bytes(cupy) // 2, _LARGEST_TILE_BYTES), 0
+    budget = min(free_bytes(cupy) // 2, _LARGEST_TILE_BYTES)
+    start = 0
     while start < len(item_bytes):
         stop = max(int(np.searchsorted(offsets, offsets[start] + budget, "right")) - 1, start + 1)
         try:

@@ -136,5 +136,6 @@ def folder() -> Path:
 
 def source(file: str) -> str:
     """Return the whole text that is compiled for a file, with its own line numbers."""
-    common, own = ((folder() / name).read_text("utf-8") for name in ("common.cuh", file))
-    return f'{common}\n#line 1 "{file}"\n{own}'
+    common = (folder() / "common.cuh").read_text("utf-8")
+    code = (folder() / file).read_text("utf-8")
+    return f'{common}\n#line 1 "{file}"\n{code}'

@@ -28,7 +28,8 @@ def upload(cupy: Any, x: np.ndarray | Array) -> Array:
     if not isinstance(x, np.ndarray) or x.nbytes <= _LARGEST_STAGED_BYTES:
         return cupy.asarray(x, order="C")
     out = cupy.empty(x.shape, x.dtype.newbyteorder("="))
-    out.set(x := np.ascontiguousarray(x, out.dtype))  # `set` neither waits nor keeps x alive
+    x = np.ascontiguousarray(x, out.dtype)
+    out.set(x)  # `set` neither waits nor keeps x alive
     cupy.cuda.get_current_stream().synchronize()
     return out
 
@@ -44,7 +45,8 @@ class _Stage:
 
     def send(self, block: np.ndarray) -> None:
         """Start copying a block; the caller may then overwrite it."""
-        cupy, dtype = self._cupy, block.dtype.newbyteorder("=")
+        cupy = self._cupy
+        dtype = block.dtype.newbyteorder("=")
         if self._copied is not None:
             self._copied.synchronize()
         if len(self._buffer) < block.nbytes:
