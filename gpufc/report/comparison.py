@@ -78,7 +78,7 @@ def _qcfc(scored: Sequence[VariantScores]) -> Figure:
 
     with panels(len(scored), 2.3, 2.0, sharex=True, sharey=True) as (figure, axes):
         for variant, ax in zip(scored, axes, strict=True):
-            ax.hist(np.asarray(variant.qcfc), 50, (-1, 1), density=True, color=BLUE, alpha=0.8)
+            ax.hist(np.asarray(variant.qcfc), 50, range=(-1, 1), density=True, color=BLUE, alpha=0.8)
             r, half = np.linspace(-0.99, 0.99, 199), max(variant.row["people"] / 2 - 1, 1)
             ax.plot(r, beta.pdf(r, half, half, -1, 2), color="k", linewidth=0.8)
             ax.set(

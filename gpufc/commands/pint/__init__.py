@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from itertools import product
-from typing import Annotated, Any, Unpack
+from typing import Annotated, Unpack
 
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.connectome_files import (
