@@ -49,8 +49,8 @@ def test_columns_of_each_preset(data, pattern):
     header, described = list(read_tsv(path)), json.loads(path.with_suffix(".json").read_text())
     compcor = diff(MOTION) + [name for name in header if name.startswith("cosine")]
     for mask in ("WM", "CSF"):
-        own = [name for name in header if described.get(name, {}).get("Mask") == mask]
-        compcor += sorted(own, key=lambda name: int(name.rpartition("_")[2]))[:5]
+        components = [name for name in header if described.get(name, {}).get("Mask") == mask]
+        compcor += sorted(components, key=lambda name: int(name.rpartition("_")[2]))[:5]
     expected = COLUMNS | {"acompcor": compcor, "acompcorgsr": compcor + GLOBAL}
     confounds = read_confounds(path)
     actual = {n: sorted(column_names(s.regressors, confounds)[0]) for n, s in PRESETS.items()}

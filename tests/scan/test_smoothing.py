@@ -16,8 +16,9 @@ SIGMAS = np.sqrt(8 * np.log(2))
 
 def members(path):
     axis = nib.load(path).header.get_axis(1)
-    voxels = [sorted(own.tolist()) for own in axis.voxels]
-    return [*axis.name], voxels, [{k: sorted(v) for k, v in own.items()} for own in axis.vertices]
+    voxels = [sorted(parcel.tolist()) for parcel in axis.voxels]
+    vertices = [{k: sorted(v) for k, v in parcel.items()} for parcel in axis.vertices]
+    return [*axis.name], voxels, vertices
 
 
 def test_within_the_mask_for_voxels_means_and_eigenvariates(study, device):

@@ -17,9 +17,8 @@ def places_mm(geometry: Geometry, elements: np.ndarray, anatomy: Anatomy) -> np.
             if structure.mesh_size is None and geometry.grid:
                 places[span] = geometry.grid.places_mm(structure.members)
             elif structure.name in anatomy.meshes:
-                places[span] = anatomy.mesh(structure, "Placing vertices").points_mm[
-                    structure.members
-                ]
+                mesh = anatomy.mesh(structure, "Placing vertices")
+                places[span] = mesh.points_mm[structure.members]
     return places[elements]
 
 

@@ -53,7 +53,8 @@ class Grayordinates:
         """Yield each structure with its elements."""
         stop = 0
         for structure in self.structures:
-            start, stop = stop, stop + len(structure.members)
+            start = stop
+            stop = start + len(structure.members)
             yield structure, slice(start, stop)
 
 
@@ -85,7 +86,7 @@ def fingerprint(geometry: Geometry | None) -> bytes:
     if isinstance(geometry, Grid):
         return np.array([*geometry.shape, *geometry.affine.flat], np.float64).tobytes()
     digest = hashlib.sha256(fingerprint(geometry.grid))
-    for one in geometry.structures:
-        digest.update(f"{one.name} {one.mesh_size} {len(one.members)}".encode())
-        digest.update(np.ascontiguousarray(one.members, np.int64).data)
+    for structure in geometry.structures:
+        digest.update(f"{structure.name} {structure.mesh_size} {len(structure.members)}".encode())
+        digest.update(np.ascontiguousarray(structure.members, np.int64).data)
     return digest.digest()

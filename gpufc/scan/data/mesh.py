@@ -9,6 +9,8 @@ from scipy.sparse import csr_array
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """The surface of one hemisphere."""
+
     source: str  # the file's path, for messages
     points_mm: np.ndarray  # vertices x 3, float64
     triangles: np.ndarray  # triangles x 3, int64
@@ -23,10 +25,10 @@ class Mesh:
     @cached_property
     def _sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each side of each triangle: its ends, and the corner opposite. Twins are adjacent."""
-        a, b, far = (np.roll(self.triangles, -k, axis=1).ravel() for k in range(3))
+        a, b, opposite = (np.roll(self.triangles, -k, axis=1).ravel() for k in range(3))
         low, high = np.minimum(a, b), np.maximum(a, b)
         order = np.argsort(low * len(self.points_mm) + high)
-        return low[order], high[order], far[order]
+        return low[order], high[order], opposite[order]
 
     @cached_property
     def edges(self) -> csr_array:
@@ -37,10 +39,12 @@ class Mesh:
     @cached_property
     def _graph(self) -> csr_array:
         """The edges, and the straight lines across each two triangles when they are laid flat."""
-        low, high, far = self._sides
+        low, high, opposite = self._sides
         twin = np.flatnonzero((low[1:] == low[:-1]) & (high[1:] == high[:-1]))
-        origin, corners = self.points_mm[low[twin]], np.stack([far[twin], far[twin + 1]])
-        side, arms = self.points_mm[high[twin]] - origin, self.points_mm[corners] - origin
+        origin = self.points_mm[low[twin]]
+        corners = np.stack([opposite[twin], opposite[twin + 1]])
+        side = self.points_mm[high[twin]] - origin
+        arms = self.points_mm[corners] - origin
         length = np.linalg.norm(side, axis=1)
         with np.errstate(invalid="ignore", divide="ignore"):  # degenerate triangles give no line
             along = np.einsum("cij,ij->ci", arms, side) / length
@@ -48,12 +52,13 @@ class Mesh:
             crossing = along[0] + (along[1] - along[0]) * away[0] / away.sum(axis=0)
         inside = (crossing > 0) & (crossing < length)
         across = np.hypot(along[1] - along[0], away.sum(axis=0))[inside]
-        edges, (first, second) = self.edges.tocoo(), np.sort(corners[:, inside], axis=0)
-        once = edges.row < edges.col
+        first, second = np.sort(corners[:, inside], axis=0)
+        edges = self.edges.tocoo()
+        upper = edges.row < edges.col
         return self._symmetric(
-            np.concatenate([edges.row[once], first]),
-            np.concatenate([edges.col[once], second]),
-            np.concatenate([edges.data[once], across]),
+            np.concatenate([edges.row[upper], first]),
+            np.concatenate([edges.col[upper], second]),
+            np.concatenate([edges.data[upper], across]),
         )
 
     def _symmetric(self, low: np.ndarray, high: np.ndarray, lengths: np.ndarray) -> csr_array:
@@ -62,19 +67,25 @@ class Mesh:
         keys = low.astype(np.int64) * n + high
         order = np.argsort(keys, kind="stable")
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        shortest, ends = np.minimum.reduceat(lengths[order], firsts), order[firsts]
+        shortest = np.minimum.reduceat(lengths[order], firsts)
+        ends = order[firsts]
         pairs = np.concatenate([[low[ends], high[ends]], [high[ends], low[ends]]], axis=1)
         return csr_array((np.tile(shortest, 2), tuple(pairs)), (n, n))
 
     def distances(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return sources x targets distances; inf between parts of a mesh that do not touch."""
-        out, radius_mm = np.full((len(sources), len(targets)), np.inf), 16.0
-        while len(left := np.flatnonzero(np.isinf(out).any(axis=1))) and radius_mm < 2000:
-            near = self.within(sources[left], radius_mm)
+        distances_mm = np.full((len(sources), len(targets)), np.inf)
+        radius_mm = 16.0
+        while radius_mm < 2000:
+            unfinished = np.flatnonzero(np.isinf(distances_mm).any(axis=1))
+            if len(unfinished) == 0:
+                break
+            near = self.within(sources[unfinished], radius_mm)
             near.data += 1  # tells a distance of 0 from none
-            found = near[:, targets].toarray()
-            out[left], radius_mm = np.where(found > 0, found - 1, np.inf), 2 * radius_mm
-        return out
+            shifted = near[:, targets].toarray()
+            distances_mm[unfinished] = np.where(shifted > 0, shifted - 1, np.inf)
+            radius_mm *= 2
+        return distances_mm
 
     def within(self, sources: np.ndarray, radius_mm: float) -> csr_array:
         """Return sources x vertices distances up to a radius, nearest first, with stored zeros."""

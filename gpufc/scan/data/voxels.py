@@ -48,8 +48,11 @@ class Voxels:
         allocate: Callable[[int, int], Frames],
         tile_bytes: int,
     ) -> None:
-        self.backend, self.geometry, self.elements = backend, geometry, elements
-        self.anatomy, self.allocate = anatomy, allocate
+        self.backend = backend
+        self.geometry = geometry
+        self.elements = elements
+        self.anatomy = anatomy
+        self.allocate = allocate
         self.frames = frames.shape[0]
         self._tile_bytes = tile_bytes
         self._host = frames
@@ -58,8 +61,15 @@ class Voxels:
 
     def holding(self, elements: np.ndarray, frames: Frames) -> "Voxels":
         """Return other series of the same run."""
-        run = self.backend, self.geometry, self.anatomy
-        return Voxels(*run, elements, frames, self.allocate, self._tile_bytes)
+        return Voxels(
+            self.backend,
+            self.geometry,
+            self.anatomy,
+            elements,
+            frames,
+            self.allocate,
+            self._tile_bytes,
+        )
 
     @cached_property
     def _may_stay(self) -> bool:
@@ -68,7 +78,8 @@ class Voxels:
 
     def release(self) -> None:
         """Free the device, and upload the series for each pass from now on."""
-        self._resident, self._may_stay = [], False
+        self._resident = []
+        self._may_stay = False
 
     def shrinking(self, work: Callable[[], T]) -> T:
         """Return ``work()``, trying again with smaller tiles each time that memory runs out."""
@@ -87,14 +98,16 @@ class Voxels:
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Yield each block of frames, on the device, with its place in the scan."""
-        fits, seen, start = self._may_stay, [], 0
-        uploads = self._host.blocks(min(self.tile_bytes // 4, _BLOCK_BYTES))
-        for block in self._resident or self.backend.stream(uploads):
+        may_stay = self._may_stay
+        uploaded = []
+        start = 0
+        host_blocks = self._host.blocks(min(self.tile_bytes // 4, _BLOCK_BYTES))
+        for block in self._resident or self.backend.stream(host_blocks):
             yield slice(start, start + len(block)), block
             start += len(block)
-            if fits:
-                seen.append(block)
-        self._resident = self._resident or seen
+            if may_stay:
+                uploaded.append(block)
+        self._resident = self._resident or uploaded
 
     def usable(self, keep: np.ndarray) -> np.ndarray:
         """Return which columns are finite, and not constant, over the kept frames."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpufc.errors import InputError
 from gpufc.scan.denoising.design import need_tr
@@ -51,15 +52,17 @@ def select_frames(
     strategy: Strategy, tr: float | None, fd: np.ndarray, window: slice, above: np.ndarray
 ) -> FrameSelection:
     """Widen the frames that are `above` a threshold into flags, and apply the exclusion rules."""
-    flagged, keep = np.zeros(len(fd), bool), np.zeros(len(fd), bool)
-    inside = flagged[window]
+    flagged = np.zeros(len(fd), bool)
+    in_window = flagged[window]  # a view, so that setting it sets `flagged`
     for frame in np.flatnonzero(above[window]):
-        inside[max(frame - strategy.censor_before, 0) : frame + strategy.censor_after + 1] = True
-    for start, stop in stretches(~inside):
+        in_window[max(frame - strategy.censor_before, 0) : frame + strategy.censor_after + 1] = True
+    for start, stop in stretches(~in_window):
         if stop - start < strategy.min_stretch:
-            inside[start:stop] = True
-    keep[window] = ~inside if strategy.censor else True
-    return FrameSelection(window, flagged, keep, fd, _exclusion(strategy, tr, fd[window], inside))
+            in_window[start:stop] = True
+    keep = np.zeros(len(fd), bool)
+    keep[window] = ~in_window if strategy.censor else True
+    exclusion = _exclusion(strategy, tr, fd[window], in_window)
+    return FrameSelection(window, flagged, keep, fd, exclusion)
 
 
 def stretches(flags: np.ndarray) -> np.ndarray:
@@ -74,8 +77,11 @@ def _frames_in(seconds: float, tr: float) -> int:
 def _exclusion(
     strategy: Strategy, tr: float | None, fd: np.ndarray, flagged: np.ndarray
 ) -> str | None:
-    frames, good = len(flagged), int((~flagged).sum())
-    for key, count, what in (("best_seconds", frames, "left"), ("min_seconds", good, "unflagged")):
+    """Return the first exclusion rule that the frames of the window break, as a sentence."""
+    frames = len(flagged)
+    unflagged = int((~flagged).sum())
+    durations = (("best_seconds", frames, "left"), ("min_seconds", unflagged, "unflagged"))
+    for key, count, what in durations:
         if seconds := getattr(strategy, key):
             tr = need_tr(tr, key)
             if count < _frames_in(seconds, tr):
@@ -87,13 +93,11 @@ def _exclusion(
         return f"Mean FD is {_mean(fd):.4g} mm, over max_mean_fd = {strategy.max_mean_fd:g}."
     share = strategy.max_flagged_share
     if share is not None and _mean(flagged) > share:
-        return (
-            f"{frames - good} of {frames} frames are flagged, over max_flagged_share = {share:g}."
-        )
+        return f"{frames - unflagged} of {frames} frames are flagged, over max_flagged_share = {share:g}."
     return None
 
 
-def keep_flags(keep: object, frames: int) -> np.ndarray:
+def keep_flags(keep: ArrayLike | None, frames: int) -> np.ndarray:
     """Return a flag for each frame, from a user's booleans or indices."""
     if keep is None:
         return np.ones(frames, bool)

@@ -33,7 +33,8 @@ def design_denoiser(
     `keep` has a flag and `regressors` a row for each of those frames. Rows that are not kept are
     never read.
     """
-    frames, kept, gaps = len(keep), np.flatnonzero(keep), np.flatnonzero(~keep)
+    frames = len(keep)
+    kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
     if len(kept) == 0:
         raise Excluded(f"0 of {frames} frames are kept.")
     band, notes = _band(strategy, tr)
@@ -57,14 +58,14 @@ def design_denoiser(
         dof -= sum(map(len, filters.outside_band(band, frames)))
         denoiser = _with_filter(strategy, band, kept, gaps, trends, nuisance, basis, first)
     else:
-        nothing = np.empty((len(kept), 0))
+        no_columns = np.empty((len(kept), 0))
         denoiser = Denoiser(
             rows=_int32(first + kept),
             kept=_int32(np.arange(len(kept))),
             gaps=_int32(gaps[:0]),
             fill=csr_array((0, len(kept))),
-            before_basis=nothing,
-            before_dual=nothing,
+            before_basis=no_columns,
+            before_dual=no_columns,
             filter=filters.NO_FILTER,
             after_basis=basis,
         )
@@ -89,29 +90,31 @@ def _with_filter(
     zero_phase = filters.butterworth(band, strategy.filter_order, strategy.padding, len(trends))
     fill = spline_weights(kept, gaps)
 
-    def whole(x: np.ndarray, in_gaps: np.ndarray | float) -> np.ndarray:
-        out = np.empty((len(trends), x.shape[1]))
-        out[kept], out[gaps] = x, in_gaps
+    def all_frames(in_kept: np.ndarray, in_gaps: np.ndarray | float) -> np.ndarray:
+        out = np.empty((len(trends), in_kept.shape[1]))
+        out[kept] = in_kept
+        out[gaps] = in_gaps
         return out
 
     if strategy.order == "sequential":
         # Filling the residuals equals filling the data, less the filled fit.
-        before, dual = whole(basis, fill @ basis), whole(basis, 0.0)
+        before = all_frames(basis, fill @ basis)
+        dual = all_frames(basis, 0.0)
         after = basis[:, :0]
     else:
         before = dual = _orthonormal(trends)
-        filled = whole(nuisance, fill @ nuisance)
+        filled = all_frames(nuisance, fill @ nuisance)
         filtered = filters.apply_filter(zero_phase, filled - before @ (before.T @ filled))
         after = _orthonormal(np.hstack([trends[kept, :1], filtered[kept]]))
     return Denoiser(
-        _int32(first + kept),
-        _int32(kept),
-        _int32(gaps),
-        fill,
-        before,
-        dual,
-        zero_phase,
-        after.copy(),
+        rows=_int32(first + kept),
+        kept=_int32(kept),
+        gaps=_int32(gaps),
+        fill=fill,
+        before_basis=before,
+        before_dual=dual,
+        filter=zero_phase,
+        after_basis=after.copy(),
     )
 
 

@@ -30,7 +30,8 @@ def usable_band(
     high_pass: float | None, low_pass: float | None, tr: float
 ) -> tuple[Band, list[str]]:
     """Return the band without any cutoff that this TR cannot carry, and a note on each such."""
-    sides, notes = [], []
+    sides = []
+    notes = []
     for name, cutoff in (("high_pass", high_pass), ("low_pass", low_pass)):
         if cutoff and cutoff * tr >= 0.5:
             notes.append(
@@ -63,47 +64,65 @@ def butterworth(band: Band, order: int, padding: str, frames: int) -> ZeroPhase:
 
     sections = _sections(band, order)
     left = _left_padding(sections, padding, frames)
-    states, steady = 2 * len(sections), _steady_state(sections)[:, None]
+    n_states = 2 * len(sections)
+    steady = _steady_state(sections)[:, None]
 
     def state_after(x: np.ndarray) -> np.ndarray:
         return run_sections(sections, x, steady * x[0])[1]
 
     # One column for each element of the forward state, then one for each of the last frames.
-    inputs = np.hstack([np.zeros((len(left), states)), left[::-1, ::-1]])
-    back = state_after(run_sections(sections, inputs, np.eye(states, inputs.shape[1]))[0][::-1])
-    parts = sections, state_after(left), back[:, :states], back[:, states:]
-    return ZeroPhase(*map(np.ascontiguousarray, parts))
+    inputs = np.hstack([np.zeros((len(left), n_states)), left[::-1, ::-1]])
+    filtered_padding, _ = run_sections(sections, inputs, np.eye(n_states, inputs.shape[1]))
+    backward_state = state_after(filtered_padding[::-1])
+    return ZeroPhase(
+        sections=np.ascontiguousarray(sections),
+        head=np.ascontiguousarray(state_after(left)),
+        carry=np.ascontiguousarray(backward_state[:, :n_states]),
+        tail=np.ascontiguousarray(backward_state[:, n_states:]),
+    )
 
 
 def _sections(band: Band, order: int) -> np.ndarray:
     """Move the analogue prototype's poles to the band, and apply the bilinear transform."""
     low, high = (np.tan(np.pi * (side or 0)) for side in (band.low, band.high))
-    upper = np.exp(1j * np.pi * (order + 1 + 2 * np.arange(order // 2)) / (2 * order))
-    groups: list[np.ndarray] = []
-    for pole in [*[-1 + 0j] * (order % 2), *upper[::-1]]:
+    real_poles = [-1 + 0j] * (order % 2)
+    upper_poles = np.exp(1j * np.pi * (order + 1 + 2 * np.arange(order // 2)) / (2 * order))
+    section_poles: list[np.ndarray] = []
+    for pole in [*real_poles, *upper_poles[::-1]]:
         if low and high:
             half = pole * (high - low) / 2
             moved = half + np.sqrt(half**2 - low * high) * np.array([1, -1])
         else:
             moved = np.array([pole * high if high else low / pole])
-        groups += [moved] if pole.imag == 0 else [np.array([p, p.conjugate()]) for p in moved]
-    zeros = [1, -1] if low and high else [-1, -1] if high else [1, 1]
+        if pole.imag == 0:
+            section_poles.append(moved)
+        else:
+            section_poles += [np.array([p, p.conjugate()]) for p in moved]
+    if low and high:
+        zeros = [1, -1]
+    elif high:
+        zeros = [-1, -1]
+    else:
+        zeros = [1, 1]
     # Each section gets a gain of 1 in the middle of the band.
     middle = np.exp(2j * np.arctan(np.sqrt(low * high))) if high else -1
-    sections = np.zeros((len(groups), 2, 3))
-    for (b, a), poles in zip(sections, groups, strict=True):
+    sections = np.zeros((len(section_poles), 2, 3))
+    for (b, a), poles in zip(sections, section_poles, strict=True):
         n = len(poles)
-        b[: n + 1], a[: n + 1] = np.poly(zeros[:n]), np.poly((1 + poles) / (1 - poles)).real
+        b[: n + 1] = np.poly(zeros[:n])
+        a[: n + 1] = np.poly((1 + poles) / (1 - poles)).real
         b *= abs(np.polyval(a, middle) / np.polyval(b, middle))
     return sections.reshape(-1, 6)
 
 
 def _steady_state(sections: np.ndarray) -> np.ndarray:
     """Return the state after an input that has always been 1."""
-    state, x = list[float](), 1.0
+    state: list[float] = []
+    x = 1.0
     for b0, b1, b2, _, a1, a2 in sections:
         y = x * (b0 + b1 + b2) / (1 + a1 + a2)
-        state, x = [*state, y - b0 * x, b2 * x - a2 * y], y
+        state += [y - b0 * x, b2 * x - a2 * y]
+        x = y
     return np.array(state)
 
 
@@ -125,7 +144,9 @@ def apply_filter(zero_phase: ZeroPhase, x: np.ndarray) -> np.ndarray:
     """Filter a few float64 columns on the host."""
     from gpufc.backend.recursion import run_sections
 
-    sections, edge = zero_phase.sections, zero_phase.head.shape[1]
+    sections = zero_phase.sections
+    edge = zero_phase.head.shape[1]
     forward, state = run_sections(sections, x, zero_phase.head @ x[:edge])
     state = zero_phase.carry @ state + zero_phase.tail @ x[-edge:]
-    return run_sections(sections, forward[::-1], state)[0][::-1]
+    backward, _ = run_sections(sections, forward[::-1], state)
+    return backward[::-1]

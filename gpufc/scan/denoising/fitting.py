@@ -49,14 +49,18 @@ class StrategyFitter:
     def __init__(
         self, strategy: Strategy, voxels: Voxels, confounds: Confounds, tr: float | None
     ) -> None:
-        self.strategy, self.voxels, self.confounds, self.tr = strategy, voxels, confounds, tr
+        self.strategy = strategy
+        self.voxels = voxels
+        self.confounds = confounds
+        self.tr = tr
         self._measured, self._notes = signals_to_measure(
             strategy, confounds, voxels.geometry, voxels.anatomy
         )
 
     @cached_property
     def selection(self) -> FrameSelection:
-        strategy, fd = self.strategy, self._fd()
+        strategy = self.strategy
+        fd = self._fd()
         window = choose_window(strategy, self.tr, fd, self._dropped())
         above = above_fd(strategy, fd)
         if strategy.std_dvars_threshold:
@@ -70,7 +74,8 @@ class StrategyFitter:
         return select_frames(strategy, self.tr, fd, window, above)
 
     def fit(self) -> FittedStrategy:
-        selection, window = self.selection, self.selection.window
+        selection = self.selection
+        window = selection.window
         if selection.exclusion:
             raise Excluded(selection.exclusion)
         names, notes = regressors.column_names(self.strategy.regressors, self.confounds)
@@ -78,21 +83,24 @@ class StrategyFitter:
         matrix = np.empty((self.voxels.frames, len(names)))
         for j, name in enumerate(names):
             base = regressors.base_of(name)
-            computed = base in self.confounds.columns or base in self._measured
-            given = not computed and name in self.confounds.columns
-            matrix[:, j] = self._column(name) if given else regressors.expand(name, signal)
+            has_base = base in self.confounds.columns or base in self._measured
+            if not has_base and name in self.confounds.columns:
+                matrix[:, j] = self._column(name)
+            else:
+                matrix[:, j] = regressors.expand(name, signal)
         design = design_denoiser(
             self.strategy, self.tr, matrix[window], selection.keep[window], window.start
         )
-        usable = _some_usable(self.voxels, selection.keep)
+        usable = _require_usable(self.voxels, selection.keep)
         scale = 1.0
         if self.strategy.scale_to:
             scale = self.strategy.scale_to / _global_mean(self.voxels, selection.keep)
         used = tuple(name for name, varies in zip(names, design.used, strict=True) if varies)
         notes += [*self._notes, *design.notes]
-        moved = vars(self).get("_motion", matrix[:, :0])
+        # The property is cached only where the run has motion parameters, and raises elsewhere.
+        motion = vars(self).get("_motion", matrix[:, :0])
         return FittedStrategy(
-            self.strategy, selection, design, used, usable, scale, tuple(notes), moved
+            self.strategy, selection, design, used, usable, scale, tuple(notes), motion
         )
 
     def _column(self, name: str) -> np.ndarray:
@@ -104,7 +112,9 @@ class StrategyFitter:
         if name not in self._measured:
             return self._column(name)
         keep = self.selection.keep
-        signal = tissue_signal(self.voxels, self._measured[name], _some_usable(self.voxels, keep))
+        signal = tissue_signal(
+            self.voxels, self._measured[name], _require_usable(self.voxels, keep)
+        )
         # A difference reaches back a frame, and that frame's BOLD values may be censored.
         kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
         signal[gaps] = spline_weights(kept, gaps) @ signal[kept]
@@ -118,14 +128,15 @@ class StrategyFitter:
         return parameters
 
     def _fd(self) -> np.ndarray:
-        strategy, columns = self.strategy, self.confounds.columns
-        as_tabled = (
+        strategy = self.strategy
+        columns = self.confounds.columns
+        like_fmriprep = (
             strategy.head_radius_mm == 50
             and not strategy.detrend_motion
             and not strategy.motion_filter
         )
         try:
-            if as_tabled and "framewise_displacement" in columns and MOTION[0] not in columns:
+            if like_fmriprep and "framewise_displacement" in columns and MOTION[0] not in columns:
                 return self._column("framewise_displacement")
             return head_motion.displacement(
                 self._motion, strategy.head_radius_mm, strategy.detrend_motion
@@ -140,32 +151,34 @@ class StrategyFitter:
     def _dropped(self) -> int:
         if isinstance(self.strategy.drop_frames, int):
             return self.strategy.drop_frames
-        flags = [
+        last_frames = [
             np.flatnonzero(values > 0).max(initial=-1)
             for name, values in self.confounds.columns.items()
             if name.startswith("non_steady_state_outlier")
         ]
-        return int(max(flags, default=-1)) + 1
+        return int(max(last_frames, default=-1)) + 1
 
 
 def dvars(voxels: Voxels, keep: np.ndarray) -> np.ndarray:
     """Return the spatial RMS of each frame's change (0 first), at a global mean of 10,000."""
-    backend, xp = voxels.backend, voxels.backend.xp
-    weights = Sparse.upload(backend, mean_weights(_some_usable(voxels, keep)))
-    squares, last = [], None
+    backend = voxels.backend
+    xp = backend.xp
+    weights = Sparse.upload(backend, mean_weights(_require_usable(voxels, keep)))
+    squares = []
+    previous = None
     for _, block in voxels.blocks():
         change = xp.empty_like(block)
         with np.errstate(invalid="ignore", over="ignore"):  # in voxels that have no weight
-            xp.subtract(block[:1], block[:1] if last is None else last, out=change[:1])
+            xp.subtract(block[:1], block[:1] if previous is None else previous, out=change[:1])
             xp.subtract(block[1:], block[:-1], out=change[1:])
             change *= change
         squares.append(backend.weighted_sums(change, weights, np.float64))
-        last = block[-1:].copy()
+        previous = block[-1:].copy()
     mean_square = backend.download(xp.concatenate(squares))[:, 0]
     return np.sqrt(mean_square) * _DVARS_SCALE / _global_mean(voxels, keep)
 
 
-def _some_usable(voxels: Voxels, keep: np.ndarray) -> np.ndarray:
+def _require_usable(voxels: Voxels, keep: np.ndarray) -> np.ndarray:
     usable = voxels.usable(keep)
     if not usable.any():
         raise InputError(

@@ -21,10 +21,10 @@ def filter_motion(motion: np.ndarray, breaths: tuple[float, ...], tr: float) -> 
     cycles = np.array(breaths) / 60 * tr
     folded = np.sort(np.abs(cycles - np.round(cycles)))  # where sampling aliases each edge to
     if len(breaths) == 1:
-        empty = not 1e-6 < folded[0] < 0.5 - 1e-6
+        folds_to_nothing = not 1e-6 < folded[0] < 0.5 - 1e-6
     else:
-        empty = folded[1] - folded[0] < 1e-6
-    if empty:
+        folds_to_nothing = folded[1] - folded[0] < 1e-6
+    if folds_to_nothing:
         raise InputError(
             f"motion_filter = {list(breaths)} breaths a minute folds to nothing at a TR of "
             f"{tr:g} s, where the Nyquist frequency is {30 / tr:.4g} a minute. Choose other "

@@ -16,7 +16,7 @@ _OTHER_SOURCES = {
     "global_signal": ", a grey-matter map (--gm) if the strategy asks for one",
 }
 _COMPCOR = {"wm_compcor": "WM", "csf_compcor": "CSF", "combined_compcor": "combined"}
-_COMPONENTS = 5
+_DEFAULT_COMPONENTS = 5
 _EXPANSIONS = {
     "": ("",),
     "diff": ("", "_derivative1"),
@@ -31,8 +31,8 @@ def column_names(entries: tuple[str, ...], confounds: Confounds) -> tuple[list[s
     notes: list[str] = []
     for entry in entries:
         base, suffix = split_entry(entry)
-        for member in _members(base, suffix, confounds, notes):
-            names += [member + ending for ending in _EXPANSIONS.get(suffix, ("",))]
+        for column in _group_columns(base, suffix, confounds, notes):
+            names += [column + ending for ending in _EXPANSIONS.get(suffix, ("",))]
     return list(dict.fromkeys(names)), notes
 
 
@@ -49,20 +49,23 @@ def split_entry(entry: str) -> tuple[str, str]:
     return base, suffix
 
 
-def _members(base: str, suffix: str, confounds: Confounds, notes: list[str]) -> Iterator[str]:
+def _group_columns(base: str, suffix: str, confounds: Confounds, notes: list[str]) -> Iterator[str]:
     if base == "motion":
         yield from MOTION
     elif base in _COMPCOR:
-        mask, wanted = _COMPCOR[base], int(suffix) if suffix.isdecimal() else _COMPONENTS
-        found = confounds.components.get(mask, ())
-        if not found:
+        mask = _COMPCOR[base]
+        n_components = int(suffix) if suffix.isdecimal() else _DEFAULT_COMPONENTS
+        components = confounds.components.get(mask, ())
+        if not components:
             raise InputError(
                 f"{confounds.source} has no CompCor components of the {mask} mask. Keep "
                 "fMRIPrep's JSON file beside the table, or choose a strategy without CompCor."
             )
-        if len(found) < wanted:
-            notes.append(f"Only {len(found)} of {wanted} {mask} CompCor components exist.")
-        yield from found[:wanted]
+        if len(components) < n_components:
+            notes.append(
+                f"Only {len(components)} of {n_components} {mask} CompCor components exist."
+            )
+        yield from components[:n_components]
     elif base == "cosines" or "*" in base:
         pattern = "cosine*" if base == "cosines" else base
         matches = [name for name in confounds.columns if fnmatchcase(name, pattern)]
@@ -75,10 +78,10 @@ def _members(base: str, suffix: str, confounds: Confounds, notes: list[str]) -> 
 
 def base_of(name: str) -> str:
     """Return the column that an expansion such as csf_derivative1_power2 is made from."""
-    return _parts(name)[0]
+    return _parse_expansion(name)[0]
 
 
-def _parts(name: str) -> tuple[str, bool, bool]:
+def _parse_expansion(name: str) -> tuple[str, bool, bool]:
     match = _EXPANDED.fullmatch(name)
     assert match is not None
     return match[1], bool(match[2]), bool(match[3])
@@ -86,7 +89,7 @@ def _parts(name: str) -> tuple[str, bool, bool]:
 
 def expand(name: str, signal: Callable[[str], np.ndarray]) -> np.ndarray:
     """Return a named column. Expansions are always computed, so every table gives the same."""
-    base, differenced, squared = _parts(name)
+    base, differenced, squared = _parse_expansion(name)
     values = signal(base)
     if differenced:
         values = np.diff(values, prepend=values[:1])
@@ -103,8 +106,8 @@ def table_column(confounds: Confounds, name: str) -> np.ndarray:
             f"The run has no confounds, and the strategy needs '{name}'. {remedy} "
             "(--denoise baseline)."
         )
-    spelled = {column.lower(): column for column in confounds.columns}
-    column = name if name in confounds.columns else spelled.get(name.lower())
+    by_lower_case = {column.lower(): column for column in confounds.columns}
+    column = name if name in confounds.columns else by_lower_case.get(name.lower())
     if column is None:
         hint = suggest(name, confounds.columns) if confounds.columns else ""
         raise InputError(

@@ -13,7 +13,7 @@ _CHOICES = {
     "padding": ("constant", "odd"),
     "global_from": ("brain", "gm"),
 }
-_MOST = {"detrend": 20, "filter_order": MAX_SECTIONS, "max_flagged_share": 1, "fwhm_mm": 50}
+_MAXIMA = {"detrend": 20, "filter_order": MAX_SECTIONS, "max_flagged_share": 1, "fwhm_mm": 50}
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ _TYPES = {field.name: field.type for field in fields(Strategy) if field.name != 
 KEYS = tuple(_TYPES)
 
 
-def _checked(key: str, value: Any) -> Any:
+def _checked(key: str, value: Any) -> object:
     """Return a key's value in its one spelling, so that equal strategies compare equal."""
-    kind = _TYPES[key]
+    annotation = _TYPES[key]
     if key in _CHOICES:
         check_choice(key, value, _CHOICES[key])
         return value
@@ -85,22 +85,25 @@ def _checked(key: str, value: Any) -> Any:
         return _motion_filter(value)
     if key == "drop_frames":
         return value if value == "auto" else _count(key, value, 'a count of frames or "auto"')
-    if kind is bool:
+    if annotation is bool:
         if not isinstance(value, bool):
             raise InputError(f"{key} must be true or false, not {value!r}.")
         return value
-    if kind is int:
+    if annotation is int:
         return _count(key, value, "a whole number")
-    if kind is not float and (value is None or value is False):
+    optional = annotation is not float
+    if optional and (value is None or value is False):
         return None
     number = _number(key, value)
-    if number == 0 and kind is float:
+    if number == 0 and not optional:
         raise InputError(f"{key} must be above 0.")
-    return number if number or key == "max_flagged_share" else None
+    if number == 0 and key != "max_flagged_share":  # there, 0 allows no flagged frame
+        return None
+    return number
 
 
-def _number(key: str, value: Any) -> float:
-    most = _MOST.get(key, math.inf)
+def _number(key: str, value: object) -> float:
+    most = _MAXIMA.get(key, math.inf)
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{key} must be a number, not {value!r}.")
     if not 0 <= float(value) <= most:
@@ -109,8 +112,9 @@ def _number(key: str, value: Any) -> float:
     return float(value)
 
 
-def _count(key: str, value: Any, what: str) -> int:
-    least, most = int(key == "filter_order"), _MOST.get(key, 1_000_000)
+def _count(key: str, value: object, what: str) -> int:
+    least = 1 if key == "filter_order" else 0
+    most = _MAXIMA.get(key, 1_000_000)
     if key == "detrend" and (value is None or isinstance(value, bool)):
         return int(bool(value))  # nilearn's spelling
     if (
@@ -122,7 +126,7 @@ def _count(key: str, value: Any, what: str) -> int:
     return int(value)
 
 
-def _motion_filter(value: Any) -> tuple[float, ...]:
+def _motion_filter(value: object) -> tuple[float, ...]:
     if value is None or value is False:
         return ()
     edges = tuple(value) if isinstance(value, list | tuple) else (value,)

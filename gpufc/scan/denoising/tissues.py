@@ -17,19 +17,20 @@ def signals_to_measure(
     strategy: Strategy, confounds: Confounds, geometry: Geometry, anatomy: Anatomy
 ) -> tuple[dict[str, str | None], list[str]]:
     """Return the signals to take from the scan, each with its tissue (None: all), and notes."""
-    wanted = {base_of(split_entry(entry)[0]) for entry in strategy.regressors}
-    absent, notes = wanted - confounds.columns.keys(), []
+    needed = {base_of(split_entry(entry)[0]) for entry in strategy.regressors}
+    absent = needed - confounds.columns.keys()
+    notes = []
     signals: dict[str, str | None] = {
         name: tissue
         for name, tissue in _TISSUE_OF.items()
         if name in absent and tissue in anatomy.tissues
     }
-    grey = strategy.global_from == "gm" and "global_signal" in wanted
-    if grey and "gm" in anatomy.tissues:
+    from_grey = strategy.global_from == "gm" and "global_signal" in needed
+    if from_grey and "gm" in anatomy.tissues:
         signals["global_signal"] = "gm"
-    elif grey and isinstance(geometry, Grayordinates):
+    elif from_grey and isinstance(geometry, Grayordinates):
         signals["global_signal"] = None
-    elif grey:
+    elif from_grey:
         notes.append("There is no grey-matter map (--gm), so the table's global signal is used.")
     elif "global_signal" in absent and not isinstance(geometry, Regions):
         signals["global_signal"] = None
@@ -40,16 +41,16 @@ def tissue_signal(voxels: Voxels, tissue: str | None, usable: np.ndarray) -> np.
     """Return the mean of the usable voxels of a tissue. White matter is eroded by one voxel."""
     if tissue is None:
         return voxels.mean(usable)
-    inside, eroded = np.zeros(voxels.geometry.size, bool), ""
+    inside = np.zeros(voxels.geometry.size, bool)
     inside[voxels.anatomy.tissues[tissue]()] = True
+    eroded = ""
     if tissue == "wm" and isinstance(voxels.geometry, Grid):
         from scipy.ndimage import binary_erosion
 
-        inside, eroded = (
-            binary_erosion(inside.reshape(voxels.geometry.shape[::-1])),
-            ", once eroded",
-        )
-    if not (chosen := inside.ravel()[voxels.elements] & usable).any():
+        inside = binary_erosion(inside.reshape(voxels.geometry.shape[::-1]))
+        eroded = ", once eroded"
+    chosen = inside.ravel()[voxels.elements] & usable
+    if not chosen.any():
         raise InputError(
             f"The {tissue} map has no usable voxel above 0.5 within the brain mask{eroded}. Check "
             "that it is registered to the run, or give the signal in a confounds table."

@@ -13,12 +13,16 @@ from gpufc.scan.denoising.smoothing import smoothed, smoothing_passes
 from gpufc.scan.measures.joining import zscore
 
 
-def denoised(voxels: Voxels, fitted: FittedStrategy, wanted: np.ndarray | None = None) -> Voxels:
+def denoised(voxels: Voxels, fitted: FittedStrategy, elements: np.ndarray | None = None) -> Voxels:
     """Return the kept frames of the usable voxels, or of those among some elements."""
-    chosen = fitted.usable if wanted is None else fitted.usable & np.isin(voxels.elements, wanted)
+    chosen = fitted.usable
+    if elements is not None:
+        chosen = chosen & np.isin(voxels.elements, elements)
     if fwhm_mm := fitted.strategy.fwhm_mm:
         voxels = smoothed(voxels, smoothing_passes(voxels, fitted.usable, fwhm_mm))
-    backend, denoiser, columns = voxels.backend, fitted.design.denoiser, np.flatnonzero(chosen)
+    backend = voxels.backend
+    denoiser = fitted.design.denoiser
+    columns = np.flatnonzero(chosen)
     frames = voxels.allocate(len(denoiser.kept), len(columns))
     for span, tile in voxels.tiles(columns, copies=2):
         [clean] = backend.denoise(tile, [denoiser])
@@ -36,9 +40,10 @@ def join_dense(runs: Sequence[Voxels]) -> Voxels:
             "or set join_runs = false."
         )
     elements = reduce(np.intersect1d, [run.elements for run in runs])
-    frames, top = first.allocate(sum(run.frames for run in runs), len(elements)), 0
+    frames = first.allocate(sum(run.frames for run in runs), len(elements))
+    first_frame = 0
     for run in runs:
         for span, tile in run.tiles(np.searchsorted(run.elements, elements), copies=3):
-            frames.put(top, span.start, run.backend.download(zscore(run.backend, tile)))
-        top += run.frames
+            frames.put(first_frame, span.start, run.backend.download(zscore(run.backend, tile)))
+        first_frame += run.frames
     return first.holding(elements, frames)

@@ -27,7 +27,8 @@ def _partial(backend: Backend, x: Array, correlation: Array) -> Array:
     if len(defined) < 2:
         return correlation
     index = backend.upload(defined)
-    frames, n = len(x), len(defined)
+    frames = len(x)
+    n = len(defined)
     z = x[:, index].astype(np.float64)
     z -= z.mean(axis=0)
     z /= xp.sqrt((z * z).mean(axis=0))

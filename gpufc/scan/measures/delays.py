@@ -23,9 +23,12 @@ class LagPlan:
 
     def pack(self, backend: Backend, kept: Array) -> Array:
         """Centre and scale kept frames x series. One that is constant or not finite becomes NaN."""
-        xp, n = backend.xp, kept.shape[1]
-        packed = xp.zeros((self.spans[-1][1].stop, n), np.float32)
-        for left in range(0, n, step := backend.batch_values // len(kept) + 1):
+        xp = backend.xp
+        n_series = kept.shape[1]
+        _, last_target = self.spans[-1]
+        packed = xp.zeros((last_target.stop, n_series), np.float32)
+        step = backend.batch_values // len(kept) + 1
+        for left in range(0, n_series, step):
             with np.errstate(all="ignore"):
                 x = kept[:, left : left + step].astype(np.float64)
                 x -= x[0].copy()
@@ -45,25 +48,29 @@ def check_max_lag(max_lag: float) -> None:
 def plan_lags(keeps: Sequence[np.ndarray], tr: float, max_lag: float) -> LagPlan:
     """Plan for the kept frames of some runs; a seam between two counts as a gap."""
     check_max_lag(max_lag)
-    half = math.floor(max_lag / tr + 1.5 + 1e-9)  # halves round up, as in the original's MATLAB
-    if half > _MOST_LAGS:
+    max_shift = math.floor(
+        max_lag / tr + 1.5 + 1e-9
+    )  # halves round up, as in the original's MATLAB
+    if max_shift > _MOST_LAGS:
         raise InputError(
-            f"max_lag is {half} frames, and the limit is {_MOST_LAGS}. Give both it and the TR in "
+            f"max_lag is {max_shift} frames, and the limit is {_MOST_LAGS}. Give both it and the TR in "
             "seconds."
         )
     lengths = [int(stop - start) for keep in keeps for start, stop in stretches(keep)]
-    spans, kept, packed = [], 0, 0
+    spans = []
+    kept = packed = 0  # the frames so far
     for length in lengths:
-        if length > half:
+        if length > max_shift:
             spans.append((slice(kept, kept + length), slice(packed, packed + length)))
-            packed += length + half
+            packed += length + max_shift
         kept += length
     if not spans:
         raise Excluded(
-            f"No stretch of kept frames is longer than {half}, which a max_lag of {max_lag:g} s "
+            f"No stretch of kept frames is longer than {max_shift}, which a max_lag of {max_lag:g} s "
             f"needs; the longest has {max(lengths, default=0)}."
         )
-    pairs = sum(length for length in lengths if length > half) - len(spans) * np.arange(half + 1.0)
+    used_frames = sum(length for length in lengths if length > max_shift)
+    pairs = used_frames - len(spans) * np.arange(max_shift + 1.0)  # a lag of k costs each stretch k
     return LagPlan(LagSearch(pairs, tr, max_lag), tuple(spans))
 
 
@@ -81,8 +88,10 @@ def projections(backend: Backend, plan: LagPlan, n: int, x: Tiles, y: Tiles | No
             sums[:, rows] += of_x
             if y is None:
                 sums[:, columns] += of_y
-    return (sums[::2] / backend.xp.where(sums[1::2] > 0, sums[1::2], np.nan)).astype(np.float32)
+    delays, weights = sums[::2], sums[1::2]  # in each, a plain row and a weighted one
+    return (delays / backend.xp.where(weights > 0, weights, np.nan)).astype(np.float32)
 
 
 def whole(x: Array) -> Tiles:
+    """Return an array as a single tile."""
     return lambda: iter([(slice(0, x.shape[1]), x)])

@@ -23,42 +23,48 @@ def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) 
 
     known = np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)
     nodes = np.flatnonzero(known.any(axis=1))
-    out, n = np.full((len(MEASURES), len(costs), len(matrix)), np.nan), len(nodes)
+    n = len(nodes)
+    out = np.full((len(MEASURES), len(costs), len(matrix)), np.nan)
     rows, columns = np.triu_indices(n, 1)
     edges = matrix[nodes[rows], nodes[columns]].astype(np.float64)
     if not np.isfinite(edges).all():
         raise InputError("The matrix lacks single edges. Give each a number, or its node none.")
+    if n <= 2:
+        return out
     strongest = np.argsort(-edges, kind="stable")[: np.count_nonzero(edges > 0)]
-    for step, cost in enumerate(costs if n > 2 else ()):
-        kept, weights = strongest[: int(cost * len(edges) + 0.5)], np.zeros((n, n))
+    for step, cost in enumerate(costs):
+        kept = strongest[: int(cost * len(edges) + 0.5)]
+        weights = np.zeros((n, n))
         weights[rows[kept], columns[kept]] = weights[columns[kept], rows[kept]] = edges[kept]
         with np.errstate(divide="ignore"):
             lengths = 1 / weights
-        roots, degree = np.cbrt(weights), np.count_nonzero(weights, axis=1)
+        cube_roots = np.cbrt(weights)
+        degree = np.count_nonzero(weights, axis=1)
         pairs = np.maximum(degree * (degree - 1), 1)
         out[:, step, nodes] = (
             weights.sum(axis=1),
             betweenness(lengths) / ((n - 1) * (n - 2)),
-            (roots @ roots * roots).sum(axis=1) / pairs,  # Onnela et al. 2005
-            _neighbour_paths(roots, lengths, efficiency) / pairs,
+            (cube_roots @ cube_roots * cube_roots).sum(axis=1) / pairs,  # Onnela et al. 2005
+            _neighbour_paths(cube_roots, lengths, efficiency) / pairs,
         )
     return out
 
 
-def _neighbour_paths(roots: np.ndarray, lengths: np.ndarray, efficiency: str) -> np.ndarray:
+def _neighbour_paths(cube_roots: np.ndarray, lengths: np.ndarray, efficiency: str) -> np.ndarray:
     """Wang et al. (2016) take the cube root of each length; the original, of each path."""
     from gpufc.backend.paths import all_pairs
 
-    lengths, sums = np.cbrt(lengths) if efficiency == "wang" else lengths, np.zeros(len(roots))
-    for node, row in enumerate(roots):
-        around = np.flatnonzero(row)
-        all_pairs(distances := lengths.take(around, 0).take(around, 1))
+    if efficiency == "wang":
+        lengths = np.cbrt(lengths)
+    sums = np.zeros(len(cube_roots))
+    for node, row in enumerate(cube_roots):
+        neighbours = np.flatnonzero(row)
+        distances = lengths.take(neighbours, 0).take(neighbours, 1)
+        all_pairs(distances)  # in place
         np.fill_diagonal(distances, np.inf)
-        sums[node] = (
-            row[around]
-            @ (1 / (distances if efficiency == "wang" else np.cbrt(distances)))
-            @ row[around]
-        )
+        if efficiency != "wang":
+            distances = np.cbrt(distances)
+        sums[node] = row[neighbours] @ (1 / distances) @ row[neighbours]
     return sums
 
 
@@ -72,7 +78,7 @@ def symmetric(matrix: np.ndarray) -> np.ndarray:
     matrix = matrix.astype(np.float64)
     if not (np.tril(matrix, -1).any() and np.triu(matrix, 1).any()):
         return matrix + matrix.T
-    if not np.allclose(matrix, matrix.T, 1e-5, 1e-12, equal_nan=True):
+    if not np.allclose(matrix, matrix.T, rtol=1e-5, atol=1e-12, equal_nan=True):
         raise InputError("The matrix is not symmetric. Average it with its transpose.")
     return matrix
 
@@ -84,6 +90,5 @@ def normalise_structural(
     from scipy.spatial.distance import cdist
 
     divisor = cdist(centroids_mm, centroids_mm) * (volumes[:, None] + volumes) / 2
-    return np.where(
-        np.eye(len(counts), dtype=bool), 0, counts / np.where(divisor > 0, divisor, np.nan)
-    )
+    normalised = counts / np.where(divisor > 0, divisor, np.nan)
+    return np.where(np.eye(len(counts), dtype=bool), 0, normalised)

@@ -62,33 +62,37 @@ def blanks(backend: Backend, weights: csr_array) -> Array:
     return backend.upload(np.where(np.diff(weights.indptr) > 0, 0, np.nan).astype(np.float32))
 
 
-def regional_series(voxels: Voxels, wanted: Sequence[RegionalRequest]) -> list[RegionalSeries]:
+def regional_series(voxels: Voxels, requests: Sequence[RegionalRequest]) -> list[RegionalSeries]:
     """Compute every combination, passing over the voxels once for all that share a mask."""
     groups = defaultdict(list)
-    for one in wanted:
-        groups[one.fitted.usable.tobytes(), one.fitted.strategy.fwhm_mm].append(one)
+    for request in requests:
+        groups[request.fitted.usable.tobytes(), request.fitted.strategy.fwhm_mm].append(request)
     results: dict[RegionalRequest, RegionalSeries] = {}
     for group in groups.values():
-        results.update(_with_one_mask(voxels, group))
-    return [results[one] for one in wanted]
+        results.update(_with_shared_mask(voxels, group))
+    return [results[request] for request in requests]
 
 
-def _with_one_mask(
-    voxels: Voxels, wanted: list[RegionalRequest]
+def _with_shared_mask(
+    voxels: Voxels, requests: list[RegionalRequest]
 ) -> Iterator[tuple[RegionalRequest, RegionalSeries]]:
+    """Compute requests that have the same usable voxels and the same smoothing."""
     backend = voxels.backend
-    atlases = list(dict.fromkeys(one.parcellation for one in wanted))
-    fitted_strategies = list(dict.fromkeys(one.fitted for one in wanted))
-    placed = [
-        usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, fitted_strategies[0].usable)
-        for atlas in atlases
+    atlases = list(dict.fromkeys(request.parcellation for request in requests))
+    fitted_strategies = list(dict.fromkeys(request.fitted for request in requests))
+    usable = fitted_strategies[0].usable
+    fwhm_mm = fitted_strategies[0].strategy.fwhm_mm
+    weights_and_coverage = [
+        usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, usable) for atlas in atlases
     ]
+
     # Denoising is linear, so the mean of denoised voxels is the denoised mean, at either level.
-    stacked, passes = vstack([weights for weights, _ in placed], format="csr"), []
-    if fwhm_mm := fitted_strategies[0].strategy.fwhm_mm:
-        passes = smoothing_passes(voxels, fitted_strategies[0].usable, fwhm_mm)
+    stacked = vstack([weights for weights, _ in weights_and_coverage], format="csr")
+    passes = smoothing_passes(voxels, usable, fwhm_mm) if fwhm_mm else []
     means = voxels.sums(fold(stacked, passes))
-    if eigen_atlases := {one.parcellation for one in wanted if one.aggregate == "eigen"}:
+    eigen_requests = [request for request in requests if request.aggregate == "eigen"]
+    if eigen_requests:
+        eigen_atlases = {request.parcellation for request in eigen_requests}
         if any(atlas.probabilistic for atlas in eigen_atlases):
             raise InputError(
                 "Eigenvariates are not defined for probability maps. Use --aggregate mean, or an "
@@ -97,20 +101,37 @@ def _with_one_mask(
         voxels = smoothed(voxels, passes)
     denoisers = [fitted.design.denoiser for fitted in fitted_strategies]
     denoised = dict(zip(fitted_strategies, backend.denoise(means, denoisers), strict=True))
-    all_raw, stop = backend.download(means), 0
-    for atlas, (weights, coverage) in zip(atlases, placed, strict=True):
-        start, stop = stop, stop + len(coverage)
+    raw_means = backend.download(means)
+
+    stop = 0
+    for atlas, (weights, coverage) in zip(atlases, weights_and_coverage, strict=True):
+        start = stop
+        stop = start + len(coverage)
         blank = blanks(backend, weights)
-        raw = np.where(np.diff(weights.indptr) > 0, all_raw[:, start:stop], np.nan)
-        here = [one for one in wanted if one.parcellation is atlas]
-        eigen = _eigenvariates(voxels, weights, [one for one in here if one.aggregate == "eigen"])
-        snrs = {one.fitted.selection.keep.tobytes(): one.fitted.selection.keep for one in here}
-        snrs = {key: tsnr(raw[keep]) for key, keep in snrs.items()}
-        for one in here:
-            series, explained = eigen.get(one) or (denoised[one.fitted][:, start:stop], None)
-            series = series * one.fitted.scale + blank
-            snr = snrs[one.fitted.selection.keep.tobytes()]
-            yield one, RegionalSeries(atlas, series, raw, coverage, snr, explained)
+        raw = np.where(np.diff(weights.indptr) > 0, raw_means[:, start:stop], np.nan)
+        eigenvariates = _eigenvariates(
+            voxels,
+            weights,
+            [request for request in eigen_requests if request.parcellation is atlas],
+        )
+        tsnr_by_keep: dict[bytes, np.ndarray] = {}
+        for request in requests:
+            if request.parcellation is not atlas:
+                continue
+            explained = None
+            if request in eigenvariates:
+                series, explained = eigenvariates[request]
+            else:
+                series = denoised[request.fitted][:, start:stop]
+            series = series * request.fitted.scale + blank
+            keep = request.fitted.selection.keep
+            key = keep.tobytes()
+            if key not in tsnr_by_keep:
+                tsnr_by_keep[key] = tsnr(raw[keep])
+            yield (
+                request,
+                RegionalSeries(atlas, series, raw, coverage, tsnr_by_keep[key], explained),
+            )
 
 
 def tsnr(x: np.ndarray) -> np.ndarray:
@@ -123,41 +144,46 @@ def parcel_tiles(starts: np.ndarray, columns: int) -> Iterator[np.ndarray]:
     """Split parcels' offsets into pieces of at most this many columns, or of one parcel."""
     first = 0
     while first < len(starts) - 1:
-        last = max(int(np.searchsorted(starts, starts[first] + columns, "right")) - 1, first + 1)
+        last_that_fits = int(np.searchsorted(starts, starts[first] + columns, "right")) - 1
+        last = max(last_that_fits, first + 1)
         yield starts[first : last + 1].astype(np.int64)
         first = last
 
 
 def _eigenvariates(
-    voxels: Voxels, weights: csr_array, wanted: list[RegionalRequest]
+    voxels: Voxels, weights: csr_array, requests: list[RegionalRequest]
 ) -> dict[RegionalRequest, tuple[Array, np.ndarray]]:
-    if not wanted:
+    """Return each request's denoised eigenvariates, and the share of variance that they explain."""
+    if not requests:
         return {}
-    backend, xp = voxels.backend, voxels.backend.xp
-    at_voxels = [one for one in wanted if one.level == "voxel"]
-    pieces = defaultdict(list)
-    for starts in parcel_tiles(weights.indptr, voxels.tile_columns(1 + max(len(at_voxels), 1))):
+    backend = voxels.backend
+    xp = backend.xp
+    region_level = [request for request in requests if request.level == "region"]
+    voxel_level = [request for request in requests if request.level == "voxel"]
+    tile_columns = voxels.tile_columns(copies=1 + max(len(voxel_level), 1))
+    tiles_by_request = defaultdict(list)
+    for starts in parcel_tiles(weights.indptr, tile_columns):
         x = voxels.columns(weights.indices[starts[0] : starts[-1]])
         offsets = starts - starts[0]
-        of_kept: dict[bytes, tuple[Array, Array]] = {}
-        for one in wanted:
-            if one.level == "region":
-                rows = one.fitted.design.denoiser.rows
-                if (key := rows.tobytes()) not in of_kept:
-                    of_kept[key] = backend.eigenvariates(_rows(backend, x, rows), offsets)
-                pieces[one].append(of_kept[key])
-        cleaned = backend.denoise(x, [one.fitted.design.denoiser for one in at_voxels])
-        for one in at_voxels:
-            pieces[one].append(backend.eigenvariates(cleaned.pop(0), offsets))
+        by_kept_frames: dict[bytes, tuple[Array, Array]] = {}
+        for request in region_level:
+            rows = request.fitted.design.denoiser.rows
+            key = rows.tobytes()
+            if key not in by_kept_frames:
+                by_kept_frames[key] = backend.eigenvariates(_rows(backend, x, rows), offsets)
+            tiles_by_request[request].append(by_kept_frames[key])
+        cleaned = backend.denoise(x, [request.fitted.design.denoiser for request in voxel_level])
+        for request in voxel_level:
+            tiles_by_request[request].append(backend.eigenvariates(cleaned.pop(0), offsets))
         del x
     results = {}
-    for one, parts in pieces.items():
-        series = xp.concatenate([part[0] for part in parts], axis=1)
-        if one.level == "region":
+    for request, tiles in tiles_by_request.items():
+        series = xp.concatenate([tile_series for tile_series, _ in tiles], axis=1)
+        if request.level == "region":
             rows = np.arange(len(series), dtype=np.int32)
-            [series] = backend.denoise(series, [replace(one.fitted.design.denoiser, rows=rows)])
-        explained = backend.download(xp.concatenate([part[1] for part in parts]))
-        results[one] = series.astype(np.float32, copy=False), explained
+            [series] = backend.denoise(series, [replace(request.fitted.design.denoiser, rows=rows)])
+        explained = backend.download(xp.concatenate([shares for _, shares in tiles]))
+        results[request] = series.astype(np.float32, copy=False), explained
     return results
 
 

@@ -24,19 +24,21 @@ class PintTemplate:
     mesh_size: int | None = None  # where it is known
 
     def __post_init__(self) -> None:
-        if alone := [name for name, count in Counter(self.networks).items() if count == 1]:
+        alone = [name for name, count in Counter(self.networks).items() if count == 1]
+        if alone:
             raise InputError(
-                f"In {self.source}, the network(s) {join_some(alone)} have one ROI, and PINT moves each "
-                "ROI towards the others of its network. Add an ROI, or remove that network."
+                f"In {self.source}, the network(s) {join_some(alone)} have one ROI, and PINT moves "
+                "each ROI towards the others of its network. Add an ROI, or remove that network."
             )
         for what, values in (
             ("name", self.names),
             ("vertex", zip(self.hemis, self.vertices, strict=True)),
         ):
-            if twice := [value for value, count in Counter(values).items() if count > 1]:
+            repeated = [value for value, count in Counter(values).items() if count > 1]
+            if repeated:
                 raise InputError(
-                    f"In {self.source}, several ROIs have the {what} {join_some(twice)}. Give each its "
-                    "own."
+                    f"In {self.source}, several ROIs have the {what} {join_some(repeated)}. Give "
+                    "each its own."
                 )
 
     @property
@@ -49,22 +51,23 @@ class Cortex:
 
     def __init__(self, geometry: Geometry, anatomy: Anatomy) -> None:
         spans = geometry.spans() if isinstance(geometry, Grayordinates) else ()
-        found = {one.name: (one, span) for one, span in spans if one.mesh_size}
-        if not found.keys() >= set(CORTEX.values()):
+        surfaces = {
+            structure.name: (structure, span) for structure, span in spans if structure.mesh_size
+        }
+        if not surfaces.keys() >= set(CORTEX.values()):
             raise InputError(
                 "PINT needs both cortical surfaces. Give a .dtseries.nii or a GIFTI pair."
             )
-        sides = [found[name] for name in CORTEX.values()]
-        self.meshes = left, right = [anatomy.mesh(structure, "PINT") for structure, _ in sides]
+        sides = [surfaces[name] for name in CORTEX.values()]
+        self.meshes = [anatomy.mesh(structure, "PINT") for structure, _ in sides]
+        left, right = self.meshes
         if left.points_mm[:, 0].mean() >= right.points_mm[:, 0].mean():
             raise InputError(
                 f"{left.source} does not lie to the left of {right.source}. The hemispheres are "
                 "swapped, or these are not midthickness surfaces."
             )
-        self.points_mm, self.offset = (
-            np.vstack([left.points_mm, right.points_mm]),
-            len(left.points_mm),
-        )
+        self.points_mm = np.vstack([left.points_mm, right.points_mm])
+        self.offset = len(left.points_mm)  # the number of the right hemisphere's first vertex
         self.elements = np.full(len(self.points_mm), -1)  # of each vertex
         for (structure, span), offset in zip(sides, (0, self.offset), strict=True):
             self.elements[structure.members + offset] = np.arange(span.start, span.stop)
@@ -72,9 +75,11 @@ class Cortex:
         self._reach_mm = 0.0
 
     def numbers(self, template: PintTemplate) -> np.ndarray:
+        """Return the template's vertices, numbered across both hemispheres."""
         right = np.equal(template.hemis, "R")
-        for mesh, own in zip(self.meshes, (~right, right), strict=True):
-            size, last = len(mesh.points_mm), np.array(template.vertices)[own].max(initial=0)
+        for mesh, in_hemisphere in zip(self.meshes, (~right, right), strict=True):
+            size = len(mesh.points_mm)
+            last = np.array(template.vertices)[in_hemisphere].max(initial=0)
             if template.mesh_size not in (None, size) or last >= size:
                 raise InputError(
                     f"{template.source} is for a mesh of {template.mesh_size or f'over {last}'} "
@@ -85,25 +90,28 @@ class Cortex:
 
     def columns(self, elements: np.ndarray) -> np.ndarray:
         """Return each vertex's place among some ascending elements, or -1."""
-        return np.where(
-            np.isin(self.elements, elements), np.searchsorted(elements, self.elements), -1
-        )
+        present = np.isin(self.elements, elements)
+        return np.where(present, np.searchsorted(elements, self.elements), -1)
 
     def _neighbourhoods(self, centres: np.ndarray, radius_mm: float) -> tuple[np.ndarray, ...]:
         """Return an ROI, a vertex and their distance, for at least the pairs within the radius."""
         if radius_mm > self._reach_mm:
-            self._near, self._reach_mm = {}, radius_mm
+            self._near = {}
+            self._reach_mm = radius_mm
         new = np.array([centre for centre in centres.tolist() if centre not in self._near], int)
-        for mesh, offset in zip(self.meshes, (0, self.offset), strict=True):
-            if len(own := new[(new >= self.offset) == bool(offset)]):
-                found = mesh.within(own - offset, self._reach_mm)
-                cuts = found.indptr[1:-1]
-                pairs = zip(
-                    np.split(found.indices + offset, cuts), np.split(found.data, cuts), strict=True
-                )
-                self._near.update(zip(own.tolist(), pairs, strict=True))
-        vertices, distances = zip(*map(self._near.__getitem__, centres.tolist()), strict=True)
-        rois = np.repeat(np.arange(len(centres)), list(map(len, vertices)))
+        right = new >= self.offset
+        hemispheres = zip(self.meshes, (0, self.offset), (new[~right], new[right]), strict=True)
+        for mesh, offset, sources in hemispheres:
+            if len(sources) == 0:
+                continue
+            near = mesh.within(sources - offset, self._reach_mm)
+            near_vertices = near.indices + offset
+            for row, centre in enumerate(sources.tolist()):
+                span = slice(near.indptr[row], near.indptr[row + 1])
+                self._near[centre] = near_vertices[span], near.data[span]
+        neighbourhoods = [self._near[centre] for centre in centres.tolist()]
+        vertices, distances = zip(*neighbourhoods, strict=True)
+        rois = np.repeat(np.arange(len(centres)), [len(members) for members in vertices])
         return rois, np.concatenate(vertices), np.concatenate(distances)
 
     def exclusive(
@@ -116,10 +124,13 @@ class Cortex:
         return rois[chosen], vertices[chosen]
 
     def all_within(self, centres: np.ndarray, others: np.ndarray, radius_mm: float) -> bool:
+        """Tell whether each of the others lies within the radius of its centre."""
         rois, vertices, distances = self._neighbourhoods(centres, radius_mm)
         return bool(((vertices == others[rois]) & (distances <= radius_mm)).sum() == len(centres))
 
     def distances(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return sources x targets geodesic distances, within one hemisphere."""
-        offset = self.offset * (right := int(sources[0] >= self.offset))
-        return self.meshes[right].distances(sources - offset, targets - offset)
+        left, right = self.meshes
+        if sources[0] < self.offset:
+            return left.distances(sources, targets)
+        return right.distances(sources - self.offset, targets - self.offset)

@@ -22,7 +22,8 @@ def fisher_z(backend: Backend, a: Array, b: Array) -> Array:
 
 def seed_maps(voxels: Voxels, seeds: Array) -> np.ndarray:
     """Return seeds x voxels, from one pass over the voxels."""
-    backend, maps = voxels.backend, np.empty((seeds.shape[1], len(voxels.elements)), np.float32)
+    backend = voxels.backend
+    maps = np.empty((seeds.shape[1], len(voxels.elements)), np.float32)
     seeds = zscore(backend, seeds)
     for span, tile in voxels.tiles(copies=3 + 3 * seeds.shape[1] // voxels.frames):
         maps[:, span] = backend.download(fisher_z(backend, seeds, zscore(backend, tile)))
@@ -31,20 +32,26 @@ def seed_maps(voxels: Voxels, seeds: Array) -> np.ndarray:
 
 def dense_tiles(voxels: Voxels) -> Iterator[tuple[slice, slice, np.ndarray]]:
     """Yield the squares on and above the diagonal, which is 0, with their rows and columns."""
-    backend, columns = voxels.backend, np.arange(len(voxels.elements))
-    group = max(voxels.tile_columns(copies=4) // DENSE_TILE, 1) * DENSE_TILE
+    backend = voxels.backend
+    all_columns = np.arange(len(voxels.elements))
+    group_size = max(voxels.tile_columns(copies=4) // DENSE_TILE, 1) * DENSE_TILE
 
-    def squares(start: int) -> list[tuple[slice, Array]]:
-        z = zscore(backend, voxels.columns(columns[start : start + group]))
-        lefts = range(0, z.shape[1], DENSE_TILE)
-        return [(slice(start + k, start + k + DENSE_TILE), z[:, k : k + DENSE_TILE]) for k in lefts]
+    def zscored_tiles(start: int) -> list[tuple[slice, Array]]:
+        z = zscore(backend, voxels.columns(all_columns[start : start + group_size]))
+        return [
+            (slice(start + left, start + left + DENSE_TILE), z[:, left : left + DENSE_TILE])
+            for left in range(0, z.shape[1], DENSE_TILE)
+        ]
 
-    for top in range(0, len(columns), group):
-        above = squares(top)
-        for others in map(squares, range(top, len(columns), group)):
-            for (rows, a), (across, b) in product(above, others):
-                if rows.start <= across.start:
-                    z = backend.download(fisher_z(backend, a, b))
-                    if rows == across:
-                        z = np.triu(z, 1) + np.triu(z, 1).T + 0 * np.diag(z.diagonal())
-                    yield rows, across, z
+    for top in range(0, len(all_columns), group_size):
+        row_tiles = zscored_tiles(top)
+        for left in range(top, len(all_columns), group_size):
+            column_tiles = zscored_tiles(left)
+            for (rows, a), (columns, b) in product(row_tiles, column_tiles):
+                if rows.start > columns.start:
+                    continue
+                z = backend.download(fisher_z(backend, a, b))
+                if rows == columns:
+                    upper = np.triu(z, 1)
+                    z = upper + upper.T + 0 * np.diag(z.diagonal())  # 0 * NaN stays NaN
+                yield rows, columns, z

@@ -1,5 +1,7 @@
 """What a report needs of a scan: three small slices to show its registration, and a carpet."""
 
+import math
+
 import numpy as np
 
 from gpufc.scan.data.geometry import Geometry, Grid
@@ -29,29 +31,32 @@ def slice_voxels(geometry: Geometry, mask: np.ndarray | None) -> np.ndarray:
     inverse = np.linalg.inv(geometry.affine)
     indices = np.rint(points @ inverse[:3, :3].T + inverse[:3, 3]).astype(np.int64)
     voxels = indices @ np.cumprod([1, *geometry.shape[:2]])
-    return np.where(((indices >= 0) & (indices < geometry.shape)).all(axis=-1), voxels, -1)
+    in_grid = ((indices >= 0) & (indices < geometry.shape)).all(axis=-1)
+    return np.where(in_grid, voxels, -1)
 
 
 def mean_slices(voxels: Voxels, pixels: np.ndarray) -> np.ndarray:
     """Return the mean of the first block of frames at the pixels; NaN outside the mask."""
     columns = np.searchsorted(voxels.elements, pixels).clip(max=len(voxels.elements) - 1)
-    found, image = voxels.elements[columns] == pixels, np.full(pixels.shape, np.nan, np.float32)
+    in_mask = voxels.elements[columns] == pixels
+    image = np.full(pixels.shape, np.nan, np.float32)
     _, first_frames = next(voxels.blocks())
     with np.errstate(all="ignore"):
-        chosen = first_frames[:, voxels.backend.upload(columns[found])]
-        image[found] = voxels.backend.download(chosen.mean(axis=0))
+        chosen = first_frames[:, voxels.backend.upload(columns[in_mask])]
+        image[in_mask] = voxels.backend.download(chosen.mean(axis=0))
     return image
 
 
-def label_slices(placed: Parcellation, pixels: np.ndarray) -> np.ndarray:
+def label_slices(parcellation: Parcellation, pixels: np.ndarray) -> np.ndarray:
     """Return the number, from 1, of the heaviest parcel at each pixel."""
-    entries = placed.weights.tocoo()
+    entries = parcellation.weights.tocoo()
     order = np.argsort(entries.data, kind="stable")
-    numbers = np.zeros(placed.weights.shape[1] + 1, np.uint16)  # the last is for pixels of -1
+    numbers = np.zeros(parcellation.weights.shape[1] + 1, np.uint16)  # the last is for pixels of -1
     numbers[entries.col[order]] = entries.row[order] + 1
     return numbers[pixels]
 
 
 def carpet_parcels(series: np.ndarray) -> np.ndarray:
     """Return up to 100 columns, at even steps."""
-    return series[:, :: -(-series.shape[1] // 100)]
+    step = math.ceil(series.shape[1] / 100)
+    return series[:, ::step]
