@@ -1,6 +1,7 @@
 """Each preset's exact columns on the real confounds of each fMRIPrep version; strategy files."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -9,6 +10,7 @@ from gpufc.io.strategy_files import load_strategies, to_toml
 from gpufc.io.tables.confound_tables import read_confounds
 from gpufc.scan.denoising.presets import PRESETS
 from gpufc.scan.denoising.regressors import column_names
+from gpufc.scan.denoising.strategy import Strategy
 from tests.studies import MOTION, cli, read_tsv
 
 TISSUES, GLOBAL = ["white_matter", "csf"], ["global_signal"]
@@ -56,6 +58,27 @@ def test_columns_of_each_preset(data, pattern):
     actual = {n: sorted(column_names(s.regressors, confounds)[0]) for n, s in PRESETS.items()}
     assert actual == {name: sorted(columns) for name, columns in expected.items()}
     assert set(expected["36p"]) <= set(header)
+
+
+def test_a_preset_by_name_is_the_one_that_denoise_takes():
+    for name in [*PRESETS, "36P", "aCompCor"]:
+        assert [Strategy.preset(name)] == load_strategies([name])
+
+
+def test_a_varied_preset_equals_the_same_in_a_file(tmp_path):
+    (tmp_path / "mine.toml").write_text('[mine]\nbase = "36p"\nfd_threshold = 0.2')
+    mine = replace(Strategy.preset("36p"), name="mine", fd_threshold=0.2)
+    assert [mine] == load_strategies([tmp_path / "mine.toml"])
+    with pytest.raises(InputError, match="fd_threshold must be 0 or more"):
+        replace(mine, fd_threshold=-1)
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"), [("36pScrb", "Did you mean '36pscrub'"), ("zzz", "Choose from: none, base")]
+)
+def test_an_unknown_preset_gets_a_suggestion(name, hint):
+    with pytest.raises(InputError, match=f"Unknown preset '{name}'. {hint}"):
+        Strategy.preset(name)
 
 
 def test_each_preset_survives_printing(tmp_path):

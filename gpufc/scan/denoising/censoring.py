@@ -93,7 +93,10 @@ def _exclusion(
         return f"Mean FD is {_mean(fd):.4g} mm, over max_mean_fd = {strategy.max_mean_fd:g}."
     share = strategy.max_flagged_share
     if share is not None and _mean(flagged) > share:
-        return f"{frames - unflagged} of {frames} frames are flagged, over max_flagged_share = {share:g}."
+        return (
+            f"{frames - unflagged} of {frames} frames are flagged, over "
+            f"max_flagged_share = {share:g}."
+        )
     return None
 
 

@@ -48,13 +48,12 @@ def check_max_lag(max_lag: float) -> None:
 def plan_lags(keeps: Sequence[np.ndarray], tr: float, max_lag: float) -> LagPlan:
     """Plan for the kept frames of some runs; a seam between two counts as a gap."""
     check_max_lag(max_lag)
-    max_shift = math.floor(
-        max_lag / tr + 1.5 + 1e-9
-    )  # halves round up, as in the original's MATLAB
+    # L, in frames. Halves round up, as in the original's MATLAB.
+    max_shift = math.floor(max_lag / tr + 1.5 + 1e-9)
     if max_shift > _MOST_LAGS:
         raise InputError(
-            f"max_lag is {max_shift} frames, and the limit is {_MOST_LAGS}. Give both it and the TR in "
-            "seconds."
+            f"max_lag is {max_shift} frames, and the limit is {_MOST_LAGS}. Give both it and the "
+            "TR in seconds."
         )
     lengths = [int(stop - start) for keep in keeps for start, stop in stretches(keep)]
     spans = []
@@ -66,11 +65,12 @@ def plan_lags(keeps: Sequence[np.ndarray], tr: float, max_lag: float) -> LagPlan
         kept += length
     if not spans:
         raise Excluded(
-            f"No stretch of kept frames is longer than {max_shift}, which a max_lag of {max_lag:g} s "
-            f"needs; the longest has {max(lengths, default=0)}."
+            f"No stretch of kept frames is longer than {max_shift}, which a max_lag of "
+            f"{max_lag:g} s needs; the longest has {max(lengths, default=0)}."
         )
     used_frames = sum(length for length in lengths if length > max_shift)
-    pairs = used_frames - len(spans) * np.arange(max_shift + 1.0)  # a lag of k costs each stretch k
+    # At a lag of k, each stretch has k pairs fewer than it has frames.
+    pairs = used_frames - len(spans) * np.arange(max_shift + 1.0)
     return LagPlan(LagSearch(pairs, tr, max_lag), tuple(spans))
 
 
