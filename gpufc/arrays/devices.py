@@ -1,15 +1,16 @@
 """Bringing a user's arrays to a device, and the answer back to where they came from."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpufc.backend import Array, Backend, choose_device, device_of, get_backend
 from gpufc.errors import InputError
 
 
-def on_host(x: Any) -> np.ndarray:
+def on_host(x: ArrayLike | Array) -> np.ndarray:
+    """Return x as a NumPy array, wherever it is."""
     return get_backend("cuda").download(x) if device_of(x) == "cuda" else np.asarray(x)
 
 
@@ -21,11 +22,12 @@ class DevicePlacement:
     home: str
 
     @classmethod
-    def of(cls, x: Any, device: str | None) -> "DevicePlacement":
+    def of(cls, x: ArrayLike | Array, device: str | None) -> "DevicePlacement":
+        """Compute on the device that was asked for, or else on the one that holds x."""
         home = device_of(x)
         return cls(get_backend(choose_device(device)[0] if device else home), home)
 
-    def series(self, x: Any, name: str = "x", min_frames: int = 1) -> Array:
+    def series(self, x: Array, name: str = "x", min_frames: int = 1) -> Array:
         """Return frames x series on the device, as float32 or float64."""
         if device_of(x) != "cuda" or self.backend.name != "cuda":
             if isinstance(x, np.ma.MaskedArray):
@@ -36,18 +38,20 @@ class DevicePlacement:
                 f"{name} must be real numbers, as frames x series with at least {min_frames} "
                 f"frame(s); it is {x.dtype} of shape {x.shape}. One series is {name}[:, None]."
             )
-        exact = np.float32 if np.can_cast(x.dtype, np.float32) else np.float64
-        return self.backend.upload(x.astype(exact, copy=False))
+        dtype = np.float32 if np.can_cast(x.dtype, np.float32) else np.float64
+        return self.backend.upload(x.astype(dtype, copy=False))
 
-    def answer(self, x: Array) -> Any:
+    def answer(self, x: Array) -> Array:
+        """Return a result on the device that the user's arrays came from."""
         if self.home == self.backend.name:
             return x
         return get_backend(self.home).upload(self.backend.download(x))
 
 
-def checked_tr(tr: Any) -> float | None:
+def checked_tr(tr: float | None) -> float | None:
+    """Return a user's TR as a float, and refuse one that is not a positive number."""
     if tr is None:
         return None
-    if isinstance(tr, bool | str) or not np.ndim(tr) == 0 or not 0 < tr < np.inf:
+    if isinstance(tr, bool | str) or np.ndim(tr) != 0 or not 0 < tr < np.inf:
         raise InputError(f"tr must be a positive number of seconds, not {tr!r}.")
     return float(tr)

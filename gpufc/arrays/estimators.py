@@ -1,10 +1,12 @@
 """The predictors, as scikit-learn estimators."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpufc.arrays.devices import DevicePlacement
@@ -12,101 +14,289 @@ from gpufc.arrays.people import as_rows
 from gpufc.cohort import krr, svr
 from gpufc.cohort.edge_selection import EdgeFilters
 from gpufc.cohort.folds import assign_folds
+from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError
 
 _FLOATS = [np.float64, np.float32]
 
 
 class _OnEdges(RegressorMixin, BaseEstimator):
-    def __sklearn_tags__(self) -> Any:
+    """The checks that both predictors make on people x edges."""
+
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # on a few features, which z-scoring a person mixes
         return tags
 
-    def _training(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        X, y = validate_data(self, X, y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=3)
-        return X, y.astype(np.float64)
+    def _checked_training_data(self, X: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        edges, target = validate_data(
+            self, X, y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=3
+        )
+        return edges, target.astype(np.float64)
 
-    def _new(self, X: Any) -> np.ndarray:
+    def _checked_new_data(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, dtype=_FLOATS, reset=False)
 
 
+@fill_doc
 class EdgeSVR(_OnEdges):
     """Support vector regression on the edges that correlate most with the target.
 
+    The chosen edges are z-scored within each person, and then across the training set. C is the
+    training target's interquartile range over 1.349, and epsilon is C / 10. All of this is learnt
+    in `fit`, so a cross-validation of this scikit-learn estimator is free of leakage.
+
     Parameters
     ----------
-    kernel : {"linear", "quadratic", "cubic", "rbf"}
-    features : int
-        How many edges to keep.
+    kernel : {"linear", "quadratic", "cubic", "rbf"}, default="linear"
+        With k edges, these are x.y / k, (1 + x.y / k)^2, (1 + x.y / k)^3 and
+        exp(-sum((x - y)^2) / (16 k)).
+    features : int, default=500
+        How many edges to keep, by their absolute correlation with the target. If there are fewer,
+        all that vary are kept.
     device : {"auto", "cpu", "cuda"}, optional
-        On "cuda", cuML does the fit.
+        Where to fit; by default, on the CPU. On a GPU, cuML does the fit. `predict` always uses
+        the CPU.
 
     Attributes
     ----------
-    edges_, weights_ : array
-        The chosen columns, the strongest first, and the weight of each.
+    edges_ : numpy.ndarray of shape (k,)
+        The columns of X that were chosen, the strongest first.
+    weights_ : numpy.ndarray of shape (k,)
+        The weight of each, after z-scoring. It is exact for the linear kernel; for the others it
+        gives the direction of the linear term.
+    %(n_features_in)s
+
+    See Also
+    --------
+    PearsonKRR : A predictor that uses every edge.
+
+    Examples
+    --------
+    Connectomes in which each edge changes with age at its own rate:
+
+    >>> import gpufc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> age = rng.uniform(20, 80, size=60)
+    >>> X = rng.normal(size=(60, 200)) + 0.05 * np.outer(age - 50, rng.normal(size=200))
+    >>> from sklearn.model_selection import cross_val_score
+    >>> r2 = cross_val_score(gpufc.EdgeSVR(features=50), X, age)
+    >>> print(r2.mean() > 0.8)
+    True
     """
 
     def __init__(
         self, kernel: str = "linear", features: int = 500, device: str | None = None
     ) -> None:
-        self.kernel, self.features, self.device = kernel, features, device
+        self.kernel = kernel
+        self.features = features
+        self.device = device
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Learn from people x edges."""
-        (X, y), [cell] = self._training(X, y), svr.cells([self.kernel], [self.features])
+    @fill_doc
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Choose the edges and fit the model.
+
+        Parameters
+        ----------
+        %(X_train)s
+
+        Returns
+        -------
+        EdgeSVR
+            This estimator, fitted.
+
+        Raises
+        ------
+        InputError
+            If `kernel` or `features` is wrong, or the interquartile range of `y` is 0.
+
+        Examples
+        --------
+        Three edges change with age, and those are chosen:
+
+        >>> import gpufc
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> age = rng.uniform(20, 80, size=60)
+        >>> X = rng.normal(size=(60, 200))
+        >>> X[:, [5, 50, 150]] += np.outer(age, [0.1, -0.1, 0.1])
+        >>> np.sort(gpufc.EdgeSVR(features=3).fit(X, age).edges_)
+        array([  5,  50, 150])
+        """
+        X, y = self._checked_training_data(X, y)
+        [hyperparameters] = svr.cells([self.kernel], [self.features])
         backend = DevicePlacement.of(X, self.device).backend
-        self._model = svr.fit_model(backend, backend.upload(X), y, cell, EdgeFilters(), "auto")
-        self.edges_, self.weights_ = self._model.edges, self._model.weights
+        self._model = svr.fit_model(
+            backend, backend.upload(X), y, hyperparameters, EdgeFilters(), "auto"
+        )
+        self.edges_ = self._model.edges
+        self.weights_ = self._model.weights
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        X = self._new(X)
+    @fill_doc
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Predict people's target from the edges that `fit` chose.
+
+        Parameters
+        ----------
+        %(X_new)s
+
+        Returns
+        -------
+        %(predictions)s
+
+        Examples
+        --------
+        >>> import gpufc
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> age = rng.uniform(20, 80, size=60)
+        >>> X = rng.normal(size=(60, 200)) + 0.05 * np.outer(age - 50, rng.normal(size=200))
+        >>> model = gpufc.EdgeSVR(features=50).fit(X[:50], age[:50])
+        >>> error_years = model.predict(X[50:]) - age[50:]
+        >>> print(np.abs(error_years).mean() < 6)
+        True
+        """
+        X = self._checked_new_data(X)
         return self._model.predict(X[:, self.edges_])
 
 
+@fill_doc
 class PearsonKRR(_OnEdges):
-    """Kernel ridge regression on the correlation between people's connectomes.
+    """Kernel ridge regression on the Pearson correlation between people's connectomes.
+
+    The penalty is chosen in `fit`, by five inner folds, so a cross-validation of this
+    scikit-learn estimator is a nested one.
 
     Parameters
     ----------
-    penalties : sequence of float
-        The one with the least squared error over five folds is used.
-    seed : int
-        Of those folds.
+    penalties : sequence of float, optional
+        The positive ridge penalties to try. The one with the least squared error over the inner
+        folds is used. By default, there are 16 from 0.001 to 100, evenly spaced on a log scale.
+    seed : int, default=0
+        The seed that assigns people to the inner folds.
     device : {"auto", "cpu", "cuda"}, optional
+        Where to compute the kernel; by default, on the CPU. The regression is always solved on
+        the CPU.
 
     Attributes
     ----------
     penalty_ : float
+        The penalty that was chosen.
+    dual_coef_ : numpy.ndarray of shape (n_people,)
+        The weight of each training person.
+    intercept_ : float
+        The mean of the training target.
+    X_fit_ : numpy.ndarray of shape (n_people, n_edges)
+        The training connectomes, which `predict` correlates new ones with.
+    %(n_features_in)s
+
+    See Also
+    --------
+    EdgeSVR : A predictor that chooses edges.
+
+    Examples
+    --------
+    Connectomes in which each edge changes with age at its own rate:
+
+    >>> import gpufc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> age = rng.uniform(20, 80, size=60)
+    >>> X = rng.normal(size=(60, 200)) + 0.05 * np.outer(age - 50, rng.normal(size=200))
+    >>> from sklearn.model_selection import cross_val_score
+    >>> r2 = cross_val_score(gpufc.PearsonKRR(), X, age)
+    >>> print(r2.mean() > 0.8)
+    True
     """
 
     def __init__(
         self, penalties: Sequence[float] = krr.PENALTIES, seed: int = 0, device: str | None = None
     ) -> None:
-        self.penalties, self.seed, self.device = penalties, seed, device
+        self.penalties = penalties
+        self.seed = seed
+        self.device = device
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Learn from people x edges. People of one group stay together in the folds."""
-        self.X_fit_, y = self._training(X, y)
+    @fill_doc
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """Choose the penalty and fit the model.
+
+        Parameters
+        ----------
+        %(X_train)s
+        groups : array-like of shape (n_people,), optional
+            A label, such as the family, for each person. A group is never split between inner
+            folds, and under five groups make a fold each. By default, everyone is their own group.
+
+        Returns
+        -------
+        PearsonKRR
+            This estimator, fitted.
+
+        Raises
+        ------
+        InputError
+            If a penalty is not a positive number, or there is only one group.
+
+        Examples
+        --------
+        With pairs of siblings and a strong signal, the weaker penalty wins:
+
+        >>> import gpufc
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> age = rng.uniform(20, 80, size=60)
+        >>> X = rng.normal(size=(60, 200)) + 0.05 * np.outer(age - 50, rng.normal(size=200))
+        >>> family = np.arange(60) // 2
+        >>> model = gpufc.PearsonKRR(penalties=[0.1, 100]).fit(X, age, groups=family)
+        >>> float(model.penalty_)
+        0.1
+        """
+        self.X_fit_, y = self._checked_training_data(X, y)
         if not (len(self.penalties) and all(0 < penalty < np.inf for penalty in self.penalties)):
             raise InputError(f"penalties must be positive numbers, not {self.penalties!r}.")
-        kernel, people = krr.pearson_kernel(*as_rows(self.device, X=self.X_fit_)), np.arange(len(y))
-        families, rng = (
-            people if groups is None else np.asarray(groups),
-            np.random.default_rng(self.seed),
-        )
-        fold = assign_folds(families, min(krr.INNER_FOLDS, len(np.unique(families))), rng)
+        [rows] = as_rows(self.device, X=self.X_fit_)
+        kernel = krr.pearson_kernel(rows)
+        people = np.arange(len(y))
+        families = people if groups is None else np.asarray(groups)
+        rng = np.random.default_rng(self.seed)
+        n_folds = min(krr.INNER_FOLDS, len(np.unique(families)))
+        fold = assign_folds(families, n_folds, rng)
+        no_covariates = np.empty((len(y), 0))
         [self.penalty_] = krr.choose_penalty(
-            kernel, y[:, None], np.empty((len(y), 0)), people, fold, self.penalties
+            kernel, y[:, None], no_covariates, people, fold, self.penalties
         )
         kernel[people, people] += self.penalty_
         self.intercept_ = y.mean()
         self.dual_coef_ = np.linalg.solve(kernel, y - self.intercept_)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        [new], [known] = as_rows(self.device, X=self._new(X)), as_rows(self.device, X=self.X_fit_)
-        return krr.pearson_kernel(new, known) @ self.dual_coef_ + self.intercept_
+    @fill_doc
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Predict people's target from their correlation with each training person.
+
+        Parameters
+        ----------
+        %(X_new)s
+
+        Returns
+        -------
+        %(predictions)s
+
+        Examples
+        --------
+        >>> import gpufc
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> age = rng.uniform(20, 80, size=60)
+        >>> X = rng.normal(size=(60, 200)) + 0.05 * np.outer(age - 50, rng.normal(size=200))
+        >>> model = gpufc.PearsonKRR().fit(X[:50], age[:50])
+        >>> error_years = model.predict(X[50:]) - age[50:]
+        >>> print(np.abs(error_years).mean() < 6)
+        True
+        """
+        [new] = as_rows(self.device, X=self._checked_new_data(X))
+        [training] = as_rows(self.device, X=self.X_fit_)
+        return krr.pearson_kernel(new, training) @ self.dual_coef_ + self.intercept_

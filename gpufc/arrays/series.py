@@ -1,13 +1,14 @@
 """Denoising, parcellating and correlating arrays."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
 from gpufc.backend import Array, Backend, Sparse
+from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError, check_choice
 from gpufc.scan.data.voxels import usable_columns
 from gpufc.scan.denoising.censoring import keep_flags
@@ -19,12 +20,13 @@ from gpufc.scan.measures.connectomes import KINDS, connectomes
 _TILE_BYTES = 2**28
 
 
+@fill_doc
 def clean(
-    x: Any,
+    x: ArrayLike | Array,
     *,
     tr: float | None,
-    confounds: Any = None,
-    keep: Any = None,
+    confounds: ArrayLike | None = None,
+    keep: ArrayLike | None = None,
     detrend: int = 1,
     high_pass: float | None = None,
     low_pass: float | None = None,
@@ -32,41 +34,70 @@ def clean(
     padding: str = "constant",
     order: str = "orthogonal",
     device: str | None = None,
-) -> Any:
-    """Detrend, filter, and regress confounds out of every series.
+) -> Array:
+    """Detrend and filter every series, and regress confounds out of it.
+
+    Every fit has an intercept, so the series lose their means. Censored frames are filled by a
+    cubic spline for the Butterworth filter, and take no part in the regression of confounds.
 
     Parameters
     ----------
-    x : array, frames x series
+    %(x)s
     tr : float or None
-        Seconds between frames. Only a filter needs it.
-    confounds : array or DataFrame, frames x regressors, optional
-        NaN in the first row counts as 0.
-    keep : array of booleans or of indices, optional
-        The frames that are not censored. Values in other frames are never read.
-    detrend : int
-        The degree of the polynomial to remove; 0 removes the mean alone.
-    high_pass, low_pass : float, optional
-        The band to keep, in Hz.
-    filter_order : int
-        The order of the Butterworth filter, which runs forward and backward.
-    padding : {"constant", "odd"}
-        As XCP-D, or as nilearn.
-    order : {"orthogonal", "sequential", "joint"}
-        Filter the regressors with the data; regress and then filter; or do both in one fit.
-    device : {"auto", "cpu", "cuda"}, optional
-        Where to compute. By default, where x is.
+        The repetition time, in seconds. It may be None if there is no filter.
+    confounds : array-like or DataFrame of shape (n_frames, n_regressors), optional
+        The nuisance signals, with a row for every frame, censored ones too. NaN in the first row
+        counts as 0. Constant and collinear columns are allowed.
+    %(keep)s
+    %(detrend)s
+    high_pass : float, optional
+        The lower edge of the band to keep, in Hz. By default, there is none.
+    low_pass : float, optional
+        The upper edge of the band to keep, in Hz. By default, there is none.
+    %(filter_order)s
+    %(padding)s
+    %(order)s
+    %(device)s
 
     Returns
     -------
-    array, kept frames x series, float32
-        NumPy or CuPy, as x is.
+    array of shape (n_kept_frames, n_series)
+        The denoised series, as float32, in NumPy or CuPy as `x` is.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the kept frames do not exceed the rank of the design.
+
+    Warns
+    -----
+    UserWarning
+        If a cutoff is dropped because it is at or above the Nyquist frequency, or if no degrees
+        of freedom are left.
+
+    References
+    ----------
+    %(denoising_references)s
 
     Examples
     --------
-    >>> x = np.random.default_rng(0).normal(1000, 10, (100, 3))
-    >>> clean(x, tr=2.0, high_pass=0.01, low_pass=0.08, keep=np.arange(5, 100)).shape
-    (95, 3)
+    Two series that share nothing but an artefact of motion:
+
+    >>> import gpufc
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> motion = rng.normal(size=(400, 1))
+    >>> x = 1000 + 5 * motion + rng.normal(size=(400, 2))
+    >>> print(np.corrcoef(x.T)[0, 1] > 0.9)
+    True
+    >>> cleaned = gpufc.clean(x, tr=2.0, confounds=motion, high_pass=0.01, low_pass=0.08)
+    >>> print(abs(np.corrcoef(cleaned.T)[0, 1]) < 0.2)
+    True
+
+    Censored frames are not in the result:
+
+    >>> gpufc.clean(x, tr=2.0, confounds=motion, keep=np.arange(5, 400)).shape
+    (395, 2)
     """
     strategy = Strategy(
         detrend=detrend,
@@ -76,31 +107,34 @@ def clean(
         padding=padding,
         order=order,
     )
-    placing = DevicePlacement.of(x, device)
-    series = placing.series(x)
-    flags = keep_flags(None if keep is None else on_host(keep), len(series))
-    design = design_denoiser(strategy, checked_tr(tr), _regressors(confounds, flags), flags)
+    placement = DevicePlacement.of(x, device)
+    series = placement.series(x)
+    is_kept = keep_flags(None if keep is None else on_host(keep), len(series))
+    design = design_denoiser(strategy, checked_tr(tr), _regressors(confounds, is_kept), is_kept)
     for note in design.notes:
         warnings.warn(note, stacklevel=2)
-    return placing.answer(placing.backend.denoise(series, [design.denoiser])[0])
+    [cleaned] = placement.backend.denoise(series, [design.denoiser])
+    return placement.answer(cleaned)
 
 
-def _regressors(confounds: Any, keep: np.ndarray) -> np.ndarray:
+def _regressors(confounds: ArrayLike | None, keep: np.ndarray) -> np.ndarray:
     if confounds is None:
         return np.empty((len(keep), 0))
     try:
         matrix = on_host(confounds).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"confounds must be an array or a table of numbers: {error}.") from None
-    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
     if matrix.ndim != 2 or len(matrix) != len(keep):
         raise InputError(
             f"confounds has shape {matrix.shape}, but x has {len(keep)} frames. Give a row for "
             "every frame, censored ones too."
         )
     matrix[0, np.isnan(matrix[0])] = 0
-    if (bad := np.argwhere(~np.isfinite(matrix) & keep[:, None])).size:
-        row, column = bad[0]
+    missing = np.argwhere(~np.isfinite(matrix) & keep[:, None])
+    if missing.size:
+        row, column = missing[0]
         name = list(getattr(confounds, "columns", range(matrix.shape[1])))[column]
         raise InputError(
             f"confounds column {name!r} is {matrix[row, column]} in row {row}. Censor that frame "
@@ -109,56 +143,72 @@ def _regressors(confounds: Any, keep: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def parcellate(x: Any, labels: Any, *, aggregate: str = "mean", device: str | None = None) -> Any:
+@fill_doc
+def parcellate(
+    x: ArrayLike | Array, labels: ArrayLike, *, aggregate: str = "mean", device: str | None = None
+) -> Array:
     """Reduce the series of each parcel to one.
 
-    Series that are constant or not finite are left out. A parcel that loses more than half of
-    its series so is NaN.
+    Series that are constant or not finite are left out, and a parcel that loses more than half
+    of its series in this way is NaN. If `x` has one frame, it is taken as a map, and only values
+    that are not finite are left out.
 
     Parameters
     ----------
-    x : array, frames x series
-    labels : array of one whole number for each series
-        0 belongs to no parcel.
-    aggregate : {"mean", "eigen"}
-        The mean, or the first eigenvariate of the series as they are (not centred).
-    device : {"auto", "cpu", "cuda"}, optional
-        Where to compute. By default, where x is.
+    %(x)s
+    labels : array-like of shape (n_series,)
+        The parcel of each series, rounded to a whole number. 0 stands for no parcel.
+    aggregate : {"mean", "eigen"}, default="mean"
+        The mean of a parcel's series, or their first eigenvariate. The series are not centred
+        for the eigenvariate, so that of raw data is close to a mean weighted by intensity.
+    %(device)s
 
     Returns
     -------
-    array, frames x parcels
-        A column for each non-zero label, ascending; float64 if x is, else float32.
+    array of shape (n_frames, n_parcels)
+        A column for each label but 0, in ascending order, in NumPy or CuPy as `x` is. It is
+        float32 if that can hold the type of `x` exactly, and else float64.
+
+    References
+    ----------
+    .. [1] Friston et al. (2006), for the eigenvariate.
 
     Examples
     --------
-    >>> parcellate(np.array([[1.0, 3.0, 5.0], [2.0, 6.0, 7.0]]), [4, 4, 2])
+    Label 2 comes first, and then the mean of the two series with label 4:
+
+    >>> import gpufc
+    >>> import numpy as np
+    >>> x = np.array([[1.0, 3.0, 5.0], [2.0, 6.0, 7.0]])
+    >>> gpufc.parcellate(x, labels=[4, 4, 2])
     array([[5., 2.],
            [7., 4.]])
     """
     check_choice("aggregate", aggregate, regions.AGGREGATES)
-    placing = DevicePlacement.of(x, device)
-    backend, series = placing.backend, placing.series(x)
+    placement = DevicePlacement.of(x, device)
+    backend = placement.backend
+    series = placement.series(x)
     members = _members(on_host(labels), series.shape[1])
-    single = series.astype(np.float32, copy=False)
-    usable = _usable(backend, single)
+    as_float32 = series.astype(np.float32, copy=False)
+    usable = _usable(backend, as_float32)
     weights, _ = regions.usable_weights(members, np.diff(members.indptr), usable)
     if aggregate == "mean" or weights.shape[0] == 0:
         result = backend.weighted_sums(series, Sparse.upload(backend, weights), series.dtype.type)
     else:
-        result = _eigenvariates(backend, single, weights).astype(series.dtype)
-    return placing.answer(result + regions.blanks(backend, weights))
+        result = _eigenvariates(backend, as_float32, weights).astype(series.dtype)
+    return placement.answer(result + regions.blanks(backend, weights))
 
 
 def _members(labels: np.ndarray, n: int) -> csr_array:
+    """Return parcels x series, with a 1 where a series belongs to a parcel."""
     if labels.shape != (n,) or labels.dtype.kind not in "fiub" or not np.isfinite(labels).all():
         raise InputError(
             f"labels must be one finite number for each of the {n} series of x; it is "
             f"{labels.dtype} of shape {labels.shape}."
         )
-    whole = np.rint(labels).astype(np.int64)
-    columns = np.flatnonzero(whole)
-    values, parcels = np.unique(whole[columns], return_inverse=True)
+    rounded = np.rint(labels).astype(np.int64)
+    columns = np.flatnonzero(rounded)
+    values, parcels = np.unique(rounded[columns], return_inverse=True)
     return csr_array((np.ones(len(columns)), (parcels, columns)), shape=(len(values), n))
 
 
@@ -169,7 +219,8 @@ def _usable(backend: Backend, x: Array) -> np.ndarray:
 
 
 def _eigenvariates(backend: Backend, x: Array, weights: csr_array) -> Array:
-    index, xp = weights.indices.astype(np.int64), backend.xp
+    xp = backend.xp
+    index = weights.indices.astype(np.int64)
     if index.size and (np.diff(index) == 1).all():  # parcels lie side by side: no copy
         return backend.eigenvariates(x, index[0] + weights.indptr.astype(np.int64))[0]
     parts = []
@@ -180,29 +231,40 @@ def _eigenvariates(backend: Backend, x: Array, weights: csr_array) -> Array:
     return xp.concatenate(parts, axis=1)
 
 
-def connectome(x: Any, *, kind: str = "fisherz", device: str | None = None) -> Any:
-    """Return the connectivity between every two series.
+@fill_doc
+def connectome(x: ArrayLike | Array, *, kind: str = "fisherz", device: str | None = None) -> Array:
+    """Compute the connectivity between every two series.
 
     Parameters
     ----------
-    x : array, frames x series
-    kind : {"fisherz", "correlation", "partial", "covariance"}
-        Pearson's r or its arctanh (with a zero diagonal); partial correlation from the
-        Ledoit-Wolf precision; or the sample covariance.
-    device : {"auto", "cpu", "cuda"}, optional
-        Where to compute. By default, where x is.
+    %(x)s
+    %(kind)s
+    %(device)s
 
     Returns
     -------
-    array, series x series, float32
-        NaN in the row and column of a series for which the measure is undefined.
+    array of shape (n_series, n_series)
+        A symmetric float32 matrix, in NumPy or CuPy as `x` is. The row and column of a series
+        that is not finite are NaN. So are those of a constant one, except that its covariance
+        is 0. Fisher z stays finite, since r is clipped at 1 - 1e-7.
+
+    References
+    ----------
+    .. [1] Ledoit and Wolf (2004), for the precision behind the partial correlation.
 
     Examples
     --------
-    >>> connectome(np.array([[1, 1], [2, 3], [3, 2]]), kind="correlation")
+    >>> import gpufc
+    >>> import numpy as np
+    >>> x = np.array([[1, 1], [2, 3], [3, 2]])
+    >>> gpufc.connectome(x, kind="correlation")
     array([[1. , 0.5],
            [0.5, 1. ]], dtype=float32)
+    >>> gpufc.connectome(x).round(3)  # arctanh(0.5)
+    array([[0.   , 0.549],
+           [0.549, 0.   ]], dtype=float32)
     """
     check_choice("kind", kind, KINDS)
-    placing = DevicePlacement.of(x, device)
-    return placing.answer(connectomes(placing.backend, [placing.series(x, min_frames=2)], kind)[0])
+    placement = DevicePlacement.of(x, device)
+    [matrix] = connectomes(placement.backend, [placement.series(x, min_frames=2)], kind)
+    return placement.answer(matrix)
