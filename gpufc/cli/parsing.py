@@ -39,11 +39,28 @@ class _LazyCommands(Mapping[str, Any]):
         return len(COMMANDS)
 
 
+_NO_METAVAR = " "  # without one, a flag shows its type
+
+
+def _as_flag(option: Any) -> Any:
+    if option is not None:
+        option.metavar = _NO_METAVAR
+    return option
+
+
+class _Command(TyperCommand):
+    def get_help_option(self, ctx: Any) -> Any:
+        return _as_flag(super().get_help_option(ctx))
+
+
 class CommandGroup(TyperGroup):
     """Imports only the command that is used, so that `gpufc --help` answers at once."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**{**settings, "commands": _LazyCommands()})
+
+    def get_help_option(self, ctx: Any) -> Any:
+        return _as_flag(super().get_help_option(ctx))
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
         commands = self.commands
@@ -75,7 +92,7 @@ def _build(name: str) -> Any:
     vars(invoke)["__signature__"] = inspect.Signature(options)
     invoke.__annotations__ = {option.name: option.annotation for option in options}
     app = typer.Typer(add_completion=False)
-    app.command(name, help=line)(invoke)
+    app.command(name, cls=_Command, help=line)(invoke)
     return typer.main.get_command(app)
 
 
@@ -109,7 +126,7 @@ def _for_typer(parameter: Parameter) -> inspect.Parameter:
         info = typer.Option(
             *(option.flags or [f"--{flag}"]),
             help=text,
-            metavar=option.metavar or " ",  # or a flag would show its type
+            metavar=option.metavar or _NO_METAVAR,
             rich_help_panel=option.panel,
             show_default=False,
         )

@@ -51,9 +51,9 @@ def comparison(
         if variant.row["notes"]
     ]
     blocks: list[Block] = [
-        f"Measured on the {max(variant.row['people'] for variant in scored):,} people whom all variants "
-        "keep, and ranked by QC-FC. A good variant has QC-FC and distance dependence near chance, "
-        "identifies people well, and loses few degrees of freedom.",
+        f"Measured on the {max(variant.row['people'] for variant in scored):,} people whom all "
+        "variants keep, and ranked by QC-FC. A good variant has QC-FC and distance dependence "
+        "near chance, identifies people well, and loses few degrees of freedom.",
         Table("Variants (group/compare.tsv)", rows),
         Table("Why a measure is n/a", notes),
     ]
@@ -78,7 +78,9 @@ def _qcfc(scored: Sequence[VariantScores]) -> Figure:
 
     with panels(len(scored), 2.3, 2.0, sharex=True, sharey=True) as (figure, axes):
         for variant, ax in zip(scored, axes, strict=True):
-            ax.hist(np.asarray(variant.qcfc), 50, range=(-1, 1), density=True, color=BLUE, alpha=0.8)
+            ax.hist(
+                np.asarray(variant.qcfc), 50, range=(-1, 1), density=True, color=BLUE, alpha=0.8
+            )
             r, half = np.linspace(-0.99, 0.99, 199), max(variant.row["people"] / 2 - 1, 1)
             ax.plot(r, beta.pdf(r, half, half, -1, 2), color="k", linewidth=0.8)
             ax.set(

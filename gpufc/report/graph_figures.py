@@ -32,5 +32,8 @@ def over_costs(
                 loc="outside right center",
                 ncols=1 + len(networks) // 12,
             )
-        caption = f"{result_set.label}: the mean of each network's nodes over {len(result_set.people)} people."
+        caption = (
+            f"{result_set.label}: the mean of each network's nodes over {len(result_set.people)} "
+            "people."
+        )
         return Figure(f"graph_{result_set.atlas}_{result_set.variant}", caption, png(figure))

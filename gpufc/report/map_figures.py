@@ -144,7 +144,7 @@ def delay_matrix(result_set: ResultSet, delays: np.ndarray, projection: np.ndarr
         line.axvline(0, color="k", linewidth=0.5)
         line.set(title="Lag projection", xlabel="Seconds", yticks=[], ylim=(len(order), -1))
         caption = (
-            f"{result_set.label}: the mean of {len(result_set.people)} people. Red means that the row is later "
-            "than the column."
+            f"{result_set.label}: the mean of {len(result_set.people)} people. Red means that the "
+            "row is later than the column."
         )
         return Figure(f"lag_{result_set.atlas}_{result_set.variant}_matrix", caption, png(figure))

@@ -57,11 +57,9 @@ def in_words(items: Sequence[str]) -> str:
 
 def _strategy(strategy: dict[str, Any]) -> Iterator[str]:
     if strategy["drop_frames"]:
-        auto = strategy["drop_frames"] == "auto"
-        yield (
-            f"{'Any flagged non-steady-state' if auto else 'The first ' + str(strategy['drop_frames'])} "
-            "frames were dropped."
-        )
+        count = strategy["drop_frames"]
+        which = "Any flagged non-steady-state" if count == "auto" else f"The first {count}"
+        yield f"{which} frames were dropped."
     if strategy["motion_filter"]:
         edges = " to ".join(f"{edge:g}" for edge in strategy["motion_filter"])
         kind = "notch" if len(strategy["motion_filter"]) == 2 else "low-pass"
@@ -70,14 +68,17 @@ def _strategy(strategy: dict[str, Any]) -> Iterator[str]:
             "2020)."
         )
     if strategy["best_seconds"]:
-        yield f"The {strategy['best_seconds']:g} s with the lowest mean framewise displacement were kept."
+        yield (
+            f"The {strategy['best_seconds']:g} s with the lowest mean framewise displacement were "
+            "kept."
+        )
     yield from _flags(strategy)
     if strategy["scale_to"]:
         yield f"Scans were scaled to a global mean of {strategy['scale_to']:,g}."
     if strategy["fwhm_mm"]:
         yield (
-            f"They were smoothed within the mask, geodesically on surfaces (FWHM {strategy['fwhm_mm']:g} "
-            "mm)."
+            "They were smoothed within the mask, geodesically on surfaces (FWHM "
+            f"{strategy['fwhm_mm']:g} mm)."
         )
     yield from _regression(strategy)
     if strategy["join_runs"]:
@@ -138,7 +139,8 @@ def _regression(strategy: dict[str, Any]) -> Iterator[str]:
         yield f"Frequencies {band} were removed in the same fit (Hallquist et al. 2013)."
         return
     yield (
-        f"A zero-phase Butterworth filter of order {strategy['filter_order']} removed frequencies {band},"
+        f"A zero-phase Butterworth filter of order {strategy['filter_order']} removed frequencies "
+        f"{band},"
     )
     if strategy["order"] == "sequential":
         yield "after the regression."

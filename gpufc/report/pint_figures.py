@@ -55,8 +55,8 @@ def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.nda
         ]
         figure.legend(handles=handles, loc="outside right center")
         caption = (
-            f"{result_set.variant}: template vertices (open) and personal ones (filled) of {len(ends)} "
-            "run(s), on the first run's surface."
+            f"{result_set.variant}: template vertices (open) and personal ones (filled) of "
+            f"{len(ends)} run(s), on the first run's surface."
         )
         return Figure(f"pint_{result_set.variant}_moves", caption, png(figure))
 
@@ -69,5 +69,8 @@ def matrices(first: ResultSet, result_set: ResultSet) -> Figure:
             image = draw_matrix(ax, matrix, result_set.parcels.networks, colour_limit(after))
             ax.set_title(title)
         figure.colorbar(image, ax=axes, shrink=0.7, label="Fisher z")
-        caption = f"{result_set.variant}: the mean connectome of {len(result_set.people)} people, before and after."
+        caption = (
+            f"{result_set.variant}: the mean connectome of {len(result_set.people)} people, "
+            "before and after."
+        )
         return Figure(f"pint_{result_set.variant}_matrices", caption, png(figure))

@@ -69,9 +69,9 @@ def command(
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         parameters = parameters_of(function)
         names = [parameter.name for parameter in parameters]
-        signature = inspect.signature(function).replace(
-            parameters=[parameter.signature for parameter in parameters]
-        )
+        # The docstring gives the types in words, where `help()` would spell out every union.
+        untyped = [p.signature.replace(annotation=inspect.Parameter.empty) for p in parameters]
+        signature = inspect.signature(function).replace(parameters=untyped)
 
         @wraps(function)
         def called(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

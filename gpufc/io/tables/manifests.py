@@ -69,9 +69,7 @@ def read_manifest(path: str) -> list[ManifestRow]:
     rows = []
     for index, line in enumerate(table.lines):
         files = {
-            column: _path(folder, cell)
-            for column in PATH_COLUMNS
-            if (cell := cells[column][index])
+            column: _path(folder, cell) for column in PATH_COLUMNS if (cell := cells[column][index])
         }
         entities = {key: label for key in labels if (label := labels[key][index])}
         tr = None if math.isnan(trs[index]) else trs[index]

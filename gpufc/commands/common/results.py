@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpufc.commands import load_command
 from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError, check_choice, join_some, suggest
 from gpufc.io.names import names_with
 from gpufc.store.results import runs_table
 from gpufc.store.results.entries import Entry, unpack_matrix
-from gpufc.store.results.sets import MAPS, ResultSet, need_kind, open_store, result_sets
+from gpufc.store.results.sets import ResultSet, need_kind, open_store, result_sets
 
 if TYPE_CHECKING:
     import dask.array
@@ -360,7 +361,8 @@ class Results:
         ((240,), 0.0)
         """
         entry = self._entry(name, atlas, variant, array)
-        if entry.geometry and array in MAPS:
+        declared = load_command(entry.key.command).arrays.get(array)
+        if declared and declared.is_map(entry):
             return self._store.read_map(entry, array)
         return self._store.read(entry, array)
 
