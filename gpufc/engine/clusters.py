@@ -9,7 +9,7 @@ import signal
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -18,9 +18,10 @@ from gpufc.errors import DeviceError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client
-    from distributed.deploy import Cluster
+    from distributed.deploy import Cluster, SpecCluster
 
 _LOOPBACK = "127.0.0.1"
+_CLOSING_SECONDS = 15
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SETTINGS: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # `scheduling` retries, and finds the culprit
@@ -66,12 +67,25 @@ def local_client(layout: ClusterLayout) -> Iterator[Client]:
                 cluster = _cuda_cluster(options)
             else:
                 cluster = LocalCluster(processes=True, **options)
-            stack.enter_context(cluster)
+            stack.callback(_close, cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
         yield client
+        with suppress(TimeoutError):  # closing can hang while a dead worker is being replaced
+            client.wait_for_workers(layout.processes, timeout=_CLOSING_SECONDS)
 
 
-def _cuda_cluster(options: dict[str, Any]) -> Cluster:
+def _close(cluster: SpecCluster) -> None:
+    """Close a local cluster, and end its processes if Dask cannot."""
+    try:
+        cluster.close(timeout=_CLOSING_SECONDS)
+    except TimeoutError:
+        for nanny in cluster.workers.values():
+            if pid := nanny.pid:
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGTERM)
+
+
+def _cuda_cluster(options: dict[str, Any]) -> SpecCluster:
     try:
         from dask_cuda import LocalCUDACluster
     except ImportError as error:
