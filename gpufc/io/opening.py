@@ -44,7 +44,9 @@ def open_run(run: Run, opener: Callable[[Run], Scan] | None = None) -> Scan:
     atlas = partial(_registered, run, scan) if run.atlas else scan.atlas
     if atlas is None and isinstance(scan.geometry, Regions):
         atlas = partial(own_regions, scan.geometry)
-    return replace(scan, anatomy=Anatomy(tissues, meshes), atlas=atlas)
+    return replace(
+        scan, anatomy=Anatomy(tissues, meshes), atlas=atlas, notes=(*run.notes, *scan.notes)
+    )
 
 
 def _open_files(run: Run) -> Scan:

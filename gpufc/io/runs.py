@@ -38,6 +38,8 @@ class Run:
     atlas_labels: str | None = None
     left_surface: str | None = None
     right_surface: str | None = None
+    subject_guessed: bool = False  # from the file's name, which other people's files may share
+    notes: tuple[str, ...] = ()  # what its folder alone shows the user should know
     fault: str | None = None  # what its names alone show to be wrong; the run fails with this
     stored: bool = False  # `bold` is a scan store, which holds everything under `name`
 

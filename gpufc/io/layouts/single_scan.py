@@ -67,4 +67,5 @@ def single_run(path: str) -> Run:
         return run_in(folder, name, entities)
     subject = safe_label(split_extension(name)[0].removeprefix("sub-"))
     spatial = [(key, value) for key, value in entities.items() if key in SPATIAL_ENTITIES]
-    return Run((("sub", subject), *spatial), path, form_of(name), folder.sidecars(name, {}))
+    named, sidecars = (("sub", subject), *spatial), folder.sidecars(name, {})
+    return Run(named, path, form_of(name), sidecars, subject_guessed=True)
