@@ -4,6 +4,8 @@
 never changed. `python -m tests.test_promises` prints today's interface.
 """
 
+import json
+import os
 import dataclasses
 import inspect
 import shutil
@@ -98,6 +100,28 @@ def test_results_and_models_of_version_1(expected, tmp_path):
     assert results.metadata("sub-0")["NumberOfVolumes"] == len(results.series("sub-0")) == 20
     table = gpufc.predict(out, apply=STORED / "model-1.npz")
     np.testing.assert_allclose(table.predicted, expected["predicted"])
+
+
+def test_what_version_1_finished_stays_finished(tmp_path):
+    top = shutil.copytree(STORED / "finished-1", tmp_path / "moved")
+    scans, out, atlas = top / "fmriprep", top / "out", top / "atlas-Six_dseg.nii.gz"
+    for path in top.rglob("*"):
+        os.utime(path, (10**9, 10**9))  # as when they were run
+    options = {"device": "cpu", "workers": 1, "tables": False}
+    before = gpufc.open_results(out).edges(atlas="Six", variant="plain").compute()
+    # The notch spans the Nyquist frequency, which has been corrected since.
+    summary = gpufc.run(scans, out, atlas=atlas, denoise=top / "mine.toml", **options)
+    assert (summary.ok, summary.skipped) == (4, 2)
+    assert gpufc.graph(out, variant="plain", cost=0.5).skipped == 2
+    assert gpufc.lag(scans, out, atlas=atlas, denoise="6p", **options).skipped == 2
+    assert gpufc.seed(scans, out, seed=f"{atlas}:1", denoise="6p", **options).skipped == 2
+    assert gpufc.ingest(scans, top / "scans.zarr", workers=1).skipped == 1
+    next(scans.rglob("sub-1*bold.nii.gz")).write_bytes(b"damaged")
+    assert gpufc.run(scans, out, atlas=atlas, denoise=top / "mine.toml", **options).failed == 2
+    results = gpufc.open_results(out)
+    np.testing.assert_array_equal(results.edges(atlas="Six", variant="plain").compute(), before[1:])
+    assert results.series("sub-1", atlas="Six", variant="plain").shape == (24, 6)
+    assert json.loads((out / "group/graph/cohort.json").read_text())["Results"][0]["People"] == ["2"]
 
 
 def test_a_dense_connectome_of_version_1(expected):

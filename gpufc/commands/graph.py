@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -18,21 +18,23 @@ from gpufc.commands.common.options import as_list, as_numbers
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import conclude
 from gpufc.engine.commits import ResultData, bytes_writer
-from gpufc.engine.derived import Derivation, run_derivations, source_digest
+from gpufc.engine.derived import Derivation, run_derivations
+from gpufc.engine.jobs import check_out
+from gpufc.engine.naming import subject_in, subject_origin
 from gpufc.engine.resources import ComputeOptions
+from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.layouts.single_scan import run_entities, stated_entities
 from gpufc.io.names import safe_label, split_extension
-from gpufc.io.signatures import file_signature
 from gpufc.io.tables.structural import read_structural
 from gpufc.report.page import Block
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.graphs import COSTS, EFFICIENCIES, MEASURES, check_costs, graph_measures
 from gpufc.store import derivatives
 from gpufc.store.atomic import write_bytes
-from gpufc.store.results.entries import Entry, EntryKey, digest, unpack_matrix
+from gpufc.store.results.entries import Entry, EntryKey, digest, source_digest, unpack_matrix
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.sets import ResultSet, open_store
 
@@ -59,6 +61,7 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
         "by_cost": ResultArray(),
     },
     title="Graphs",
+    settings=("Costs", "Efficiency"),
     group_results=_group_results,
     methods="Weighted graph measures were averaged over costs (Rubinov and Sporns 2010).",
     references={"Rubinov and Sporns 2010": "NeuroImage 52, 1059-1069"},
@@ -70,6 +73,7 @@ def graph(
     atlas: shared.OnlyAtlases = None,
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
+    space: shared.OnlySpace = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     cost: Annotated[shared.Numbers, Option("A share of the edges to keep.", "SHARE")] = COSTS,
     efficiency: Annotated[
@@ -113,14 +117,16 @@ def graph(
     compute = ComputeOptions.parse("cpu", workers, memory, scheduler)
     measures = _GraphMeasures(kind, tuple(costs), efficiency, tables)
     if structural:
-        store = ResultStore(out)
-        derivations = _of_structural(measures, as_list(structural), as_list(structural_atlas))
+        check_out(store := ResultStore(out))
+        derivations = _of_structural(
+            measures, store, as_list(structural), as_list(structural_atlas)
+        )
     else:
         store = open_store(out)
-        sets = cohorts.choose_sets(store, "series", atlas, variant, task)
+        sets = cohorts.choose_sets(store, "series", atlas, variant, task, space)
         derivations = [graph for each in sets for graph in _of_connectomes(measures, each)]
     summary = run_derivations(derivations, store, compute)
-    conclude(store, "graph", summary)
+    conclude(store, "graph")
     return summary
 
 
@@ -135,13 +141,14 @@ class _GraphMeasures:
         self,
         entities: dict[str, str],
         key: EntryKey,
-        inputs: str,
+        inputs: Inputs,
         read: Callable[[], _Graph],
         source: str,
+        **more: Any,
     ) -> Derivation:
         settings = digest([self.kind, self.costs, self.efficiency])
         compute = partial(self._compute, entities, key, read)
-        return Derivation(entities, key, inputs, settings, compute, self.tables, source)
+        return Derivation(entities, key, inputs, settings, compute, self.tables, source, **more)
 
     def _compute(
         self, entities: dict[str, str], key: EntryKey, read: Callable[[], _Graph]
@@ -164,7 +171,10 @@ def _of_connectomes(measures: _GraphMeasures, result_set: ResultSet) -> Iterator
     key = EntryKey("graph", result_set.atlas, result_set.variant)
     for entry in result_set.entries.values():
         read = partial(_read_connectome, result_set.store, entry, measures.kind)
-        yield measures.derivation(entry.entities, key, source_digest(entry), read, entry.name)
+        inputs, command = Inputs(source_digest(entry), {}), result_set.command
+        yield measures.derivation(
+            entry.entities, key, inputs, read, entry.name, derived_from=command
+        )
 
 
 def _read_connectome(store: ResultStore, entry: Entry, kind: str) -> _Graph:
@@ -173,7 +183,7 @@ def _read_connectome(store: ResultStore, entry: Entry, kind: str) -> _Graph:
 
 
 def _of_structural(
-    measures: _GraphMeasures, paths: list[str], atlases: list[str]
+    measures: _GraphMeasures, store: ResultStore, paths: list[str], atlases: list[str]
 ) -> list[Derivation]:
     if len(atlases) not in (0, 1, len(paths)):
         raise InputError(
@@ -188,11 +198,12 @@ def _of_structural(
     for path, spec in zip(map(os.path.abspath, paths), cycle(atlases or [""]), strict=False):
         name, atlas = os.path.basename(path), load_atlas(spec) if spec else None
         entities = run_entities(stated_entities(name))
+        inputs, origins = Inputs.of_file(path, atlas.digest if atlas else ""), {}
         if "sub" not in entities:
-            entities = {"sub": safe_label(split_extension(name)[0])}
-        inputs = digest([file_signature(path), atlas.digest if atlas else ""])
+            origins["subject"] = subject_origin(safe_label(split_extension(name)[0]), path)
+            entities = {"sub": subject_in(store, origins["subject"], inputs.are_those_of)}
         read = partial(_read_counts, path, atlas.path if atlas else None)
-        derivations.append(measures.derivation(entities, key, inputs, read, path))
+        derivations.append(measures.derivation(entities, key, inputs, read, path, origins=origins))
     if len({derivation.record.run for derivation in derivations}) < len(derivations):
         raise InputError(
             f"The names of {join_some(paths)} do not tell them apart. Start each with sub-ID."

@@ -1,5 +1,7 @@
 """`gpufc ingest`: masked scans into a Zarr store."""
 
+import logging
+import os
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Unpack
@@ -9,7 +11,9 @@ from gpufc.commands.common.declaration import command
 from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions
 from gpufc.commands.common.parameters import Option
+from gpufc.engine import naming
 from gpufc.engine.faults import recording_outcome, writing_to
+from gpufc.engine.naming import Holder
 from gpufc.engine.reading import open_scan
 from gpufc.engine.resources import TaskResources
 from gpufc.engine.resuming import run_signature
@@ -18,6 +22,8 @@ from gpufc.engine.summary import Summary
 from gpufc.io.runs import Run
 from gpufc.store import scans
 from gpufc.store.results.entries import RunRecord
+
+log = logging.getLogger("gpufc")
 
 
 @command()
@@ -51,14 +57,21 @@ def ingest(
     >>> gpufc.ingest(scans, "scans.zarr", participant_label=["01", "02"]).skipped
     2
     """
-    request = ScanRequest(input, "cpu", **options)
+    request = ScanRequest(input, None, "cpu", **options)
     where = scans.Location.of(store).path
     summary, todo = Summary(where if scans.is_remote(where) else Path(where)), []
     exists = scans.is_scan_store(where)
     for run in request.runs:
-        if exists and scans.stored_signature(where, run.name) == run_signature(run):
+        run = _told_apart(run, where) if exists and run.subject_guessed else run
+        stored = scans.stored_record(where, run.name) if exists else None
+        if stored and (stored.signature == run_signature(run) or _is_absent(run)):
             summary.add([("", _row(run))], skipped=True)
-        elif request.dry_run:
+            continue
+        if stored and stored.sources[0] != run.bold and not run.stored:
+            log.warning(
+                "%s replaces %s as the stored run %s.", run.bold, stored.sources[0], run.name
+            )
+        if request.dry_run:
             summary.plan(run, 1)
         else:
             todo.append(run)
@@ -72,6 +85,26 @@ def ingest(
                 row = RunRecord(run.name, {}, "failed", f"{run.bold}: {row.reason}")
             summary.add([("", row)])
     return summary
+
+
+def _is_absent(run: Run) -> bool:
+    return not run.stored and not os.path.exists(run.bold)
+
+
+def _told_apart(run: Run, store: str) -> Run:
+    """Keep a scan whose name says nothing from taking the place of another person's."""
+    origin, holders = naming.subject_origin(str(run.entity("sub")), run.bold), []
+    for other in scans.stored_runs(store):
+        subject = str(other.entity("sub"))
+        if subject.lower().startswith(origin.natural_name.lower()) and (
+            record := scans.stored_record(store, other.name)
+        ):
+            holders.append(
+                Holder(subject, record.sources[0], record.signature == run_signature(run))
+            )
+    return naming.with_subject(
+        run, naming.free_name(origin, holders, naming.SUBJECT_REMEDY), origin
+    )
 
 
 def _row(run: Run) -> RunRecord:

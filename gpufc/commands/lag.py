@@ -11,8 +11,8 @@ import numpy as np
 from gpufc.backend import Backend
 from gpufc.commands.common import map_files
 from gpufc.commands.common import options as shared
-from gpufc.commands.common.atlas_choice import AtlasChoice, choose_atlases, place_atlas
-from gpufc.commands.common.connectome_files import table_writer
+from gpufc.commands.common.atlas_choice import AtlasChoice, choose_atlases, is_named, place_atlas
+from gpufc.commands.common.connectome_files import parcel_notes, table_writer
 from gpufc.commands.common.declaration import ResultArray, command
 from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions
@@ -28,6 +28,7 @@ from gpufc.engine.analysis import (
     Variant,
 )
 from gpufc.engine.commits import ResultData
+from gpufc.engine.naming import atlas_holders, free_name
 from gpufc.engine.planning import PlanItem
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
@@ -47,7 +48,7 @@ from gpufc.scan.measures.joining import join_regional
 from gpufc.scan.measures.regions import RegionalRequest, RegionalSeries, regional_series
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.entries import EntryKey, pack_elements
+from gpufc.store.results.entries import EntryKey, Origin, digest, pack_elements
 from gpufc.store.results.sets import ResultSet
 from gpufc.store.scans import own_atlas_name
 
@@ -86,6 +87,7 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
         **dict.fromkeys(("centroids_mm", "elements", "mask"), ResultArray()),
     },
     title="Lag",
+    settings=("MaxLag",),
     group_results=_group_results,
     methods="Time delays were the parabolically interpolated extrema of the lagged covariance over "
     "unbroken stretches of frames (Mitra et al. 2014; Raut et al. 2019).",
@@ -139,11 +141,13 @@ def lag(
     (40, 40)
     """
     check_max_lag(max_lag)
-    strategies, request = load_strategies(denoise), ScanRequest(input, device, **options)
+    strategies, request = load_strategies(denoise), ScanRequest(input, out, device, **options)
     regions = tuple(parse_region(str(spec)) if spec else None for spec in (source, target))
     mapped, plan = voxels or any(regions), []
 
-    def variants(analysis: _Lag, name: str, options: object, *facts: object) -> list[Variant]:
+    def variants(
+        analysis: _Lag, name: str, origin: Origin | None, options: object, *facts: object
+    ) -> list[Variant]:
         return [
             Variant(
                 analysis,
@@ -152,21 +156,29 @@ def lag(
                 settings_digest(strategy, float(max_lag), *facts),
                 options,
                 batch=strategy,
+                origin=origin,
             )
             for strategy in strategies
         ]
 
     if atlas or (not mapped and any(map(own_atlas_name, request.runs))):
         delays = _ParcelDelays(tables, max_lag)
-        for choice, runs in choose_atlases(atlas, atlas_labels, request.runs):
-            plan.append(PlanItem(variants(delays, choice.name, choice, choice.digest), runs))
+        for choice, runs in choose_atlases(atlas, atlas_labels, request.runs, request.store):
+            plan.append(
+                PlanItem(variants(delays, choice.name, choice.origin, choice, choice.digest), runs)
+            )
     if mapped or not plan:
         named = regions if target else regions[:1]
         name = "To".join(region.name if region else "brain" for region in named)
+        paths = " ".join(region.spec for region in regions if region)
+        origin = Origin(name, paths, digest([*map(map_files.region_content, regions)]))
+        if not all(is_named(str(spec)) for spec in (source, target) if spec):
+            holders = atlas_holders(request.store, origin, lambda entry: bool(entry.geometry))
+            name = free_name(origin, holders, "To choose a name, give NAME=PATH.")
         signatures = (region and region.signature for region in regions)
-        maps = variants(_LagMap(tables, max_lag), name, regions, *signatures)
+        maps = variants(_LagMap(tables, max_lag), name, origin, regions, *signatures)
         plan.append(PlanItem(maps, map_files.runs_for(regions, request.runs)))
-    return request.run("lag", plan, out)
+    return request.run("lag", plan)
 
 
 @dataclass(frozen=True)
@@ -225,7 +237,8 @@ class _ParcelDelays(_Lag[AtlasChoice, Parcellation, RegionalSeries]):
         }
         files[named("relmat.json", stat="delay")] = write_sidecar
         files[named("bold.tsv", stat="lag")] = table_writer(lags.T, list(_PROJECTIONS), names)
-        return ResultData(arrays, parcels=parcels, files=files)
+        notes = parcel_notes(regional, item.target.atlas)
+        return ResultData(arrays, parcels=parcels, files=files, notes=notes)
 
 
 class _LagMap(_Lag[_Regions, _Elements, list[Voxels]]):

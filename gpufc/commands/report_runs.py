@@ -11,8 +11,7 @@ from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
-from gpufc.commands.common.publishing import add_sections
-from gpufc.engine.faults import writing_to
+from gpufc.commands.common.publishing import publishing
 from gpufc.errors import InputError, suggest
 from gpufc.io.names import names_with
 from gpufc.report.page import Section, withdraw
@@ -80,7 +79,8 @@ def report_runs(
     if worst is None:
         worst = 0 if run else _WORST_SHOWN
     pages = _run_pages(sets, as_list(run), max(worst, 0))
-    with writing_to(store.out):
+    with publishing(store) as sections:
         for pattern in ("report-*", "run-*"):  # an OUT may have such pages under either name
             withdraw(store.out, pattern)
-    return add_sections(store, *pages)
+        sections += pages
+    return store.out / "report.html"

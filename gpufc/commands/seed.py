@@ -1,5 +1,6 @@
 """`gpufc seed`: seed-to-voxel maps, the seed-to-seed matrix, and the dense connectome."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +12,12 @@ import numpy as np
 from gpufc.backend import Backend
 from gpufc.commands.common import map_files
 from gpufc.commands.common import options as shared
-from gpufc.commands.common.connectome_files import REGIONAL_ARRAYS, regional_arrays, table_files
+from gpufc.commands.common.connectome_files import (
+    REGIONAL_ARRAYS,
+    parcel_notes,
+    regional_arrays,
+    table_files,
+)
 from gpufc.commands.common.declaration import ResultArray, command
 from gpufc.commands.common.denoised_scan import DenoisedScan
 from gpufc.commands.common.inputs import ScanRequest
@@ -26,6 +32,7 @@ from gpufc.engine.analysis import (
     Variant,
 )
 from gpufc.engine.commits import FileWriter, ResultData, Sidecar
+from gpufc.engine.naming import atlas_holders, free_name
 from gpufc.engine.planning import PlanItem
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
@@ -45,12 +52,26 @@ from gpufc.scan.measures.seeds import DENSE_TILE, dense_tiles, seed_maps
 from gpufc.store.atomic import write_bytes
 from gpufc.store.dense import check_space, write_dense
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.entries import EntryKey, pack_elements, unpack_matrix
+from gpufc.store.results.entries import (
+    Entry,
+    EntryKey,
+    Origin,
+    digest,
+    pack_elements,
+    unpack_matrix,
+)
 from gpufc.store.results.sets import ResultSet
 
 _MAPS_DRAWN = 6
 _Seed: TypeAlias = shared.ImageLike | shared.TableLike
 _SeedFiles = tuple[SeedFile, ...]
+
+
+class _DefaultName(str):
+    """Tells the default from the same word when the user gives it."""
+
+
+_UNASKED = _DefaultName("seeds")
 
 
 def _group_results(result_set: ResultSet) -> Iterator[Block]:
@@ -93,7 +114,7 @@ def seed(
         Option("A mask, [NAME=]PATH[:LABELS], a label image, or a table of spheres.", "SEEDS"),
     ] = None,
     radius_mm: Annotated[float, Option("The radius of spheres that state none.", "MM")] = 6.0,
-    name: Annotated[str, Option("Names this set of seeds.", "NAME")] = "seeds",
+    name: Annotated[str, Option("Names this set of seeds.", "NAME")] = _UNASKED,
     dense: Annotated[bool, Option("Write the Fisher z of every two voxels to Zarr.")] = False,
     denoise: shared.Denoise = shared.DEFAULT_STRATEGY,
     tables: shared.Tables = True,
@@ -127,18 +148,33 @@ def seed(
             "No seed was given. Name a mask, a label image or a table of spheres with --seed, or "
             "pass --dense."
         )
-    strategies, request = load_strategies(denoise), ScanRequest(input, device, **options)
+    strategies, request = load_strategies(denoise), ScanRequest(input, out, device, **options)
     facts = [[file.names, file.spheres, file.region and file.region.signature] for file in files]
-    variants: list[Variant] = []
+    contents = [[file.names, file.spheres, map_files.region_content(file.region)] for file in files]
+    origin = Origin(
+        safe_label(name), " ".join(map(os.path.abspath, as_list(seed))), digest(contents)
+    )
+    label, variants = origin.natural_name, list[Variant]()
+    if files and name is _UNASKED:
+        names = tuple(name for file in files for name in file.names)
+
+        def made(entry: Entry) -> bool:
+            return not entry.parcels or request.store.parcels(entry.parcels).names == names
+
+        label = free_name(
+            origin, atlas_holders(request.store, origin, made), "To choose, give --name."
+        )
     for strategy in strategies:
         if files:
-            key = EntryKey("seed", safe_label(name), strategy.name)
+            key = EntryKey("seed", label, strategy.name)
             settings = settings_digest(strategy, facts)
-            variants.append(Variant(_SeedMaps(tables), key, strategy, settings, files, strategy))
+            variants.append(
+                Variant(_SeedMaps(tables), key, strategy, settings, files, strategy, origin)
+            )
         if dense:
             variants.append(_DenseConnectome(True, Path(out).absolute()).variant("seed", strategy))
     runs = map_files.runs_for([file.region for file in files], request.runs)
-    return request.run("seed", [PlanItem(variants, runs)], out)
+    return request.run("seed", [PlanItem(variants, runs)])
 
 
 class _Extract(NamedTuple):
@@ -185,7 +221,8 @@ class _SeedMaps(Analysis[_SeedFiles, Parcellation, _Extract]):
         for name, values in zip(parcels.names, arrays["seed_maps"], strict=True):
             file = target.file(ending, atlas=target.atlas, label=safe_label(name), stat="fisherz")
             files[file] = map_files.map_writer(voxels, values, name)
-        return ResultData(arrays, {}, parcels, files if self.tables else {}, voxels.geometry)
+        files, notes = files if self.tables else {}, parcel_notes(seeds, target.atlas)
+        return ResultData(arrays, {}, parcels, files, voxels.geometry, notes)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.derivatives import file_name, result_name, result_stem
-from gpufc.store.results.entries import Entry, EntryKey
+from gpufc.store.results.entries import Entry, EntryKey, Origin
+from gpufc.store.results.result_store import ResultStore
 
 Options = TypeVar("Options")  # what tells an analysis's variants apart, beside their strategy
 Prepared = TypeVar("Prepared")  # what it works out before a scan is read, such as placed parcels
@@ -35,6 +36,7 @@ class Variant(Generic[Options]):
     settings: str  # see `settings_digest`
     options: Options
     batch: Hashable  # an analysis takes the variants of one batch together
+    origin: Origin | None = None  # what its key's atlas stands for
 
 
 def joined_entities(run: Run) -> tuple[tuple[str, str], ...]:
@@ -60,6 +62,13 @@ class Target(NamedTuple, Generic[Options]):
     @property
     def atlas(self) -> str:
         return self.variant.key.atlas
+
+    def superseded(self, store: ResultStore) -> list[Entry]:
+        """Return the entries that hold its runs under other names: apart, or else joined."""
+        names = {run.name for run in self.runs}
+        others = names | {result_name(dict(joined_entities(self.runs[0])))}
+        entries = (store.entries(name).get(self.variant.key) for name in others - {self.name})
+        return [entry for entry in entries if entry and names & {row.run for row in entry.rows}]
 
     def file(self, ending: str, **entities: str) -> str:
         """Return the path within OUT of a file such as <entities>_stat-mean_desc-<V>_<ending>."""

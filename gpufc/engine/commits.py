@@ -2,18 +2,21 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpufc.engine.faults import writing_to
+from gpufc.engine.resuming import Inputs
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.store import atomic, derivatives
 from gpufc.store.results import packs
-from gpufc.store.results.entries import Entry
+from gpufc.store.results.corrections import CORRECTIONS, missed_correction
+from gpufc.store.results.entries import Entry, EntryKey, RunRecord
 from gpufc.store.results.result_store import ResultStore
 
 Sidecar: TypeAlias = dict[str, Any]  # the content of a result's JSON files
@@ -33,6 +36,14 @@ class ResultData:
     parcels: Parcels | None = None
     files: dict[str, FileWriter] = field(default_factory=dict)  # by path within OUT
     geometry: Geometry | None = None  # of its maps
+    notes: list[str] = field(default_factory=list)  # for the user, about each of its runs
+
+
+def new_entry(key: EntryKey, inputs: Inputs, settings: str, rows: list[RunRecord]) -> Entry:
+    """Return an entry, which has finished if any one of its runs has."""
+    statuses = {row.status for row in rows} or {"ok"}
+    status = next(status for status in ("ok", "failed", "excluded") if status in statuses)
+    return Entry(key, status, inputs.digest, settings, rows, input_files=dict(inputs.files))
 
 
 @dataclass(frozen=True)
@@ -49,36 +60,104 @@ class Committer:
     def commit(
         self, entities: Mapping[str, str], results: Sequence[tuple[Entry, ResultData]]
     ) -> None:
-        """Store some entries of one result, in place of those with their keys.
+        """Store some entries of one result, and retire what was derived from those they replace.
 
-        Outdated files go first and new ones come last. Whenever the job dies, a file that is
-        there agrees with the store, and one that is missing makes the next job redo the entry.
+        New files are written under hidden names; then outdated ones go, the store changes, and the
+        new ones appear. Whenever the job dies, a file that is there agrees with the store, and one
+        that is missing makes the next job redo the entry. A failure removes nothing.
         """
         store, name = self.store, derivatives.result_name(entities)
-        with writing_to(store.out):
-            previous = store.entries(name)
-            for entry, data in results:
-                self._describe(entry, data)
-                if old := previous.get(entry.key):
-                    self._hand_over_files(old, entry)
+        with writing_to(store.out), ExitStack() as stack:
             packs.remove_partial_packs(store, name, self.started)
-            atomic.sweep(store.file(file) for entry, _ in results for file in entry.files)
-            packs.add_pack(store, name, entities, [(entry, data.arrays) for entry, data in results])
+            atomic.sweep(store.file(file) for _, data in results for file in data.files)
+            previous, staged = store.entries(name), dict[Path, Path]()
+            stored, outdated = list[tuple[Entry, Mapping[str, np.ndarray]]](), list[str]()
             for entry, data in results:
-                for file, write in data.files.items():
-                    with atomic.atomic_file(store.file(file)) as path:
-                        write(entry.info, path)
+                old = previous.get(entry.key)
+                if old and _fails_what_finished(entry, old):
+                    stored.append((_as_failure(entry, old), {}))
+                    continue
+                staged |= self._describe(entry, data, stack)
+                stored.append((entry, data.arrays))
+                if old and _is_same(entry, old):
+                    _inherit_files(entry, old, store)
+                elif old:
+                    retired = [e for e in previous.values() if _is_derived(e, old)]
+                    stored += [(_retirement(derived), {}) for derived in retired]
+                    outdated += [file for gone in (old, *retired) for file in gone.files]
+            for entry, _ in stored:
+                entry.created, entry.revision = self.started, len(CORRECTIONS)
+            for file in outdated:
+                atomic.remove(store.file(file))
+            packs.add_pack(store, name, entities, stored)
+            for path, partial in staged.items():
+                atomic.put_in_place(partial, path)
 
-    def _describe(self, entry: Entry, data: ResultData) -> None:
-        entry.info, entry.files = data.info, list(data.files)
+    def supersede(self, old: Entry, new: Entry) -> None:
+        """End an entry whose runs belong to one of another name, as when runs become joined."""
+        if new.status == "failed" and old.status != "failed":
+            failure = Entry(old.key, "failed", new.inputs, new.settings, new.rows)
+            self.commit(old.entities, [(failure, ResultData({}))])
+        else:
+            self.commit(old.entities, [(_retirement(old), ResultData({}))])
+
+    def _describe(self, entry: Entry, data: ResultData, stack: ExitStack) -> dict[Path, Path]:
+        """Fill in an entry, and return its files with their hidden names."""
+        entry.info, entry.files, staged = data.info, list(data.files), {}
         if data.parcels:
             entry.parcels = packs.add_parcels(self.store, data.parcels)
         if data.geometry:
             entry.geometry = packs.add_geometry(self.store, data.geometry)
+        for file, write in data.files.items():
+            path = self.store.file(file)
+            staged[path] = partial = stack.enter_context(atomic.staged_file(path))
+            write(entry.info, partial)
+            entry.file_bytes[file] = atomic.size_of(partial)
+        return staged
 
-    def _hand_over_files(self, old: Entry, new: Entry) -> None:
-        if (old.inputs, old.settings, old.status) == (new.inputs, new.settings, new.status):
-            new.files = list(dict.fromkeys(old.files + new.files))
+
+def _fails_what_finished(new: Entry, old: Entry) -> bool:
+    """Joined runs that lose one of their number to a failure count as failed too."""
+    if new.status == "failed":
+        return old.status != "failed"
+    finished = {row.run for row in old.rows if row.status == "ok"}
+    return any(row.status == "failed" and row.run in finished for row in new.rows)
+
+
+def _as_failure(new: Entry, old: Entry) -> Entry:
+    inputs = Inputs(new.inputs, new.input_files)
+    if old.failure:  # a file that was seen to change is not changed back by going missing
+        seen = old.failure.input_files
+        inputs = Inputs(
+            new.inputs, {role: file or seen.get(role, "") for role, file in inputs.files.items()}
+        )
+    outdates = inputs.contradict(old) or new.settings != old.settings
+    return replace(new, status="failed", outdates=outdates, input_files=dict(inputs.files))
+
+
+def _is_same(new: Entry, old: Entry) -> bool:
+    same_inputs = Inputs(new.inputs, new.input_files).are_those_of(old)
+    same_runs = [row.status for row in new.rows] == [row.status for row in old.rows]
+    same_method = (new.settings, new.status) == (old.settings, old.status)
+    return same_inputs and same_runs and same_method and not missed_correction(old)
+
+
+def _inherit_files(new: Entry, old: Entry, store: ResultStore) -> None:
+    """Keep the files that are not asked for this time, if they are whole."""
+    for file in old.files:
+        size = atomic.size_of(store.file(file))
+        if file in new.file_bytes:
+            continue
+        if size and size == old.file_bytes.get(file, size):
+            new.files.append(file)
+            new.file_bytes[file] = size
         else:
-            for file in old.files:
-                atomic.remove(self.store.file(file))
+            atomic.remove(store.file(file))
+
+
+def _is_derived(entry: Entry, source: Entry) -> bool:
+    return entry.key._replace(command=entry.derived_from) == source.key
+
+
+def _retirement(entry: Entry) -> Entry:
+    return Entry(entry.key, "retired", "", "", [], derived_from=entry.derived_from)

@@ -1,16 +1,17 @@
 """Results that are computed from another result or from a small file, and not from a scan."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from gpufc.engine.commits import Committer, ResultData
+from gpufc.engine.commits import Committer, ResultData, new_entry
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.jobs import check_out, run_tasks
+from gpufc.engine.replacements import Replacements
 from gpufc.engine.resources import ComputeOptions, TaskResources
-from gpufc.engine.resuming import is_current
+from gpufc.engine.resuming import Inputs, is_current
 from gpufc.engine.summary import Summary, VariantRecords
 from gpufc.store.derivatives import result_name
-from gpufc.store.results.entries import Entry, EntryKey, RunRecord, digest
+from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord
 from gpufc.store.results.result_store import ResultStore
 
 
@@ -20,29 +21,24 @@ class Derivation:
 
     entities: dict[str, str]
     key: EntryKey
-    inputs: str  # a digest; for an entry, its `source_digest`
+    inputs: Inputs  # of an entry, its `source_digest`
     settings: str
     compute: Callable[[], ResultData]
     tables: bool  # whether plain files are asked for
     source: str  # for messages
+    derived_from: str = ""  # the command of its source, if that is an entry
+    origins: dict[str, Origin] = field(default_factory=dict)
 
     @property
     def record(self) -> RunRecord:
         return RunRecord(result_name(self.entities), self.entities)
 
 
-def source_digest(entry: Entry) -> str:
-    """Return what a derived entry records of the one that it was made from."""
-    return digest([entry.inputs, entry.settings])
-
-
 def source_entry(store: ResultStore, entry: Entry) -> Entry:
-    """Return the entry of the connectome behind a derived one; any other is its own source."""
-    if entry.rows:
+    """Return the entry behind a derived one; any other is its own source."""
+    if not entry.derived_from:
         return entry
-    others = store.entries(entry.name).values()
-    sources = (e for e in others if e.key[1:] == entry.key[1:] and "series" in e.arrays)
-    return next(sources, entry)
+    return store.entries(entry.name)[entry.key._replace(command=entry.derived_from)]
 
 
 def run_derivations(
@@ -50,23 +46,23 @@ def run_derivations(
 ) -> Summary:
     """Compute those that OUT does not hold yet."""
     check_out(store)
-    summary, todo = Summary(store.out), []
+    summary, todo, replacements = Summary(store.out), [], Replacements()
     for derivation in derivations:
-        if _is_finished(store, derivation):
+        entry = store.entries(result_name(derivation.entities)).get(derivation.key)
+        if entry and _is_finished(store, derivation, entry):
             summary.add([(str(derivation.key), derivation.record)], skipped=True)
-        else:
-            todo.append(derivation)
+            continue
+        if entry:
+            replacements.add(entry, derivation.settings, derivation.inputs)
+        todo.append(derivation)
+    replacements.announce()
     run_tasks(_DerivingWorker(Committer(store)), todo, compute, summary)
     return summary
 
 
-def _is_finished(store: ResultStore, derivation: Derivation) -> bool:
-    entry = store.entries(result_name(derivation.entities)).get(derivation.key)
-    return (
-        entry is not None
-        and is_current(store, entry, derivation.inputs, derivation.settings)
-        and bool(entry.files or not derivation.tables)
-    )
+def _is_finished(store: ResultStore, derivation: Derivation, entry: Entry) -> bool:
+    whole = store.is_whole(entry) and bool(entry.files or not derivation.tables)
+    return whole and is_current(entry, derivation.inputs, derivation.settings)
 
 
 @dataclass(frozen=True)
@@ -74,11 +70,21 @@ class _DerivingWorker:
     committer: Committer
 
     def __call__(self, task: Derivation, resources: TaskResources) -> VariantRecords:
-        record = task.record
+        record, data = task.record, ResultData({})
         with recording_outcome([record], task.source):
-            entry = Entry(task.key, "ok", task.inputs, task.settings, [])
-            self.committer.commit(task.entities, [(entry, task.compute())])
-        return [(str(task.key), record)]
+            data = task.compute()
+        return self._save(task, record, data)
 
     def record_failure(self, task: Derivation, reason: str) -> VariantRecords:
-        return [(str(task.key), replace(task.record, status="failed", reason=reason))]
+        record = replace(task.record, status="failed", reason=reason)
+        return self._save(task, record, ResultData({}))
+
+    def _save(self, task: Derivation, record: RunRecord, data: ResultData) -> VariantRecords:
+        entry = new_entry(task.key, task.inputs, task.settings, [])
+        entry.status, entry.derived_from, entry.origins = (
+            record.status,
+            task.derived_from,
+            task.origins,
+        )
+        self.committer.commit(task.entities, [(entry, data)])
+        return [(str(task.key), record)]

@@ -2,19 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from gpufc.engine.analysis import Target, Variant, joined_entities
 from gpufc.engine.commits import Committer
 from gpufc.engine.jobs import check_out, run_tasks
+from gpufc.engine.replacements import Replacements
 from gpufc.engine.resources import ComputeOptions
-from gpufc.engine.resuming import inputs_digest, is_current, run_signature
+from gpufc.engine.resuming import Inputs, is_current
 from gpufc.engine.summary import Summary
 from gpufc.engine.worker import ScanWorker, Task, runs_of
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
 from gpufc.store.results.entries import Entry
 from gpufc.store.results.result_store import ResultStore
+
+_ABSENT_NOTE = "An input file cannot be reached, so the finished result is kept as it is."
 
 
 class PlanItem(NamedTuple):
@@ -31,13 +35,18 @@ def run_plan(
     check_out(store)
     _check_confounds(plan)
     summary = Summary(store.out)
-    tasks = [task for whole in _tasks(plan) if (task := _unfinished(store, whole, summary))]
-    if not dry_run:
-        run_tasks(ScanWorker(Committer(store)), tasks, compute, summary)
+    survey = _Survey(store, summary)
+    tasks = [task for whole in _tasks(plan) if (task := survey.unfinished(whole))]
+    survey.replacements.announce(dry_run)
+    if dry_run:
+        for task in tasks:
+            for run in runs_of(task):
+                summary.plan(run, sum(run in target.runs for target in task))
         return summary
-    for task in tasks:
-        for run in runs_of(task):
-            summary.plan(run, sum(run in target.runs for target in task))
+    committer = Committer(store)
+    run_tasks(ScanWorker(committer), tasks, compute, summary)
+    for old, new in survey.superseded:
+        committer.supersede(old, new)
     return summary
 
 
@@ -74,27 +83,40 @@ def _tasks(plan: Sequence[PlanItem]) -> Iterator[Task]:
         yield tuple(targets)
 
 
-def _unfinished(store: ResultStore, task: Task, summary: Summary) -> Task:
-    """Return the targets that are still to do, and count the others in the summary."""
-    stored = {name: store.entries(name) for name in {target.name for target in task}}
-    if not any(stored.values()):
-        return task
-    signatures = {run: run_signature(run) for run in runs_of(task)}
-    todo, done = [], []
-    for target in task:
-        entry = stored[target.name].get(target.variant.key)
-        if entry and _is_finished(store, target, entry, inputs_digest(target.runs, signatures)):
-            done += [(entry.key.variant, row) for row in entry.rows]
-        else:
+class _Survey:
+    """Holds a plan against what OUT has."""
+
+    def __init__(self, store: ResultStore, summary: Summary) -> None:
+        self.store, self.summary = store, summary
+        self.replacements = Replacements()
+        self.superseded: list[tuple[Entry, Entry]] = []  # by finished entries, and still there
+
+    def unfinished(self, task: Task) -> Task:
+        """Return the targets that are still to do, and count the others in the summary."""
+        stored = {name: self.store.entries(name) for name in {target.name for target in task}}
+        of_runs = {run: Inputs.of_run(run) for run in runs_of(task) if any(stored.values())}
+        todo, done = [], []
+        for target in task:
+            variant, others = target.variant, target.superseded(self.store)
+            if entry := stored[target.name].get(variant.key):
+                inputs = Inputs.joined(target.runs, of_runs)
+                if self._is_finished(target, entry, inputs):
+                    notes = [_ABSENT_NOTE] if inputs.any_absent else []
+                    rows = (replace(row, notes=row.notes + notes) for row in entry.rows)
+                    done += [(variant.key.variant, row) for row in rows]
+                    self.superseded += [(old, entry) for old in others]
+                    continue
+                self.replacements.add(entry, variant.settings, inputs, target.runs[0])
+            for old in others:
+                self.replacements.add(old, variant.settings)
             todo.append(target)
-    redone = {(target.variant.key.variant, run.name) for target in todo for run in target.runs}
-    skipped = [(variant, row) for variant, row in done if (variant, row.run) not in redone]
-    summary.add(skipped, skipped=True)
-    return tuple(todo)
+        redone = {(target.variant.key.variant, run.name) for target in todo for run in target.runs}
+        skipped = [(variant, row) for variant, row in done if (variant, row.run) not in redone]
+        self.summary.add(skipped, skipped=True)
+        return tuple(todo)
 
-
-def _is_finished(store: ResultStore, target: Target, entry: Entry, inputs: str) -> bool:
-    variant = target.variant
-    return is_current(store, entry, inputs, variant.settings) and (
-        entry.status == "excluded" or not variant.analysis.missing(target, entry)
-    )
+    def _is_finished(self, target: Target, entry: Entry, inputs: Inputs) -> bool:
+        variant = target.variant
+        if not (is_current(entry, inputs, variant.settings) and self.store.is_whole(entry)):
+            return False
+        return entry.status == "excluded" or not variant.analysis.missing(target, entry)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufc.engine.analysis import ExtractedTarget, RunExtract, Target
-from gpufc.engine.commits import Committer, ResultData, Sidecar
+from gpufc.engine.commits import Committer, ResultData, Sidecar, new_entry
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.reading import RunReader, grouped
 from gpufc.engine.resources import TaskResources
-from gpufc.engine.resuming import inputs_digest, run_signature
+from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
-from gpufc.store.results.entries import Entry, RunRecord
+from gpufc.store.results.entries import Origin, RunRecord
 from gpufc.store.scratch import FrameAllocator
 from gpufc.version import __version__
 
@@ -26,17 +26,21 @@ def runs_of(task: Task) -> list[Run]:
     return list(dict.fromkeys(run for target in task for run in target.runs))
 
 
+def _inputs_of(task: Task) -> dict[Run, Inputs]:
+    return {run: Inputs.of_run(run) for run in runs_of(task)}
+
+
 @dataclass(frozen=True)
 class ScanWorker:
     committer: Committer
 
     def __call__(self, task: Task, resources: TaskResources) -> VariantRecords:
-        signatures = {run: run_signature(run) for run in runs_of(task)}  # before reading
+        inputs = _inputs_of(task)  # before reading
         records, extracted = self._read(task, resources)
         results: dict[Target, ResultData] = {}
         for batch in grouped(extracted, _batch_of):
             results |= _finish(batch, records, resources)
-        return self._save(signatures, records, results)
+        return self._save(inputs, records, results)
 
     def record_failure(self, task: Task, reason: str) -> VariantRecords:
         """Store a task as failed, when no worker lived to do so."""
@@ -47,7 +51,7 @@ class ScanWorker:
             ]
             for target in task
         }
-        return self._save(dict.fromkeys(runs_of(task), ""), records, {})
+        return self._save(_inputs_of(task), records, {})
 
     def _read(self, task: Task, resources: TaskResources) -> tuple[_Records, list[ExtractedTarget]]:
         readers, allocate = {}, FrameAllocator(resources.buffer_bytes)
@@ -69,16 +73,23 @@ class ScanWorker:
         return records, extracted
 
     def _save(
-        self, signatures: dict[Run, str], records: _Records, results: dict[Target, ResultData]
+        self, inputs: dict[Run, Inputs], records: _Records, results: dict[Target, ResultData]
     ) -> VariantRecords:
+        entries = {}
+        for target, rows in records.items():
+            variant, first = target.variant, target.runs[0]
+            entry = new_entry(
+                variant.key, Inputs.joined(target.runs, inputs), variant.settings, rows
+            )
+            origins = {"atlas": variant.origin, "subject": first.subject_origin}
+            entry.origins = {of: Origin(*origin) for of, origin in origins.items() if origin}
+            entries[target] = entry
         for targets in grouped(list(records), lambda target: target.name):
-            entries = []
-            for target in targets:
-                variant, rows = target.variant, records[target]
-                inputs = inputs_digest(target.runs, signatures)
-                entry = Entry(variant.key, _status(rows), inputs, variant.settings, rows)
-                entries.append((entry, results.get(target, ResultData({}))))
-            self.committer.commit(targets[0].entities, entries)
+            made = [(entries[target], results.get(target, ResultData({}))) for target in targets]
+            self.committer.commit(targets[0].entities, made)
+        for target, entry in entries.items():
+            for old in target.superseded(self.committer.store):
+                self.committer.supersede(old, entry)
         return [(target.variant.key.variant, row) for target in records for row in records[target]]
 
 
@@ -101,14 +112,10 @@ def _finish(
                 continue
             data.info = _sidecar(extracts) | data.info
             data.arrays |= _frame_arrays(extracts)
+            for record in records[target]:
+                record.notes += data.notes
             results[target] = data
     return results
-
-
-def _status(rows: list[RunRecord]) -> str:
-    """Joined runs make a result if any one of them does."""
-    statuses = {row.status for row in rows}
-    return next(status for status in ("ok", "failed", "excluded") if status in statuses)
 
 
 def _sidecar(extracts: Sequence[RunExtract]) -> Sidecar:

@@ -39,6 +39,7 @@ class Run:
     left_surface: str | None = None
     right_surface: str | None = None
     subject_guessed: bool = False  # from the file's name, which other people's files may share
+    subject_origin: tuple[str, str, str] | None = None  # of a guess, once OUT has been consulted
     notes: tuple[str, ...] = ()  # what its folder alone shows the user should know
     fault: str | None = None  # what its names alone show to be wrong; the run fails with this
     stored: bool = False  # `bold` is a scan store, which holds everything under `name`

@@ -26,6 +26,7 @@ def overview(sets: Sequence[ResultSet]) -> Section:
         f"{len(runs):,} run(s) of {len(people):,} people. runs.tsv has a row for each run and "
         "variant.",
         Table("Variants", [_variant_row(result_set) for result_set in sets if result_set.statuses]),
+        *(remark for result_set in sets for remark in result_set.remarks()),
         Table("Excluded and failed runs", _problems(sets)),
         Table("Notes", _notes(rows)),
         *_connectomes([result_set for result_set in sets if result_set.has("fisherz")]),

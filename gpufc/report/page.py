@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from gpufc.report.drawings import Drawings
-from gpufc.store.atomic import write_bytes
+from gpufc.store.atomic import remove, write_bytes
 from gpufc.version import __version__
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ class Section:
     name: str
     title: str
     blocks: list[Block] = field(default_factory=list)
+    # These follow, by name. Each stays until it is given again, or the section is withdrawn.
+    parts: dict[str, list[Block]] = field(default_factory=dict)
 
 
 def _cell(value: object) -> str:
@@ -69,15 +71,27 @@ def _templates() -> "Environment":
     return environment
 
 
-def mark_new_connectomes(out: Path) -> None:
-    """Have the sections that were drawn from earlier connectomes say so."""
-    write_bytes(out / ".report" / "connectomes", b"")
+def mark_connectomes(out: Path, changed: float) -> None:
+    """Note when connectomes last changed, so that sections that are older say so."""
+    stamp, text = out / ".report" / "connectomes", f"{changed}".encode()
+    if changed and not (stamp.exists() and stamp.read_bytes() == text):
+        write_bytes(stamp, text)
 
 
 def withdraw(out: Path, pattern: str) -> None:
     """Leave the sections whose names match out of the next page."""
     for path in (out / ".report").glob(f"{pattern}.html"):
-        path.unlink(missing_ok=True)
+        remove(path)
+        remove(path.with_suffix(""))
+
+
+def _write(out: Path, path: Path, title: str, blocks: Sequence[Block]) -> None:
+    template = _templates().get_template("section.html")
+    html = template.render(title=title, blocks=blocks, most_rows=_MOST_ROWS)
+    write_bytes(path, html.encode(errors="replace"))
+    for block in blocks:
+        if isinstance(block, Figure):
+            write_bytes(out / "group" / "figures" / f"{block.name}.png", block.png)
 
 
 def publish(
@@ -85,31 +99,24 @@ def publish(
     sections: Sequence[Section],
     commands: Sequence[str],
     reads_connectomes: Callable[[str], bool],
-) -> Path:
+) -> None:
     """Add sections to the report, in place of any of the same names, in the commands' order."""
-    folder, template = out / ".report", _templates().get_template("section.html")
+    folder = out / ".report"
     for section in sections:
-        html = template.render(section=section, most_rows=_MOST_ROWS)
-        write_bytes(folder / f"{section.name}.html", html.encode(errors="replace"))
-        for block in section.blocks:
-            if isinstance(block, Figure):
-                write_bytes(out / "group" / "figures" / f"{block.name}.png", block.png)
-    stamp, parts = folder / "connectomes", []
+        _write(out, folder / f"{section.name}.html", section.title, section.blocks)
+        for name, blocks in section.parts.items():
+            _write(out, folder / section.name / f"{name}.html", "", blocks)
+    stamp, shown = folder / "connectomes", []
     changed = stamp.stat().st_mtime_ns if stamp.exists() else 0
     for kind in ("overview", *commands, "methods"):
         paths = [*folder.glob(f"{kind}.html"), *folder.glob(f"{kind}-*.html")]
         for path in sorted(paths, key=lambda path: path.stem):
-            html = path.read_text("utf-8")
-            title = re.findall("<h2>(.*?)</h2>", html, re.DOTALL)
-            older = kind in commands and path.stat().st_mtime_ns < changed
+            files = [path, *sorted(path.with_suffix("").glob("[!.]*.html"))]
+            html = "".join(file.read_text("utf-8") for file in files)
+            title = "".join(re.findall("<h2>(.*?)</h2>", html, re.DOTALL)[:1])
+            older = kind in commands and min(file.stat().st_mtime_ns for file in files) < changed
             stale = older and reads_connectomes(kind)
-            parts.append(
-                {"name": path.stem, "title": "".join(title[:1]), "html": html, "stale": stale}
-            )
-    page = (
-        _templates()
-        .get_template("page.html")
-        .render(name=out.name, parts=parts, version=__version__)
-    )
+            shown.append({"name": path.stem, "title": title, "html": html, "stale": stale})
+    template = _templates().get_template("page.html")
+    page = template.render(name=out.name, parts=shown, version=__version__)
     write_bytes(out / "report.html", page.encode(errors="replace"))
-    return out / "report.html"

@@ -11,6 +11,10 @@ from gpufc.store.results.entries import unpack_matrix
 from gpufc.store.results.sets import ResultSet
 
 
+def _prefix(result_set: ResultSet) -> str:
+    return "_".join(["pint", *result_set.atlas.split("+")[1:], result_set.variant])
+
+
 def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.ndarray) -> Figure:
     """Draw the template's vertices, and runs x ROIs personal ones."""
     colours, points = network_colours(result_set.parcels.networks), cortex.points_mm
@@ -58,7 +62,7 @@ def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.nda
             f"{result_set.variant}: template vertices (open) and personal ones (filled) of "
             f"{len(ends)} run(s), on the first run's surface."
         )
-        return Figure(f"pint_{result_set.variant}_moves", caption, png(figure))
+        return Figure(f"{_prefix(result_set)}_moves", caption, png(figure))
 
 
 def matrices(first: ResultSet, result_set: ResultSet) -> Figure:
@@ -73,4 +77,4 @@ def matrices(first: ResultSet, result_set: ResultSet) -> Figure:
             f"{result_set.variant}: the mean connectome of {len(result_set.people)} people, "
             "before and after."
         )
-        return Figure(f"pint_{result_set.variant}_matrices", caption, png(figure))
+        return Figure(f"{_prefix(result_set)}_matrices", caption, png(figure))

@@ -1,10 +1,11 @@
-"""Writing so that a file or folder is either whole or absent, whenever the job dies."""
+"""Writing so that a file or folder is either whole or absent, whenever the job or its node dies."""
 
 import errno
 import logging
 import os
 import secrets
 import shutil
+import stat
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -25,18 +26,60 @@ def _sibling(path: Path) -> Path:
     return path.with_name(f"{_prefix(path.name)}-{secrets.token_hex(6)}{ending}")
 
 
+def _sync(path: Path) -> None:
+    """Put a file, or a folder's listing, on the disk. A rename can get there before its data."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+    except PermissionError:  # Windows cannot open a folder
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # the file system has no such thing
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _sync_all(path: Path) -> None:
+    for part in [*path.rglob("*"), path] if path.is_dir() else [path]:
+        _sync(part)
+
+
+@contextmanager
+def staged_file(path: Path) -> Iterator[Path]:
+    """Yield a hidden path to write to, which is removed unless it is `put_in_place`."""
+    partial = _sibling(path)
+    try:
+        yield partial
+    finally:
+        remove(partial)
+
+
+def put_in_place(partial: Path, path: Path) -> None:
+    _sync_all(partial)
+    if partial.is_dir():  # a Zarr group
+        remove(path)
+    os.replace(partial, path)
+
+
 @contextmanager
 def atomic_file(path: str | Path) -> Iterator[Path]:
     """Yield a hidden path to write to; it takes the place of `path` on success."""
-    partial = _sibling(Path(path))
-    try:
+    with staged_file(Path(path)) as partial:
         yield partial
-        if partial.is_dir():  # a Zarr group
-            remove(path)
-        os.replace(partial, path)
-    except BaseException:
-        remove(partial)
-        raise
+        put_in_place(partial, Path(path))
+
+
+def size_of(path: Path) -> int:
+    """Return the bytes in a file or a folder; 0 if it is absent, or if any file is empty."""
+    try:
+        if not stat.S_ISDIR((status := path.stat()).st_mode):
+            return status.st_size
+        sizes = [file.stat().st_size for file in path.rglob("*") if file.is_file()]
+    except FileNotFoundError:
+        return 0
+    return sum(sizes) if all(sizes) else 0
 
 
 def write_bytes(path: str | Path, data: bytes) -> None:
@@ -52,8 +95,10 @@ def atomic_folder(path: str | Path) -> Iterator[Path]:
     partial.mkdir()
     try:
         yield partial
+        _sync_all(partial)
         old = _hide(path)
         partial.rename(path)
+        _sync(path.parent)  # before anything that it replaces is removed
         if old:
             shutil.rmtree(old)
     except BaseException:
@@ -97,7 +142,9 @@ def folder_lock(folder: Path) -> Iterator[None]:
 
     with ExitStack() as stack:
         try:
-            stack.enter_context(locket.lock_file(str(folder / ".lock")))
+            stack.enter_context(locket.lock_file(str(lock := folder / ".lock")))
+            with suppress(PermissionError):  # whoever may write to the folder must be able to lock
+                lock.chmod(stat.S_IMODE(folder.stat().st_mode) & 0o666)
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise

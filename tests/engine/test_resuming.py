@@ -81,7 +81,8 @@ def test_a_real_limit_on_file_size(study):
         resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 
     study.run(out=study.folder / "compiled")
-    done = cli("run", study.root, study.out, "--atlas", study.atlas, preexec_fn=limit)
+    env = {"PYTHONDONTWRITEBYTECODE": "1"}  # the limit would leave bytecode cut short
+    done = cli("run", study.root, study.out, "--atlas", study.atlas, env=env, preexec_fn=limit)
     assert done.returncode == 1 and "Cannot write" in done.stderr
     assert not list(study.out.rglob(".partial*")) and not list(study.out.rglob("*relmat*"))
     assert study.run().ok == 1

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpufc
+from tests import oracles
 from tests.studies import cli
 
 URL = "s3://scans/study one/store.zarr"
@@ -52,6 +53,22 @@ def test_unfinished_and_damaged_runs(s3, study):
     assert (summary.ok, summary.failed) == (0, 1) and "damaged" in summary.problems[0][2]
     assert gpufc.ingest(study.root, URL, workers=1).skipped == 0
     assert study.run(input=URL).ok == 2
+
+
+@pytest.mark.parametrize("largest_copy", [0, 10**9])
+def test_a_run_is_replaced_only_once_its_source_has_been_read(largest_copy, s3, study, monkeypatch):
+    monkeypatch.setattr("gpufc.store.zarr.s3._LARGEST_COPY_BYTES", largest_copy)
+    [run] = study.runs
+    gpufc.ingest(study.root, URL, workers=1)
+    run.bold.write_bytes(run.bold.read_bytes()[:-100])
+    assert gpufc.ingest(study.root, URL, workers=1).failed == 1
+    assert study.run(input=URL).ok == 1
+    run.values = run.values[..., ::-1]
+    run.write()
+    assert gpufc.ingest(study.root, URL, workers=1).ok == 1
+    study.run(input=URL)
+    oracles.assert_within_sd(study.results.series("sub-01"), run.expected())
+    assert not any("partial" in x["Key"] for x in s3.list_objects_v2(Bucket="scans")["Contents"])
 
 
 def test_mistakes(s3, study):

@@ -13,8 +13,8 @@ from gpufc.io.runs import Run
 from gpufc.store.scans import (
     create_scan_store,
     is_scan_store,
+    stored_record,
     stored_runs,
-    stored_signature,
     sweep_scans,
     write_scan,
 )
@@ -23,6 +23,10 @@ from tests.io.test_images import DTSERIES, VALUES, save, save_dtseries, values_o
 
 ENTITIES = (("sub", "01"), ("task", "rest"), ("run", "02"))
 NAME = "sub-01_task-rest_run-02"
+
+
+def stored_signature(store, name):
+    return (record := stored_record(store, name)) and record.signature
 
 
 @pytest.fixture

@@ -5,13 +5,17 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from gpufc.commands.common.options import as_list
 from gpufc.engine.analysis import Preparation
+from gpufc.engine.naming import Holder, atlas_holders, free_name
+from gpufc.engine.resuming import settings_digest
 from gpufc.errors import InputError, join_some
+from gpufc.io.atlases.atlas import Atlas
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.atlases.named_atlases import resolve_atlas
 from gpufc.io.layouts import choose_spaces
@@ -20,6 +24,9 @@ from gpufc.io.runs import Run
 from gpufc.scan.data.coordinates import centroids
 from gpufc.scan.data.geometry import Grayordinates
 from gpufc.scan.data.parcellation import Parcellation
+from gpufc.scan.denoising.strategy import Strategy
+from gpufc.store.results.entries import Entry, Origin, digest
+from gpufc.store.results.result_store import ResultStore
 from gpufc.store.scans import own_atlas_name
 
 log = logging.getLogger("gpufc")
@@ -32,10 +39,11 @@ class AtlasChoice(NamedTuple):
     path: str | None = None  # None: each run has its own
     labels: str | None = None
     digest: str = ""
+    origin: Origin | None = None
 
 
 def choose_atlases(
-    atlas: object, atlas_labels: object, runs: Sequence[Run]
+    atlas: object, atlas_labels: object, runs: Sequence[Run], store: ResultStore
 ) -> list[tuple[AtlasChoice, list[Run]]]:
     """Return each atlas with its runs. With no atlas, each run brings its own."""
     specs = [resolve_atlas(spec, runs) for spec in as_list(atlas)]
@@ -46,11 +54,17 @@ def choose_atlases(
         log.warning("The manifest's atlas column is not used, since --atlas is given.")
     chosen: dict[str, tuple[AtlasChoice, list[Run]]] = {}
     for spec in specs:
-        loaded = load_atlas(spec, labels=(labels := tables.get(split_spec(spec)[0])))
-        if (other := chosen.get(loaded.name.lower())) and other[0].digest != loaded.digest:
+        labels = tables.get(split_spec(spec)[0])
+        loaded = load_atlas(spec, labels=labels)
+        origin, name = Origin(loaded.name, loaded.path, loaded.digest), loaded.name
+        if not is_named(spec):
+            name = _free_name(
+                loaded, origin, runs, store, [choice for choice, _ in chosen.values()]
+            )
+        if (other := chosen.get(name.lower())) and other[0].digest != loaded.digest:
             raise InputError(
-                f"{other[0].path} and {loaded.path} would both be named '{loaded.name}' in the "
-                "results. Name each with --atlas NAME=PATH."
+                f"{other[0].path} and {loaded.path} would both be named '{name}' in the results. "
+                "Name each with --atlas NAME=PATH."
             )
         for note in loaded.notes:
             log.warning(note)
@@ -61,11 +75,45 @@ def choose_atlases(
             what=loaded.path,
             mesh_size=loaded.mesh_size,
         )
-        chosen[loaded.name.lower()] = (
-            AtlasChoice(loaded.name, loaded.path, labels, loaded.digest),
+        chosen[name.lower()] = (
+            AtlasChoice(name, loaded.path, labels, loaded.digest, origin),
             fitting,
         )
     return list(chosen.values())
+
+
+def is_named(spec: str) -> bool:
+    """Tell whether the user has chosen the name of an atlas or a region, as NAME=PATH."""
+    name, equals, _ = spec.partition("=")
+    return bool(equals) and os.sep not in name and not os.path.lexists(spec)
+
+
+def _free_name(
+    atlas: Atlas, origin: Origin, runs: Sequence[Run], store: ResultStore, chosen: list[AtlasChoice]
+) -> str:
+    def made(entry: Entry) -> bool:
+        if "Aggregate" not in entry.info:
+            return entry.parcels in (None, digest(atlas.parcels))
+        strategy, how = (
+            Strategy(**entry.info["Strategy"]),
+            map(entry.info.get, ("Aggregate", "Level")),
+        )
+        return entry.settings == settings_digest(strategy, atlas.digest, *how)
+
+    # An atlas of one person's own shares its name with other people's.
+    subjects = {str(run.entity("sub")) for run in runs}
+    is_personal = len(subjects) == 1 and f"sub-{min(subjects)}" in atlas.path
+    entries = (e for e in store if not is_personal or e.entities["sub"] in subjects)
+    beside = (
+        Holder(
+            choice.name,
+            str(choice.path),
+            (choice.name, choice.digest) == (atlas.name, atlas.digest),
+        )
+        for choice in chosen
+    )
+    holders = chain(atlas_holders(entries, origin, made), beside)
+    return free_name(origin, holders, "To choose a name, give --atlas NAME=PATH.")
 
 
 def _label_tables(names: list[str], specs: list[str]) -> dict[str, str]:

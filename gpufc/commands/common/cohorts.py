@@ -13,8 +13,9 @@ from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.tables.participants import complete, read_participants
 from gpufc.scan.data.voxels import Frames
+from gpufc.store.results.membership import result_sets
 from gpufc.store.results.result_store import ResultStore
-from gpufc.store.results.sets import ResultSet, common_people, mean_of, result_sets
+from gpufc.store.results.sets import ResultSet, common_people, mean_of
 from gpufc.store.scratch import FrameAllocator
 
 log = logging.getLogger("gpufc")
@@ -26,14 +27,18 @@ def choose_sets(
     atlas: Names | None = None,
     variant: Names | None = None,
     task: Names | None = None,
+    space: str | None = None,
 ) -> list[ResultSet]:
     """Return the sets that hold an array, and that the options ask for."""
-    sets = [each for each in result_sets(store, as_list(task)) if each.has(array)]
-    if not sets:
+    every = result_sets(store, as_list(task), space)
+    every = [each for each in every if array in load_command(each.command).arrays]
+    if not (sets := [each for each in every if each.has(array) or each.awaited]):
+        for result_set in every:
+            _say_who_is_missing(result_set)
         what = "connectome" if array == "series" else f"'{array}'"
         raise InputError(
-            f"No run in {store.out}{' with that task' if task else ''} has a finished {what}. See "
-            "its runs.tsv, or run the command that computes it."
+            f"No run in {store.out}{' with that task and space' if task or space else ''} has a "
+            f"finished {what}. See its runs.tsv, or run the command that computes it."
         )
     if not atlas:
         sets = [each for each in sets if not load_command(each.command).only_when_named] or sets
@@ -41,7 +46,16 @@ def choose_sets(
         for name in asked:
             check_choice(option, name, dict.fromkeys(getattr(each, option) for each in sets))
         sets = [each for each in sets if not asked or getattr(each, option) in asked]
+    for result_set in every:
+        if result_set in sets or not (result_set.entries or atlas or variant):
+            _say_who_is_missing(result_set)
     return sets
+
+
+def _say_who_is_missing(result_set: ResultSet) -> None:
+    result_set.check_complete()
+    for remark in result_set.remarks():
+        log.warning(remark)
 
 
 def local_backend(device: str) -> Backend:

@@ -10,11 +10,12 @@ from gpufc.backend import Backend
 from gpufc.commands.common.declaration import ResultArray
 from gpufc.engine.analysis import Target
 from gpufc.engine.commits import FileWriter, Sidecar
+from gpufc.errors import join_some
 from gpufc.io.images import writing
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.measures.connectomes import KINDS, connectomes
-from gpufc.scan.measures.regions import RegionalSeries
+from gpufc.scan.measures.regions import RegionalSeries, dark_parcels
 from gpufc.scan.measures.snapshot import carpet_parcels
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
 from gpufc.store.results.entries import pack_matrix, unpack_matrix
@@ -48,6 +49,22 @@ def regional_arrays(
             arrays | {k: pack_matrix(backend.download(m[index])) for k, m in matrices.items()}
         )
     return stored
+
+
+def parcel_notes(regional: RegionalSeries, what: str) -> list[str]:
+    """Name the parcels of an atlas that have no series, or one that is hardly the brain's."""
+    names, notes = np.array(regional.parcellation.parcels.names), []
+    if (undefined := np.isnan(regional.raw).all(axis=0)).any():
+        notes.append(
+            f"{undefined.sum()} parcel(s) of {what} are n/a, as too few of their voxels are in the "
+            f"mask, finite and varying: {join_some(names[undefined])}."
+        )
+    if (dark := dark_parcels(regional)).any():
+        notes.append(
+            f"{dark.sum()} parcel(s) of {what} have values near 0, and may lie outside the field "
+            f"of view: {join_some(names[dark])}. Leave them out with a mask."
+        )
+    return notes
 
 
 def matrix_file(target: Target, kind: str, ending: str = "relmat.tsv") -> str:

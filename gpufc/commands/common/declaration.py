@@ -49,6 +49,7 @@ class Command:
     arrays: Mapping[str, ResultArray] = field(default_factory=dict)
     title: str = ""  # of its section in the report
     group_results: GroupResults | None = None
+    settings: tuple[str, ...] = ()  # the keys of its sidecars that its group results record
     # Its sentence for the methods text, or a function of its sets that yields some.
     methods: str | Callable[[Sequence[ResultSet]], Iterable[str]] = ""
     references: Mapping[str, str] = field(default_factory=dict)  # journals, by "Author year"

@@ -6,8 +6,11 @@ from typing import Any, Unpack
 from gpufc.commands.common.declaration import GroupResults
 from gpufc.commands.common.options import ScanOptions, StrPath, as_list
 from gpufc.commands.common.publishing import conclude
+from gpufc.engine import naming
+from gpufc.engine.jobs import check_out
 from gpufc.engine.planning import PlanItem, run_plan
 from gpufc.engine.resources import ComputeOptions
+from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
 from gpufc.io import layouts
@@ -33,7 +36,9 @@ def find_runs(
 class ScanRequest:
     """The runs that a command was asked for, and where it is to compute them."""
 
-    def __init__(self, input: object, device: str, **options: Unpack[ScanOptions]) -> None:
+    def __init__(
+        self, input: object, out: StrPath | None, device: str, **options: Unpack[ScanOptions]
+    ) -> None:
         rest: dict[str, Any] = dict(options)
         where = {name: rest.pop(name, None) for name in ("workers", "memory", "scheduler")}
         self.compute = ComputeOptions.parse(device, **where)
@@ -43,17 +48,27 @@ class ScanRequest:
             as_list(rest.pop("task", None)),
         )
         self.runs = find_runs(str(input), participants=people, tasks=tasks, **rest)
+        if out is not None:
+            check_out(store := ResultStore(out))
+            self.store, self.runs = store, [_told_apart(run, store) for run in self.runs]
 
     def run(
         self,
         command: str,
         plan: Sequence[PlanItem],
-        out: StrPath,
         group_results: GroupResults | None = None,
     ) -> Summary:
         """Compute what OUT lacks of a plan, and sum up. `group_results` replaces the command's."""
-        store = ResultStore(out)
-        summary = run_plan(plan, store, self.compute, self.dry_run)
+        summary = run_plan(plan, self.store, self.compute, self.dry_run)
         if not self.dry_run:
-            conclude(store, command, summary, group_results)
+            conclude(self.store, command, group_results)
         return summary
+
+
+def _told_apart(run: Run, store: ResultStore) -> Run:
+    """Keep a scan whose name says nothing from taking the place of another person's."""
+    if not run.subject_guessed:
+        return run
+    origin = naming.subject_origin(str(run.entity("sub")), run.bold)
+    inputs = Inputs.joined([run], {run: Inputs.of_run(run)})
+    return naming.with_subject(run, naming.subject_in(store, origin, inputs.are_those_of), origin)

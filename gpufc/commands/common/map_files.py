@@ -9,7 +9,9 @@ from gpufc.engine.commits import FileWriter
 from gpufc.io.atlases.seed_files import RegionSpec
 from gpufc.io.images import writing
 from gpufc.io.layouts import choose_spaces
+from gpufc.io.names import image_files, split_labels
 from gpufc.io.runs import Run
+from gpufc.io.signatures import content_digest
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.voxels import Voxels
 from gpufc.store.atomic import atomic_file
@@ -23,6 +25,14 @@ def runs_for(regions: Sequence[RegionSpec | None], runs: Sequence[Run]) -> list[
     if not given:
         return choose_spaces(runs, what="the request")
     return choose_spaces(runs, form=given[0].form, template=given[0].template, what=given[0].spec)
+
+
+def region_content(region: RegionSpec | None) -> object:
+    """Return what stays the same when a region's file is moved or copied."""
+    if region is None:
+        return None
+    path, labels = split_labels(region.spec)
+    return [*map(content_digest, image_files(path)), labels]
 
 
 def map_ending(geometry: Geometry) -> str:
@@ -41,12 +51,12 @@ def map_writer(voxels: Voxels, values: np.ndarray, name: str) -> FileWriter:
 
 
 def group_file(result_set: ResultSet, ending: str, **entities: str) -> Path:
-    return (
-        result_set.store.out
-        / "group"
-        / result_set.command
-        / file_name(entities, result_set.variant, ending)
+    """Return the path of one of a set's group files, and list it as one."""
+    name = file_name(entities, result_set.variant, ending)
+    result_set.group_files.append(
+        path := result_set.store.out / "group" / result_set.command / name
     )
+    return path
 
 
 def write_group_map(result_set: ResultSet, values: np.ndarray, **entities: str) -> None:

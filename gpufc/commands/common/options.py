@@ -59,6 +59,12 @@ AtlasLabels = Annotated[
 OnlyAtlases = Annotated[Names | None, Option("Only this atlas.", "NAME")]
 OnlyVariants = Annotated[Names | None, Option("Only this variant.", "NAME")]
 OnlyTasks = Annotated[Names | None, Option("Only this task.", "NAME")]
+OnlySpace = Annotated[
+    str | None, Option("Only this space, where OUT holds a scan in several.", "NAME")
+]
+ResultName = Annotated[
+    str | None, Option("Names the results' folder, to keep them beside other models.", "NAME")
+]
 Kind = Annotated[str, Option("The kind of connectome to use.", "NAME")]
 Participants = Annotated[TableLike | None, Option("A table with a row for each person.", "TABLE")]
 FdColumn = Annotated[

@@ -1,84 +1,156 @@
 """Summing up OUT in runs.tsv, the group's files and report.html."""
 
 import logging
-import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 from gpufc.commands import COMMANDS, load_command
-from gpufc.commands.common.declaration import GroupResults
+from gpufc.commands.common.declaration import Command, GroupResults
 from gpufc.engine.faults import writing_to
-from gpufc.engine.summary import Summary
-from gpufc.errors import InputError
+from gpufc.errors import InputError, join_some
 from gpufc.report import page
 from gpufc.report.methods import methods_section
 from gpufc.report.overview import overview
 from gpufc.report.page import Block, Section
-from gpufc.store.atomic import folder_lock
+from gpufc.store.atomic import folder_lock, size_of, write_bytes
+from gpufc.store.cohort_records import RECORD, CohortResult, read_record, update_record
+from gpufc.store.derivatives import Row
+from gpufc.store.results.membership import result_sets
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.runs_table import write_runs_table
-from gpufc.store.results.sets import ResultSet, result_sets
+from gpufc.store.results.sets import ResultSet
 
 log = logging.getLogger("gpufc")
 
 
-def conclude(
-    store: ResultStore, name: str, summary: Summary, group_results: GroupResults | None = None
-) -> None:
-    """Sum up OUT at the end of a command that stores results, with its group results."""
-    command = load_command(name)
-    computed = summary.ok + summary.excluded + summary.failed > summary.skipped
-    with writing_to(store.out):
-        if computed and "series" in command.arrays and not command.only_when_named:
-            page.mark_new_connectomes(store.out)
+def conclude(store: ResultStore, name: str, group_results: GroupResults | None = None) -> None:
+    """Sum up OUT at the end of a command that stores results.
+
+    Its group results are written again, and so are those of others whose cohort it has changed.
+    """
+    with writing_to(store.out), folder_lock(store.out):
         sets = _sum_up(store)
-        if describe := group_results or command.group_results:
-            sets = [each for each in sets or result_sets(store) if each.command == name]
-            if blocks := _group_blocks(describe, sets):
-                add_sections(store, Section(name, command.title, blocks))
+        describe = group_results or load_command(name).group_results
+        if describe and sets is None:
+            sets = result_sets(store)
+        for command, of_command in groupby(sets or (), attrgetter("command")):
+            if command != name:
+                _update_group(store, list(of_command), load_command(command).group_results, False)
+            else:
+                _update_group(store, list(of_command), describe, True)
 
 
-def add_sections(store: ResultStore, *sections: Section) -> Path:
-    """Put sections in the report, and return its path."""
-    with writing_to(store.out):
+@contextmanager
+def publishing(store: ResultStore) -> Iterator[list[Section]]:
+    """Hold OUT's lock, and then put the sections that were added to the list in the report."""
+    with writing_to(store.out), folder_lock(store.out):
         _sum_up(store)
-        with folder_lock(store.out):
-            return _publish(store, *sections)
+        sections: list[Section] = []
+        yield sections
+        _publish(store, *sections)
 
 
-def _publish(store: ResultStore, *sections: Section) -> Path:
-    return page.publish(
+def record_results(
+    path: Path, results: Sequence[CohortResult], replaced_rows: Sequence[Row]
+) -> None:
+    """Record a cohort analysis, and say what it replaces. Call it while `publishing`."""
+    recorded = read_record(path)
+    replacing = update_record(path, results)
+    # A table may have rows from before there were records, whose settings are not known.
+    had_rows = {(row["atlas"], row["variant"]) for row in replaced_rows}
+    replacing += [r for r in results if r.key not in recorded and r.key[:2] in had_rows]
+    if replacing:
+        labels = join_some(dict.fromkeys(result.source.label for result in replacing))
+        log.warning(
+            "This replaces another model of %s in %s. To keep both, give each a --name.",
+            labels,
+            path.parent,
+        )
+
+
+def _publish(store: ResultStore, *sections: Section) -> None:
+    page.publish(
         store.out, sections, list(COMMANDS), lambda name: load_command(name).reads_connectomes
     )
 
 
-def _group_blocks(describe: GroupResults, sets: Sequence[ResultSet]) -> list[Block]:
-    """Describe each set. One that is no single cohort says so instead."""
-    blocks: list[Block] = []
+def _update_group(
+    store: ResultStore, sets: list[ResultSet], describe: GroupResults | None, always: bool
+) -> None:
+    """Write one command's group files and its section. A set that is no cohort says so instead."""
+    if describe is None:
+        return
+    name = sets[0].command
+    recorded = read_record(record := store.out / "group" / name / RECORD)
+    section, results = Section(name, load_command(name).title), []
     for result_set in sets:
-        try:
-            blocks += describe(result_set) if result_set.entries else ()
-        except InputError as error:
-            log.warning(text := f"{result_set.label} has no group result: {error}")
-            blocks.append(text)
-    return blocks
+        result = CohortResult(result_set, {}, list(result_set.people), files=result_set.group_files)
+        known = recorded.get(result.key)
+        untouched = not (result_set.changed or result_set.left_out)  # since version 1
+        if not always and (known["Sources"] == result_set.digest if known else untouched):
+            continue
+        blocks, whole = _group_blocks(describe, result_set)
+        if whole and not blocks:  # it is not this command's to describe, as another PINT template
+            continue
+        if not whole:
+            result.people, result.files = [], []
+            _remove_unrecorded(record.parent, result_set, known)
+        section.parts[f"{result_set.atlas}_{result_set.variant}"] = blocks
+        result.settings = {key: result_set.info.get(key) for key in load_command(name).settings}
+        results.append(result)
+    if results:
+        update_record(record, results)
+        _publish(store, section)
+
+
+def _group_blocks(describe: GroupResults, result_set: ResultSet) -> tuple[list[Block], bool]:
+    """Return what the report shows of a set, and whether it has a group result."""
+    try:
+        result_set.check_complete()
+        if not result_set.entries:
+            return [*result_set.remarks()], False
+        blocks = list(describe(result_set))
+    except InputError as error:
+        log.warning(text := f"{result_set.label} has no group result: {error}")
+        return [text], False
+    for remark in result_set.remarks() if blocks else ():
+        log.warning(remark)
+        blocks.append(remark)
+    return blocks, True
+
+
+def _remove_unrecorded(folder: Path, result_set: ResultSet, recorded: object) -> None:
+    """Group files from before there were records are known only by their names."""
+    if not recorded:
+        for path in folder.glob(f"*-{result_set.atlas}_*stat-*_desc-{result_set.variant}_*"):
+            path.unlink()
 
 
 def _sum_up(store: ResultStore) -> list[ResultSet] | None:
     """Bring runs.tsv and the report's overview up to date. Return the sets, if it read them."""
-    table, stamp = store.out / "runs.tsv", store.out / ".report" / "summed"
-    with folder_lock(store.out):
-        whole = all(path.exists() for path in (table, stamp, store.out / "report.html"))
-        if whole and not store.changed_since(stamp.stat().st_mtime_ns):
-            return None
-        (store.out / ".lock").touch()  # the time by the file system's own clock
-        started = (store.out / ".lock").stat().st_mtime_ns
-        write_runs_table(store)
-        sets = result_sets(store)
-        _publish(store, overview(sets), _methods(sets))
-        stamp.touch()
-        os.utime(stamp, ns=(started, started))
-        return sets
+    stamp = store.out / ".report" / "summed"
+    if all(size_of(path) for path in (stamp, store.out / "runs.tsv", store.out / "report.html")):
+        with suppress(ValueError):
+            if not store.changed_since(int(stamp.read_bytes())):
+                return None
+    # The time by the file system's own clock. Only a file's owner may set its times, and several
+    # people may share OUT, so the stamp holds it as text.
+    write_bytes(stamp, b"")
+    started = stamp.stat().st_mtime_ns
+    write_runs_table(store)
+    sets = result_sets(store)
+    of_connectomes = (each for each in sets if _makes_cohorts(load_command(each.command)))
+    page.mark_connectomes(store.out, max((each.changed for each in of_connectomes), default=0))
+    _publish(store, overview(sets), _methods(sets))
+    write_bytes(stamp, b"%d" % started)
+    return sets
+
+
+def _makes_cohorts(command: Command) -> bool:
+    return "series" in command.arrays and not command.only_when_named
 
 
 def _methods(sets: Sequence[ResultSet]) -> Section:

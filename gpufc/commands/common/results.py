@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -14,12 +15,14 @@ from gpufc.errors import InputError, check_choice, join_some, suggest
 from gpufc.io.names import names_with
 from gpufc.store.results import runs_table
 from gpufc.store.results.entries import Entry, unpack_matrix
-from gpufc.store.results.sets import ResultSet, need_kind, open_store, result_sets
+from gpufc.store.results.membership import result_sets
+from gpufc.store.results.sets import ResultSet, need_kind, open_store
 
 if TYPE_CHECKING:
     import dask.array
     import pandas as pd
 
+log = logging.getLogger("gpufc")
 _COLUMN_TYPES = {"frames": "Int64", "frames_kept": "Int64", "dof": "Int64", "mean_fd": float}
 
 
@@ -120,7 +123,7 @@ class Results:
 
     @cached_property
     def _sets(self) -> list[ResultSet]:
-        return result_sets(self._store)
+        return result_sets(self._store, every_space=True)
 
     @property
     def atlases(self) -> list[str]:
@@ -177,7 +180,7 @@ class Results:
         >>> len(names), names[0]
         (64, 'sub-01_ses-1_task-rest_space-MNI152NLin6Asym')
         """
-        return list(self._set(atlas, variant).entries)
+        return list(self._cohort(atlas, variant).entries)
 
     @fill_doc
     def series(
@@ -282,7 +285,7 @@ class Results:
         """
         import dask.array
 
-        source = _Edges(self._set(atlas, variant), kind)
+        source = _Edges(self._cohort(atlas, variant), kind)
         rows_per_chunk = max(2**22 // max(source.shape[1], 1), 1)
         chunks = (rows_per_chunk, -1)
         meta = np.empty((0, 0), np.float32)
@@ -401,6 +404,7 @@ class Results:
             (result_set.atlas, result_set.variant): result_set
             for result_set in self._sets
             if result_set.has(array)
+            or any(array in e.arrays for e, _ in result_set.left_out.values())
         }
         if not sets:
             raise InputError(f"No run in {self._store.out} has finished its {array}. See runs.tsv.")
@@ -408,15 +412,30 @@ class Results:
         variants = [result_set.variant for result_set in sets.values() if result_set.atlas == atlas]
         return sets[atlas, _choose("variant", variant, variants)]
 
+    def _cohort(self, atlas: str | None, variant: str | None) -> ResultSet:
+        result_set = self._set(atlas, variant)
+        for remark in result_set.remarks():
+            log.warning(remark)
+        if not result_set.entries:
+            raise InputError(f"No result of {result_set.label} is up to date. See runs.tsv.")
+        return result_set
+
     def _entry(
         self, name: str, atlas: str | None, variant: str | None, array: str = "series"
     ) -> Entry:
-        entries = self._set(atlas, variant, array).entries
+        result_set = self._set(atlas, variant, array)
+        entries, left_out = result_set.entries, result_set.left_out
         if name in entries:
             return entries[name]
-        matches = names_with(name, entries)
-        if len(matches) == 1:
+        matches = (
+            [name] if name in left_out else names_with(name, entries) or names_with(name, left_out)
+        )
+        if len(matches) == 1 and matches[0] in entries:
             return entries[matches[0]]
+        if len(matches) == 1:
+            entry, reason = left_out[matches[0]]
+            log.warning("%s is left out of cohort analyses, as a result %s.", entry.name, reason)
+            return entry
         if matches:
             raise InputError(f"'{name}' matches {join_some(matches)}. Give more of the name.")
         raise InputError(

@@ -9,11 +9,13 @@ from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
-from gpufc.commands.common.publishing import add_sections
+from gpufc.commands.common.publishing import publishing
 from gpufc.engine.faults import writing_to
 from gpufc.engine.resources import ComputeOptions
+from gpufc.store.cohort_records import CohortResult, merge_table, update_record
 from gpufc.store.derivatives import write_table
-from gpufc.store.results.sets import open_store, result_sets
+from gpufc.store.results.membership import result_sets
+from gpufc.store.results.sets import open_store
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +28,7 @@ def compare(
     atlas: shared.OnlyAtlases = None,
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
+    space: shared.OnlySpace = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     participants: shared.Participants = None,
     covariate: Annotated[
@@ -63,7 +66,7 @@ def compare(
 
     allocate = cohorts.cohort_allocator(ComputeOptions.parse(device, memory=memory))
     store = open_store(out)
-    sets = cohorts.choose_sets(store, "series", atlas, variant, task)
+    sets = cohorts.choose_sets(store, "series", atlas, variant, task, space)
     cohort = cohorts.gather_cohort(sets, participants, [*as_list(covariate), *as_list(fd_column)])
     paired = [s for s in cohort.subjects if all(len(each.sessions(s)) > 1 for each in sets)]
     covariates = dummy_coded(
@@ -75,12 +78,30 @@ def compare(
         scored = [scorer.score(result_set) for result_set in sets]
     anova, pairs = scoring.tests_between(sets, scored)
     if not (atlas or variant):
-        scored += scoring.unscored(result_sets(store, as_list(task)))
+        scored += scoring.unscored(result_sets(store, as_list(task), space))
     scored.sort(key=lambda scores: np.nan_to_num(scores.row["qcfc_median"], nan=2))
     rows = [scores.row for scores in scored]
-    tables = {"": rows, "_anova": anova, "_pairs": pairs, "_people": scoring.people_rows(scored)}
-    with writing_to(store.out):
-        for name, table in tables.items():
-            write_table(store.out / "group" / f"compare{name}.tsv", table)
-    add_sections(store, comparison(scored, anova, pairs))
+    settings = {
+        "Kind": kind,
+        "Tasks": as_list(task),
+        "Covariates": as_list(covariate),
+        "FdColumn": fd_column,
+        "ComparedWith": [result_set.label for result_set in sets],
+    }
+    results = [CohortResult(result_set, settings, cohort.subjects) for result_set in sets]
+    keys, labels = {(row["atlas"], row["variant"]) for row in rows}, {s.label for s in scored}
+    with publishing(store) as sections:
+        folder = store.out / "group"
+        for name, table in {"": rows, "_people": scoring.people_rows(scored)}.items():
+            merge_table(
+                folder / f"compare{name}.tsv",
+                table,
+                lambda row: (row["atlas"], row["variant"]) in keys,
+            )
+        merge_table(
+            folder / "compare_pairs.tsv", pairs, lambda row: bool({row["a"], row["b"]} & labels)
+        )
+        write_table(folder / "compare_anova.tsv", anova)
+        update_record(folder / "compare.json", results)
+        sections.append(comparison(scored, anova, pairs))
     return pd.DataFrame(rows)

@@ -1,28 +1,30 @@
 """`gpufc glm`: one linear model for every edge, node measure, displacement or map value."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from gpufc.commands.common import cohorts
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command, testable_arrays
+from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
-from gpufc.commands.common.publishing import add_sections
-from gpufc.engine.faults import writing_to
+from gpufc.commands.common.publishing import publishing, record_results
 from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, suggest
 from gpufc.io.names import folder_word
-from gpufc.report.page import Block, Section, Table
-from gpufc.store.derivatives import write_table
+from gpufc.report.page import Section, Table
+from gpufc.store.cohort_records import RECORD, CohortResult, merge_table
+from gpufc.store.derivatives import Row
 from gpufc.store.results.sets import open_store
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_UNSHOWN = ("file", "formula")
+_UNPRINTED = ("file", "formula")
 _MOST_FIGURES = 12
 
 
-@command(reads_connectomes=True, unprinted=_UNSHOWN)
+@command(reads_connectomes=True, unprinted=_UNPRINTED)
 def glm(
     out: shared.Out,
     *,
@@ -33,9 +35,11 @@ def glm(
         str,
         Option("What is modelled: a kind of connectome, or a stored array such as lag.", "NAME"),
     ] = shared.DEFAULT_KIND,
+    name: shared.ResultName = None,
     atlas: shared.OnlyAtlases = None,
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
+    space: shared.OnlySpace = None,
     device: shared.Device = shared.DEFAULT_DEVICE,
     memory: shared.Memory = None,
 ) -> "pd.DataFrame":
@@ -64,27 +68,49 @@ def glm(
 
     from gpufc.commands.glm.testing import TermTest
 
-    array = next((array for name, array in testable_arrays() if name == measure), None)
+    array = next((array for label, array in testable_arrays() if label == measure), None)
     if array is None:
         raise InputError(
             f"Unknown measure '{measure}'. {suggest(measure, dict(testable_arrays()))}"
         )
     allocate = cohorts.cohort_allocator(ComputeOptions.parse(device, memory=memory))
     store = open_store(out)
-    sets = cohorts.choose_sets(store, measure, atlas, variant, task)
+    sets = cohorts.choose_sets(store, measure, atlas, variant, task, space)
     backend, folder = (
         cohorts.local_backend(device),
-        store.out / "group" / f"glm-{folder_word(test)}",
+        store.out / "group" / f"glm-{folder_word(name or test)}",
     )
     term = TermTest(backend, allocate, folder, participants, formula, test, measure, array)
-    rows, blocks = zip(*(pair for result_set in sets for pair in term.run(result_set)), strict=True)
-    with writing_to(store.out):
-        write_table(folder / "summary.tsv", rows)
-    text = (
-        f"The model is {formula}. A value that anyone lacks is not tested; q is Benjamini and "
-        "Hochberg's."
-    )
-    shown = [{name: row[name] for name in row if name not in _UNSHOWN} for row in rows]
-    content: list[Block] = [text, Table(folder.name, shown), *blocks[:_MOST_FIGURES]]
-    add_sections(store, Section(f"{folder.name}-{measure}", f"Testing {test} ({measure})", content))
+    settings = {
+        "Formula": formula,
+        "Test": test,
+        "Tasks": as_list(task),
+        "Participants": participants,
+    }
+    title = f"Testing {test} ({measure})" + (f": {name}" if name else "")
+    rows, results = list[Row](), []
+    section = Section(f"{folder.name}-{measure}", title)
+    for result_set in sets:
+        of_set, blocks, [people, *_] = zip(*term.run(result_set), strict=True)
+        files = [Path(row["file"]) for row in of_set]
+        results.append(CohortResult(result_set, settings, people, measure, files))
+        room = max(_MOST_FIGURES - len(rows), 0)
+        section.parts[f"{result_set.atlas}_{result_set.variant}"] = list(blocks[:room])
+        rows += of_set
+    keys = {result.key for result in results}
+    with publishing(store) as sections:
+        merged, replaced = merge_table(folder / "summary.tsv", rows, lambda row: _key(row) in keys)
+        record_results(folder / RECORD, results, replaced)
+        shown = [
+            {column: row[column] for column in row if column != "file"}
+            for row in merged
+            if _key(row)[2] == measure
+        ]
+        text = "A value that anyone lacks is not tested; q is Benjamini and Hochberg's."
+        section.blocks = [text, Table(folder.name, shown)]
+        sections.append(section)
     return pd.DataFrame(rows)
+
+
+def _key(row: Row) -> tuple[str, str, str]:
+    return row["atlas"], row["variant"], row["measure"].partition(" ")[0]

@@ -14,7 +14,7 @@ from gpufc.cohort.rows import CohortMatrix, shared_columns
 from gpufc.commands.common import cohorts
 from gpufc.commands.common.declaration import ResultArray
 from gpufc.commands.common.map_files import map_ending
-from gpufc.engine.derived import source_digest, source_entry
+from gpufc.engine.derived import source_entry
 from gpufc.engine.faults import writing_to
 from gpufc.errors import InputError
 from gpufc.io.images.writing import write_maps
@@ -46,8 +46,8 @@ class TermTest:
     measure: str
     array: ResultArray
 
-    def run(self, result_set: ResultSet) -> Iterator[tuple[Row, Block]]:
-        """Yield a row of summary.tsv and a block of the report for the set, or for each map."""
+    def run(self, result_set: ResultSet) -> Iterator[tuple[Row, Block, list[str]]]:
+        """Yield a row of summary.tsv, a block of the report and the people; for each map apart."""
         names = formulas.variables(self.formula)
         of_runs = {n for n in names if n in _QUALITY or formulas.QUALITY_COMPONENT.fullmatch(n)}
         cohort = cohorts.gather_cohort([result_set], self.participants, names, of_runs)
@@ -76,7 +76,7 @@ class TermTest:
                 "file": str(file),
                 "formula": self.formula,
             }
-            yield row, block
+            yield row, block, cohort.subjects
 
     def _parts(self, result_set: ResultSet) -> Iterator[tuple[str, slice]]:
         if self.array.layout == "connectome":
@@ -88,13 +88,6 @@ class TermTest:
             yield "", slice(None)
 
     def _values(self, result_set: ResultSet, entries: Sequence[Entry], span: slice) -> np.ndarray:
-        for entry in entries:
-            source = source_entry(result_set.store, entry)
-            if source is not entry and source_digest(source) != entry.inputs:
-                raise InputError(
-                    f"The connectome of {entry.name} has changed since its {self.measure} was "
-                    f"computed. Run `gpufc {entry.key.command}` again."
-                )
         read = result_set.maps if self.array.is_map(result_set.first) else result_set.values
         values = read(entries, self.measure, span)
         if self.array.layout == "pairs":

@@ -17,6 +17,7 @@ from gpufc.commands.pint.search import PERSONAL, TEMPLATE, PintAnalysis
 from gpufc.engine.analysis import (
     Variant,
 )
+from gpufc.engine.naming import atlas_holders, free_name
 from gpufc.engine.planning import PlanItem
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
@@ -27,7 +28,7 @@ from gpufc.io.strategy_files import load_strategies
 from gpufc.scan.measures.personalisation import (
     PintSettings,
 )
-from gpufc.store.results.entries import EntryKey
+from gpufc.store.results.entries import EntryKey, Origin, digest
 
 _PUBLISHED = PintSettings()
 
@@ -45,6 +46,7 @@ def _radius(meaning: str) -> Option:
         "rois": ResultArray("map"),
     },
     title="PINT",
+    settings=("Pint",),
     methods="ROIs were personalised with PINT (Dickie et al. 2018).",
     references={"Dickie et al. 2018": "Biological Psychiatry 84, 278-286"},
 )
@@ -116,12 +118,18 @@ def pint(
     grid: list[list] = [*radii, as_list(correlation)]
     searches = [PintSettings(*values) for values in product(*grid)]
     start = read_template(None if template is None else str(template))
-    strategies, request = load_strategies(denoise), ScanRequest(input, device, **options)
+    strategies, request = load_strategies(denoise), ScanRequest(input, out, device, **options)
     analysis, variants = PintAnalysis(tables, start), []
+    content = asdict(start) | {"source": ""}
+    origin = Origin(TEMPLATE, start.source, digest(content))
+    holders = atlas_holders(
+        request.store, origin, lambda e: e.parcels in (None, digest(start.parcels))
+    )
+    mark = free_name(origin, holders, f"So is {PERSONAL}.").removeprefix(TEMPLATE)
     for strategy, search, atlas in product(strategies, searches, (TEMPLATE, PERSONAL)):
-        key = EntryKey("pint", atlas, strategy.name + search.suffix)
-        settings = settings_digest(strategy, search, asdict(start) | {"source": ""})
-        variants.append(Variant(analysis, key, strategy, settings, search, batch=strategy))
+        key = EntryKey("pint", atlas + mark, strategy.name + search.suffix)
+        settings = settings_digest(strategy, search, content)
+        variants.append(Variant(analysis, key, strategy, settings, search, strategy, origin))
     if not any(run.form == "surface" for run in request.runs):
         raise InputError(
             f"PINT works on the surface, and runs such as {request.runs[0].bold} are not. Give "
@@ -130,4 +138,4 @@ def pint(
     runs = choose_spaces(
         request.runs, form="surface", what="PINT's input", mesh_size=start.mesh_size
     )
-    return request.run("pint", [PlanItem(variants, runs)], out, PintGroup(start, runs))
+    return request.run("pint", [PlanItem(variants, runs)], PintGroup(start, runs, mark))

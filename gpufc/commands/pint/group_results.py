@@ -21,7 +21,8 @@ from gpufc.scan.measures.rois import Cortex, PintTemplate
 from gpufc.store.atomic import atomic_file
 from gpufc.store.derivatives import write_table
 from gpufc.store.results.entries import Entry
-from gpufc.store.results.sets import ResultSet, result_sets
+from gpufc.store.results.membership import result_sets
+from gpufc.store.results.sets import ResultSet
 
 _RUNS_DRAWN = 30
 
@@ -32,6 +33,7 @@ class PintGroup:
 
     template: PintTemplate
     runs: Sequence[Run]
+    mark: str  # which ends its atlases' names, where another template has the plain ones
     _before: dict[str, ResultSet] = field(default_factory=dict)  # the template's sets, by variant
 
     @cached_property
@@ -47,7 +49,7 @@ class PintGroup:
 
     def __call__(self, personal: ResultSet) -> Iterator[Block]:
         template, variant = self.template, personal.variant
-        if personal.atlas != PERSONAL or personal.parcels != template.parcels:
+        if personal.atlas != PERSONAL + self.mark or personal.parcels != template.parcels:
             return
         if (cortex := self._cortex) is None:
             return
@@ -55,8 +57,13 @@ class PintGroup:
 
         if not self._before:
             sets = result_sets(personal.store)
-            self._before = {each.variant: each for each in sets if each.atlas == TEMPLATE}
-        path, before = partial(map_files.group_file, personal), self._before[variant]
+            self._before = {
+                each.variant: each for each in sets if each.atlas == TEMPLATE + self.mark
+            }
+        path, before = (
+            partial(map_files.group_file, personal, atlas=personal.atlas if self.mark else ""),
+            self._before[variant],
+        )
         rows = _searches(before, personal)
         write_table(path("runs.tsv"), rows)
         yield Table(f"{variant}: each run's search, and its mean z before and after", rows)

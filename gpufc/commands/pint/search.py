@@ -80,7 +80,7 @@ class PintAnalysis(Analysis[PintSettings, Cortex, _Extract]):
     def _result(self, rois: Rois, target: Target[PintSettings]) -> ResultData:
         settings, template, voxels = target.variant.options, self.template, rois.voxels
         moved, centres = None, rois.start
-        if target.atlas == PERSONAL:
+        if target.atlas.startswith(PERSONAL):
             moved = personalise(voxels, rois.cortex, template, settings)
             centres = centres + moved.vertices - template.vertices
         weights, blank = rois.weights(centres, settings.sampling_mm), np.full(len(centres), np.nan)

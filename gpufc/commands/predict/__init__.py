@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -13,13 +12,13 @@ from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
-from gpufc.commands.common.publishing import add_sections
+from gpufc.commands.common.publishing import publishing, record_results
 from gpufc.engine.faults import writing_to
 from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice
 from gpufc.io.names import folder_word
 from gpufc.report.page import Section, Table, withdraw
-from gpufc.store.derivatives import write_table
+from gpufc.store.cohort_records import RECORD, CohortResult
 from gpufc.store.results.sets import open_store
 
 if TYPE_CHECKING:
@@ -27,6 +26,17 @@ if TYPE_CHECKING:
 
 _COLUMNS = ("atlas", "variant", "model", "kernel", "features", "r", "r2", "rmse", "mae", "p")
 _SVR_SWITCHES = ("min_tsnr", "drop_motion_edges", "select_once", "permute_all")
+_NO_SETTINGS = (
+    "out",
+    "name",
+    "apply",
+    "atlas",
+    "variant",
+    "device",
+    "workers",
+    "memory",
+    "scheduler",
+)
 _KRR_FOLDS = _KRR_REPEATS = 5
 log = logging.getLogger("gpufc")
 
@@ -90,9 +100,11 @@ def predict(
     apply: Annotated[
         shared.StrPath | None, _for("svr", "Predict with a saved model, and fit nothing.", "MODEL")
     ] = None,
+    name: shared.ResultName = None,
     atlas: shared.OnlyAtlases = None,
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
+    space: shared.OnlySpace = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     device: shared.Device = shared.DEFAULT_DEVICE,
     workers: shared.Workers = None,
@@ -123,15 +135,15 @@ def predict(
     import pandas as pd
 
     from gpufc.commands.predict.applying import apply_model
-    from gpufc.commands.predict.study import PredictionStudy
+    from gpufc.commands.predict.study import PredictionStudy, merge_tables, model_file
     from gpufc.commands.predict.with_krr import run_krr
     from gpufc.commands.predict.with_svr import SvrOptions, run_svr
 
     _check(model, given)
     compute, store = ComputeOptions.parse(device, workers, memory, scheduler), open_store(out)
-    sets = cohorts.choose_sets(store, "series", atlas, variant, task)
+    sets = cohorts.choose_sets(store, "series", atlas, variant, task, space)
     if apply:
-        return apply_model(apply, sets, participants, target, bool(variant))
+        return apply_model(apply, sets, participants, target, bool(variant), name)
     if not (participants and target):
         raise InputError("Name what to predict with --participants TABLE and --target COLUMN.")
     names = [target, *as_list(covariate), *as_list(family), *as_list(fd_column)]
@@ -142,7 +154,7 @@ def predict(
             f"'{target}' is missing, or the same for all {len(y)} people. Choose another target."
         )
     families = cohort.columns[family] if family else np.arange(len(y))
-    folder = store.out / "group" / f"predict-{folder_word(target)}"
+    folder = store.out / "group" / f"predict-{folder_word(name or target)}"
     backend = cohorts.local_backend(device)
     study = PredictionStudy(
         backend,
@@ -164,41 +176,52 @@ def predict(
         else:
             counts = svr.FEATURES if features is None else np.atleast_1d(features).tolist()
             cells = svr.cells(as_list(kernel) or svr.KERNELS, counts)
-            switches = {name: given[name] for name in _SVR_SWITCHES}
+            switches = {switch: given[switch] for switch in _SVR_SWITCHES}
             outcome = run_svr(
                 study, sets, SvrOptions(cells, as_list(network), fits=fits, **switches)
             )
-        rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(y)} for row in outcome.scores]
-        for name, content in {"scores": rows, **outcome.tables}.items():
-            # The other model's rows stay, so that one folder holds both.
-            path = folder / f"{name}.tsv"
-            write_table(path, [*content, *_other_rows(path, model)])
     for text in outcome.warnings:
         log.warning(text)
-    title = f"Predicting {target} ({model.upper()})"
-    shown = [{name: row[name] for name in (*_COLUMNS, "chosen") if name in row} for row in rows]
-    blocks = [
-        *outcome.warnings,
-        Table(f"Scores of {len(y)} people ({folder.name}/scores.tsv)", shown),
-        *outcome.blocks,
+    rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(y)} for row in outcome.scores]
+    settings = {key: value for key, value in given.items() if key not in _NO_SETTINGS}
+    settings |= {
+        key: as_list(given[key]) for key in ("kernel", "features", "covariate", "network", "task")
+    }
+    results = [
+        CohortResult(
+            each,
+            settings | outcome.settings,
+            cohort.subjects,
+            model,
+            [model_file(folder, each)] if model == "svr" else [],
+        )
+        for each in sets
     ]
-    sections = [Section(f"{folder.name}-{model}", title, blocks)]
-    if outcome.comparison:
-        heading = f"Comparing variants on {target}"
-        sections.append(Section(f"compare-{folder.name}", heading, outcome.comparison))
-    elif model == "krr":  # an earlier comparison's scores have just been replaced
-        withdraw(store.out, f"compare-{folder.name}")
-    add_sections(store, *sections)
+    with publishing(store) as sections:
+        merged, replaced = merge_tables(folder, {"scores": rows, **outcome.tables}, sets, model)
+        record_results(folder / RECORD, results, replaced)
+        shown = [
+            {
+                column: row.get(column)
+                for column in (*_COLUMNS, "people", "chosen")
+                if column in rows[0]
+            }
+            for row in merged
+        ]
+        blocks = [
+            *outcome.warnings,
+            Table(f"Scores ({folder.name}/scores.tsv)", shown),
+            *outcome.blocks,
+        ]
+        title = f"Predicting {target} ({model.upper()})" + (f": {name}" if name else "")
+        parts = {f"{each.atlas}_{each.variant}": outcome.figures[each] for each in sets}
+        sections.append(Section(f"{folder.name}-{model}", title, blocks, parts))
+        if outcome.comparison:
+            heading = f"Comparing variants on {target}"
+            sections.append(Section(f"compare-{folder.name}", heading, outcome.comparison))
+        elif model == "krr":  # an earlier comparison's scores have just been replaced
+            withdraw(store.out, f"compare-{folder.name}")
     return pd.DataFrame(rows).astype(dict.fromkeys(_COLUMNS[5:], float))
-
-
-def _other_rows(path: Path, model: str) -> list[dict[str, Any]]:
-    import pandas as pd
-
-    if not path.exists():
-        return []
-    old = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
-    return old[~old["model"].str.startswith(model)].to_dict("records") if "model" in old else []
 
 
 def _check(model: str, given: dict[str, Any]) -> None:

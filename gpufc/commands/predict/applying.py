@@ -8,12 +8,13 @@ import pandas as pd
 
 from gpufc.cohort import svr
 from gpufc.commands.common.options import StrPath
-from gpufc.commands.predict.study import PredictionOutputs, identifying_columns
-from gpufc.engine.faults import writing_to
+from gpufc.commands.common.publishing import publishing, record_results
+from gpufc.commands.predict.study import PredictionOutputs, identifying_columns, merge_tables
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.names import folder_word
+from gpufc.io.signatures import content_digest
 from gpufc.io.tables.participants import read_participants
-from gpufc.store.derivatives import write_table
+from gpufc.store.cohort_records import RECORD, CohortResult
 from gpufc.store.models import SavedModel, read_model
 from gpufc.store.results.sets import ResultSet
 
@@ -37,6 +38,7 @@ def apply_model(
     participants: object,
     target: str | None,
     chosen: bool,
+    name: str | None,
 ) -> pd.DataFrame:
     saved, store = read_model(path), sets[0].store
     check_choice("kernel", saved.kernel, svr.KERNELS)
@@ -85,7 +87,10 @@ def apply_model(
             predicted=predicted,
             gap=predicted - observed,
         )
-    with writing_to(store.out):
-        folder = store.out / "group" / f"apply-{folder_word(target or saved.target)}"
-        write_table(folder / "predictions.tsv", outcome.tables["predictions"])
+    folder = store.out / "group" / f"apply-{folder_word(name or target or saved.target)}"
+    settings = {"Model": str(path), "ModelDigest": content_digest(str(path)), "Target": target}
+    results = [CohortResult(each, settings, list(each.people), "svr") for each in same]
+    with publishing(store):
+        _, replaced = merge_tables(folder, outcome.tables, same, "svr")
+        record_results(folder / RECORD, results, replaced)
     return pd.DataFrame(outcome.tables["predictions"])

@@ -1,6 +1,7 @@
 """What the two models of `gpufc predict` share."""
 
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from gpufc.engine.resources import ComputeOptions, TaskResources
 from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.errors import GpufcError
 from gpufc.report.page import Block
+from gpufc.store.cohort_records import merge_table
+from gpufc.store.derivatives import Row
 from gpufc.store.results.sets import ResultSet
 
 Task = TypeVar("Task")
@@ -73,6 +76,10 @@ class PredictionOutputs:
     scores: list[dict[str, Any]] = field(default_factory=list)
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by file
     blocks: list[Block] = field(default_factory=list)  # for the report
+    figures: dict[ResultSet, list[Block]] = field(default_factory=lambda: defaultdict(list))
+    settings: dict[str, object] = field(
+        default_factory=dict
+    )  # as used, where None asks for a default
     comparison: list[Block] = field(default_factory=list)  # for its comparison of variants
     warnings: list[str] = field(default_factory=list)
 
@@ -86,3 +93,29 @@ class PredictionOutputs:
 
 def identifying_columns(result_set: ResultSet, model: str) -> dict[str, Any]:
     return {"atlas": result_set.atlas, "variant": result_set.variant, "model": model}
+
+
+def model_file(folder: Path, result_set: ResultSet) -> Path:
+    return folder / f"atlas-{result_set.atlas}_desc-{result_set.variant}_model.npz"
+
+
+def merge_tables(
+    folder: Path, tables: dict[str, list[Row]], sets: Sequence[ResultSet], model: str
+) -> tuple[list[Row], list[Row]]:
+    """Write a model's rows beside those that were not recomputed.
+
+    Return the model's rows of the first table, and the ones that they replace.
+    """
+    keys, labels = {(s.atlas, s.variant) for s in sets}, {result_set.label for result_set in sets}
+
+    def is_replaced(row: Row) -> bool:
+        if not row["model"].startswith(model):
+            return False
+        if "atlas" in row:
+            return (row["atlas"], row["variant"]) in keys
+        return row["a"] in labels or row["b"] in labels  # a test between two variants
+
+    [(merged, replaced), *_] = [
+        merge_table(folder / f"{name}.tsv", rows, is_replaced) for name, rows in tables.items()
+    ]
+    return [row for row in merged if row["model"].startswith(model)], replaced

@@ -43,6 +43,7 @@ def run_krr(
     folds = study.folds
     plan = krr.nested_folds(study.families, folds, repeats, study.seed)
     outcome, of_folds, study = PredictionOutputs(), [], _for_folds(study)
+    outcome.settings = {"folds": folds, "repeats": repeats}
     for result_set in sets:
         columns = {"mean_fd": study.cohort.motion(result_set)} | study.cohort.columns
         covariates = dummy_coded((columns[name] for name in covariate), len(study.y))
@@ -86,7 +87,7 @@ def run_krr(
         )
         outcome.add("null", row, score=null)
         what = f"{study.target}, adjusted" if covariate else study.target
-        outcome.blocks.append(
+        outcome.figures[result_set].append(
             findings.prediction(
                 result_set,
                 f"{study.folder.name}-krr",

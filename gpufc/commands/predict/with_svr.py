@@ -16,6 +16,7 @@ from gpufc.commands.predict.study import (
     PredictionOutputs,
     PredictionStudy,
     identifying_columns,
+    model_file,
     read_shared,
 )
 from gpufc.engine.resources import TaskResources
@@ -42,6 +43,8 @@ def run_svr(
     study: PredictionStudy, sets: Sequence[ResultSet], options: SvrOptions
 ) -> PredictionOutputs:
     outcome = PredictionOutputs()
+    kernels, counts = (list(dict.fromkeys(values)) for values in zip(*options.cells, strict=True))
+    outcome.settings = {"kernel": kernels, "features": counts}
     if options.select_once:
         outcome.warnings.append(
             "Edges were chosen once, on everyone. The test people have then shaped the model, so "
@@ -164,7 +167,7 @@ def _run_set(
         study.backend, validation.selector.x, y, cells[best], filters, options.fits
     )
     stem = f"{study.folder.name}-svr"
-    outcome.blocks.append(
+    outcome.figures[result_set].append(
         findings.prediction(
             result_set,
             stem,
@@ -202,7 +205,7 @@ def _save_model(
         model.intercept,
     )
     write_model(
-        study.folder / f"atlas-{result_set.atlas}_desc-{result_set.variant}_model.npz",
+        model_file(study.folder, result_set),
         SavedModel(*facts, places, arrays),
     )
     ends = np.array(np.triu_indices(len(names), 1))[:, model.edges]
@@ -220,7 +223,7 @@ def _save_model(
         negative=negative,
     )
     caption = "the heaviest edges of the model that was fitted to everyone"
-    outcome.blocks.append(
+    outcome.figures[result_set].append(
         findings.edges(
             result_set, f"{study.folder.name}-svr", model.edges, weights, "Weight", caption
         )

@@ -128,9 +128,11 @@ def run(
         choices("aggregate", aggregate, AGGREGATES),
         choices("level", level, LEVELS),
     )
-    request, plan = ScanRequest(input, device, **options), []
+    request, plan = ScanRequest(input, out, device, **options), []
     only_scans = save_denoised and not atlas and not any(run.atlas for run in request.runs)
-    for choice, runs in [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs):
+    for choice, runs in (
+        [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs, request.store)
+    ):
         variants = [
             _variant(analysis, strategy, Reduction(choice, how, where))
             for strategy, how, where in product(strategies, aggregates, levels)
@@ -140,7 +142,7 @@ def run(
         scans = list(dict.fromkeys(run for item in plan for run in item.runs))
         scans = scans or choose_spaces(request.runs, what="the request")
         plan.append(PlanItem([DenoisedScan(True).variant("run", s) for s in strategies], scans))
-    return request.run("run", plan, out)
+    return request.run("run", plan)
 
 
 def _variant(analysis: Connectivity, strategy: Strategy, reduction: Reduction) -> Variant:
@@ -151,5 +153,11 @@ def _variant(analysis: Connectivity, strategy: Strategy, reduction: Reduction) -
     # Means share a pass. Smoothing and eigenvariates can fail where they would not.
     batch = strategy.fwhm_mm, aggregate == "eigen" and atlas.name
     return Variant(
-        analysis, EntryKey("run", atlas.name, name), strategy, settings, reduction, batch
+        analysis,
+        EntryKey("run", atlas.name, name),
+        strategy,
+        settings,
+        reduction,
+        batch,
+        atlas.origin,
     )

@@ -98,6 +98,7 @@ class Connectivity(Analysis[Reduction, _PlacedAtlas, _Extract]):
             atlas, aggregate, level = target.variant.options
             info = {"Atlas": atlas.name, "Aggregate": aggregate, "Level": level}
             data = ResultData(arrays | extract.slices, info, parcellation.parcels)
+            data.notes = files.parcel_notes(extract.regional, atlas.name)
             if self.tables:
                 data.files |= files.table_files(target, parcellation.parcels.names, arrays)
             if self.cifti:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from gpufc.errors import InputError, join_some
 from gpufc.io.layouts.folders import plain, without
@@ -19,8 +19,8 @@ _MESH_SIZES = {
 }
 
 
-def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
-    """Keep the runs in a space such as "MNI152NLin6Asym:res-2", "T1w" or "native"."""
+def space_filter(space: str) -> Callable[[Mapping[str, str]], bool]:
+    """Return a test of entities for a space such as "MNI152NLin6Asym:res-2", "T1w" or "native"."""
     name, *modifiers = re.split("[:_]", space.strip().lower().removeprefix("space-"))
     pairs = [modifier.partition("-")[::2] for modifier in modifiers]
     key, _, value = name.partition("-")
@@ -29,7 +29,12 @@ def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
     else:
         pairs.insert(0, ("space", name))
     wanted = _comparable(pairs).items()
-    kept = [run for run in runs if wanted <= _spatial_entities(run).items()]
+    return lambda entities: wanted <= _spatial_entities(entities).items()
+
+
+def in_space(runs: list[Run], space: str, where: str) -> list[Run]:
+    is_wanted = space_filter(space)
+    kept = [run for run in runs if is_wanted(dict(run.entities))]
     if not kept:
         choices = join_some(_space_options(runs), 20)
         raise InputError(f"{where} has no run in the space '{space}'. Choose from: {choices}.")
@@ -81,8 +86,8 @@ def _comparable(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     return {**place, "cohort": unpadded(cohort)} if cohort else place
 
 
-def _spatial_entities(run: Run) -> dict[str, str]:
-    return _comparable((key, run.entity(key) or _UNNAMED) for key in SPATIAL_ENTITIES)
+def _spatial_entities(entities: Mapping[str, str]) -> dict[str, str]:
+    return _comparable((key, entities.get(key) or _UNNAMED) for key in SPATIAL_ENTITIES)
 
 
 def _mesh_size(run: Run) -> int | None:
@@ -111,7 +116,7 @@ def _acquisitions(runs: Sequence[Run]) -> Iterator[list[Run]]:
         for run in group:
             spellings[run.entity("run")].append(run)
         # run-1 and run-01 are one acquisition, unless both are there in the same space.
-        versions = {(run.form, *_spatial_entities(run).values()) for run in group}
+        versions = {(run.form, *_spatial_entities(dict(run.entities)).values()) for run in group}
         if len(spellings) > 1 and len(versions) < len(group):
             yield from spellings.values()
         else:

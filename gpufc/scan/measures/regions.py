@@ -17,6 +17,7 @@ from gpufc.scan.denoising.smoothing import fold, smoothed, smoothing_passes
 AGGREGATES = ("mean", "eigen")
 LEVELS = ("region", "voxel")
 MIN_COVERAGE = 0.5
+_LEAST_RAW_TSNR, _DARK_SHARE = 5, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +139,15 @@ def tsnr(x: np.ndarray) -> np.ndarray:
     """Return each series' mean over its standard deviation."""
     spread = x.std(axis=0)
     return x.mean(axis=0) / np.where(spread > 0, spread, np.nan)
+
+
+def dark_parcels(regional: RegionalSeries) -> np.ndarray:
+    """Flag the parcels whose level is a small share of the others', unless the scan is centred."""
+    known = np.isfinite(regional.tsnr)
+    if not known.any() or np.percentile(regional.tsnr[known], 75) < _LEAST_RAW_TSNR:
+        return np.zeros(len(known), bool)
+    levels = np.abs(regional.raw[len(regional.raw) // 2])
+    return known & (levels < _DARK_SHARE * np.percentile(np.nan_to_num(levels[known]), 75))
 
 
 def parcel_tiles(starts: np.ndarray, columns: int) -> Iterator[np.ndarray]:

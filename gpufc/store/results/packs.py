@@ -12,8 +12,8 @@ import orjson
 
 from gpufc.scan.data.geometry import Geometry, fingerprint
 from gpufc.scan.data.parcellation import Parcels
-from gpufc.store.atomic import PARTIAL, atomic_folder, remove
-from gpufc.store.results.entries import Entry, digest
+from gpufc.store.atomic import PARTIAL, atomic_folder, remove, size_of
+from gpufc.store.results.entries import NOT_STORED, Entry, digest
 from gpufc.store.results.result_store import FORMAT, VERSION, ResultStore, children
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import write_array
@@ -23,7 +23,8 @@ _CHUNK_BYTES = 2**18  # the least that a reader has to decode
 
 
 def create_store(store: ResultStore) -> None:
-    if not store.exists():
+    """Make an empty store, or mark an older one as of this version."""
+    if store.version() < VERSION:
         for group in ("parcels", "geometries", "results"):
             _write_group(store.path / group)
         _write_group(store.path, format=FORMAT, version=VERSION)
@@ -32,7 +33,7 @@ def create_store(store: ResultStore) -> None:
 def add_geometry(store: ResultStore, geometry: Geometry) -> str:
     """Store a geometry once for all results, and return its digest."""
     name = digest(fingerprint(geometry).hex())
-    if not (store.path / "geometries" / name / "zarr.json").exists():
+    if not size_of(store.path / "geometries" / name / "zarr.json"):
         described, members = pack_geometry(geometry)
         listed = None if members is None else members.tolist()
         _write_group(store.path / "geometries" / name, **described, members=listed)
@@ -42,7 +43,7 @@ def add_geometry(store: ResultStore, geometry: Geometry) -> str:
 def add_parcels(store: ResultStore, parcels: Parcels) -> str:
     """Store a list of parcels once for all results, and return its digest."""
     name = digest(parcels)
-    if not (store.path / "parcels" / name / "zarr.json").exists():
+    if not size_of(store.path / "parcels" / name / "zarr.json"):
         _write_group(store.path / "parcels" / name, **asdict(parcels))
     return name
 
@@ -65,7 +66,7 @@ def add_pack(
             entry.arrays[label] = offsets[id(array)], list(array.shape)
     folder = store.path / "results" / name
     packs = children(folder)
-    if not (folder / "zarr.json").exists():
+    if not size_of(folder / "zarr.json"):
         _write_group(folder)
     number = int(packs[-1].split("-")[0]) + 1 if packs else 0
     attributes = {"entities": dict(entities), "entries": [_as_json(entry) for entry, _ in entries]}
@@ -84,11 +85,11 @@ def add_pack(
 
 
 def _prune(store: ResultStore, name: str) -> None:
-    # A failure may pass, as when a disk is not mounted, so it never deletes what it hides.
-    history = store.history_of(name)
-    current = {entry.key: entry.pack for entry in history}
-    hidden = {entry.key: entry.pack for entry in history if entry.status != "failed"}
-    for pack in {entry.pack for entry in history} - {*current.values(), *hidden.values()}:
+    """Remove the packs that hold no current entry, and those that cannot be read."""
+    packs = children(store.path / "results" / name)  # listed first, as another job may add one
+    current = store.entries(name, retired=True).values()
+    needed = {entry.pack for entry in current} | {e.failure.pack for e in current if e.failure}
+    for pack in set(packs) - needed:
         remove(store.path / "results" / name / pack)
 
 
@@ -103,7 +104,7 @@ def remove_partial_packs(store: ResultStore, name: str, before: float) -> None:
 def _as_json(entry: Entry) -> dict[str, Any]:
     # Through JSON and back, since Zarr's attributes take neither NumPy scalars nor NaN.
     plain = orjson.loads(orjson.dumps(entry, default=list, option=orjson.OPT_SERIALIZE_NUMPY))
-    return {key: value for key, value in plain.items() if key not in ("name", "entities", "pack")}
+    return {key: value for key, value in plain.items() if key not in NOT_STORED}
 
 
 def _write_group(path: Path, **attributes: object) -> None:

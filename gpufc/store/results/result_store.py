@@ -16,11 +16,16 @@ them, sixteen to a value.
 
 A pack is written under a hidden name by one worker, renamed into place, and never changed. So no
 shard has two writers, and a pack that can be seen is whole. Packs are numbered, and the last entry
-for a key is the current one.
+for a key is the current one; but a failure does not replace an entry that finished or was excluded.
+
+Version 2 adds fields to `Entry`, all with defaults, so a store of version 1 is read as it is. Only
+its number is raised when something is added to it.
 """
 
+import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -31,13 +36,14 @@ import orjson
 from gpufc.errors import InputError
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcels
+from gpufc.store.atomic import size_of
 from gpufc.store.derivatives import file_name, result_stem
-from gpufc.store.results.entries import Entry, EntryKey, RunRecord
+from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord
 from gpufc.store.zarr.location import Location
-from gpufc.store.zarr.shards import StoredArray
+from gpufc.store.zarr.shards import StoredArray, plain_shard_bytes
 from gpufc.store.zarr.stored_geometry import unpack_geometry
 
-FORMAT, VERSION = "gpufc-results", 1
+FORMAT, VERSION = "gpufc-results", 2
 
 
 class ResultStore:
@@ -49,8 +55,12 @@ class ResultStore:
 
     def exists(self) -> bool:
         """Tell whether the store is there, and refuse one that this version cannot read."""
-        if not (self.path / "zarr.json").exists():
-            return False
+        return self.version() > 0
+
+    def version(self) -> int:
+        """Return the store's format version, or 0 if there is no store."""
+        if not size_of(self.path / "zarr.json"):
+            return 0
         attributes = _attributes(self.path)
         if attributes.get("format") != FORMAT:
             raise InputError(f"{self.path} was not written by gpufc. Choose another folder.")
@@ -59,7 +69,7 @@ class ResultStore:
                 f"{self.path} has format version {attributes['version']}, and this gpufc reads "
                 f"up to {VERSION}. Upgrade gpufc."
             )
-        return True
+        return attributes["version"]
 
     def file(self, relative: str) -> Path:
         """Return the path of one of an entry's files."""
@@ -74,9 +84,21 @@ class ResultStore:
         with os.scandir(self.path / "results") as folders:
             return any(folder.stat().st_mtime_ns >= time_ns for folder in folders)
 
-    def entries(self, name: str) -> dict[EntryKey, Entry]:
+    def entries(self, name: str, *, retired: bool = False) -> dict[EntryKey, Entry]:
         """Return the current entries of one result; none if it has not been computed."""
-        return {entry.key: entry for entry in self.history_of(name)}
+        current: dict[EntryKey, Entry] = {}
+        for entry in self.history_of(name):
+            earlier = current.get(entry.key)
+            if entry.status == "failed" and earlier and earlier.status in ("ok", "excluded"):
+                earlier.failure = entry
+            else:
+                current[entry.key] = entry
+        for entry in current.values():
+            if entry.key.command == "graph" and not entry.created:
+                self._complete_graph_of_version_1(entry, current)
+        return {
+            key: entry for key, entry in current.items() if retired or entry.status != "retired"
+        }
 
     def __iter__(self) -> Iterator[Entry]:
         for name in self.names():
@@ -87,30 +109,38 @@ class ResultStore:
         folder, history = f"{self.path}/results/{name}", []
         for pack in children(folder):
             try:
-                attributes = _attributes(f"{folder}/{pack}")
-            except FileNotFoundError:
-                if os.path.exists(f"{folder}/{pack}"):
-                    raise _damaged(f"{folder}/{pack}", "it has no zarr.json") from None
-                return self.history_of(name)  # another job has just replaced it
-            for stored in attributes["entries"]:
-                stored |= {
-                    "key": EntryKey(*stored["key"]),
-                    "rows": [RunRecord(**r) for r in stored["rows"]],
-                }
-                entry = Entry(**stored, name=name, entities=attributes["entities"], pack=pack)
-                history.append(self._with_unlisted_files(entry))
+                history += _pack_entries(name, folder, pack)
+            except (FileNotFoundError, InputError):
+                if not os.path.exists(f"{folder}/{pack}"):
+                    return self.history_of(name)  # another job has just replaced it
+                _warn_once(
+                    f"{folder}/{pack} is damaged, and its results are lost. Run their commands "
+                    "again."
+                )
         return history
 
-    def _with_unlisted_files(self, entry: Entry) -> Entry:
-        """A graph's entry may have its two tables without listing them."""
-        if entry.key.command == "graph" and not entry.files:
-            entities = {"atlas": entry.key.atlas, "stat": "graph"}
-            files = [
-                f"{result_stem(entry.entities)}_{file_name(entities, entry.key.variant, ending)}"
-                for ending in ("nodes.tsv", "networks.tsv")
-            ]
-            entry.files = files if any(self.file(file).exists() for file in files) else []
-        return entry
+    def _complete_graph_of_version_1(self, entry: Entry, others: Collection[EntryKey]) -> None:
+        """Such an entry names neither its source nor its two tables."""
+        _, atlas, variant = entry.key
+        sources = (name for name in ("run", "pint", "seed") if (name, atlas, variant) in others)
+        entry.derived_from = next(sources, "")
+        names = (
+            file_name({"atlas": atlas, "stat": "graph"}, variant, ending)
+            for ending in ("nodes.tsv", "networks.tsv")
+        )
+        files = [f"{result_stem(entry.entities)}_{name}" for name in names]
+        entry.files = files if any(self.file(file).exists() for file in files) else []
+
+    def is_whole(self, entry: Entry) -> bool:
+        """Tell whether all that an entry wrote is there, at its full size."""
+        shared = {"parcels": entry.parcels, "geometries": entry.geometry}
+        groups = [self.path / kind / name / "zarr.json" for kind, name in shared.items() if name]
+        if entry.damaged or not all(map(size_of, groups)):
+            return False
+        sizes = {file: size_of(self.out / file) for file in entry.files}
+        return all(
+            size and size == entry.file_bytes.get(file, size) for file, size in sizes.items()
+        )
 
     def read(self, entry: Entry, label: str, span: slice = slice(None)) -> np.ndarray:
         """Return one of an entry's arrays, or a span of its first axis."""
@@ -150,6 +180,30 @@ class ResultStore:
         return Parcels(*(tuple(stored[key]) for key in ("labels", "names", "networks")))
 
 
+def _pack_entries(name: str, folder: str, pack: str) -> list[Entry]:
+    metadata = _metadata(f"{folder}/{pack}")
+    attributes = metadata["attributes"]
+    try:
+        damaged = os.stat(f"{folder}/{pack}/0").st_size != plain_shard_bytes(metadata)
+    except FileNotFoundError:
+        if not os.path.exists(f"{folder}/{pack}"):
+            raise
+        damaged = True
+    entries = []
+    for stored in attributes["entries"]:
+        stored["key"] = EntryKey(*stored["key"])
+        stored["rows"] = [RunRecord(**row) for row in stored["rows"]]
+        stored["origins"] = {of: Origin(*row) for of, row in stored.get("origins", {}).items()}
+        entities = attributes["entities"]
+        entries.append(Entry(**stored, name=name, entities=entities, pack=pack, damaged=damaged))
+    return entries
+
+
+@lru_cache(1024)
+def _warn_once(message: str) -> None:
+    logging.getLogger("gpufc").warning(message)
+
+
 @lru_cache(8)
 def _geometry(path: str) -> Geometry:
     described = _attributes(path)
@@ -159,12 +213,15 @@ def _geometry(path: str) -> Geometry:
 
 # Metadata is read as plain files: resuming a cohort reads tens of thousands of them, and going
 # through zarr-python costs fifty times as much.
+def _metadata(path: str | Path) -> dict[str, Any]:
+    with open(f"{path}/zarr.json", "rb") as file, suppress(ValueError, TypeError):
+        if "attributes" in (metadata := orjson.loads(file.read())):
+            return metadata
+    raise _damaged(path, "its zarr.json cannot be read")
+
+
 def _attributes(path: str | Path) -> dict[str, Any]:
-    with open(f"{path}/zarr.json", "rb") as file:
-        try:
-            return orjson.loads(file.read())["attributes"]
-        except (ValueError, KeyError, TypeError):
-            raise _damaged(path, "its zarr.json cannot be read") from None
+    return _metadata(path)["attributes"]
 
 
 def children(folder: str | Path) -> list[str]:

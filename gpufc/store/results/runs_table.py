@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from gpufc.store.atomic import write_bytes
@@ -24,17 +25,34 @@ def worst(rows: Iterable[RunRecord]) -> RunRecord:
     return max(rows, key=lambda row: _SEVERITY[row.status])
 
 
+def records_of(entry: Entry) -> list[RunRecord]:
+    """Return what became of an entry's runs, with what a later failure means for it."""
+    if entry.failure is None:
+        return entry.rows
+    if entry.outdated:
+        note = "Its earlier result is kept, but is outdated, and is left out of cohort analyses."
+        return [
+            replace(row, status="failed", notes=[*row.notes, note]) for row in entry.failure.rows
+        ]
+    reasons = " ".join(dict.fromkeys(row.reason for row in entry.failure.rows if row.reason))
+    note = f"A later attempt failed, and this result is kept. {reasons}"
+    return [replace(row, notes=[*row.notes, note]) for row in entry.rows]
+
+
 def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
     """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
     for name in store.names():
         by_atlas: dict[tuple[str, str, str], list[tuple[Entry, RunRecord]]] = defaultdict(list)
         for key, entry in store.entries(name).items():
-            for row in entry.rows:
+            for row in records_of(entry):
                 by_atlas[row.run, key.command, key.variant].append((entry, row))
         for (run, command, variant), pairs in sorted(by_atlas.items()):
             # An atlas that failed in an earlier command, and was not asked for again, is a note.
-            last = max(entry.pack for entry, _ in pairs)
-            given_up = [e.key.atlas for e, row in pairs if row.status == "failed" and e.pack < last]
+            attempts = [(entry.failure or entry, row) for entry, row in pairs]
+            last = max(entry.pack for entry, _ in attempts)
+            given_up = [
+                e.key.atlas for e, row in attempts if row.status == "failed" and e.pack < last
+            ]
             rows = {e.key.atlas: row for e, row in pairs if e.key.atlas not in given_up}
             shown = worst(rows.values())
             atlas = next(atlas for atlas, row in rows.items() if row is shown)

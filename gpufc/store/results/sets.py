@@ -1,7 +1,7 @@
 """The results in OUT as a cohort: by atlas and variant, and then by person and session."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import attrgetter
@@ -15,7 +15,7 @@ from gpufc.cohort.means import defined_mean
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.connectomes import KINDS
-from gpufc.store.results.entries import Entry, RunRecord
+from gpufc.store.results.entries import Entry, RunRecord, digest
 from gpufc.store.results.result_store import ResultStore
 
 
@@ -36,10 +36,45 @@ class ResultSet:
     command: str
     atlas: str
     variant: str
-    entries: dict[str, Entry] = field(default_factory=dict)  # those that finished, by name
+    entries: dict[str, Entry] = field(default_factory=dict)  # the cohort's, by name
+    left_out: dict[str, tuple[Entry, str]] = field(default_factory=dict)  # finished, and why not
+    awaited: list[str] = field(default_factory=list)  # derived entries whose source has changed
+    group_files: list[Path] = field(default_factory=list)  # as they are written
+    changed: float = 0.0  # when the last command that touched it started
     statuses: Counter[str] = field(default_factory=Counter)  # of the runs
     problems: list[RunRecord] = field(default_factory=list)
-    info: dict[str, Any] = field(default_factory=dict)  # of the first entry
+
+    @cached_property
+    def info(self) -> dict[str, Any]:
+        """The sidecar of the first entry."""
+        return self.store.entries(self.first.name)[self.first.key].info if self.entries else {}
+
+    @property
+    def digest(self) -> str:
+        """Changes whenever the cohort's results do."""
+        made = [(e.name, e.inputs, e.settings, e.revision) for e in self.entries.values()]
+        return digest([made, self.awaited])
+
+    def leave_out(self, names: Iterable[str], reason: str) -> None:
+        for name in list(names):
+            self.left_out[name] = self.entries.pop(name), reason
+
+    def remarks(self) -> list[str]:
+        """Say which finished results are no part of the cohort, and why."""
+        names = defaultdict(list)
+        for name, (_, reason) in self.left_out.items():
+            names[reason].append(name)
+        return [
+            f"{self.label}: left out {len(of_reason)} result(s) {reason}: {join_some(of_reason)}."
+            for reason, of_reason in names.items()
+        ]
+
+    def check_complete(self) -> None:
+        if self.awaited:
+            raise InputError(
+                f"The connectome of {join_some(self.awaited, 3)} ({self.label}) has changed since "
+                f"its {self.command} measures. Run `gpufc {self.command}` again."
+            )
 
     @property
     def label(self) -> str:
@@ -92,7 +127,7 @@ class ResultSet:
                 raise InputError(
                     f"In {self.store.out}, {entry.name} and {self.first.name} were computed with "
                     f"different settings or atlases under the one name '{self.label}'. Run "
-                    "everyone again, so that they agree."
+                    "everyone again, so that they agree; or give each setting a name of its own."
                 )
         return (n := len(self.parcels.labels)) * (n - 1) // 2
 
@@ -159,24 +194,6 @@ def need_kind(entry: Entry, kind: str) -> None:
             f"{entry.name} has no {kind} connectome for atlas '{entry.key.atlas}' and variant "
             f"'{entry.key.variant}'. Run the command again with --kind {kind}."
         )
-
-
-def result_sets(store: ResultStore, tasks: Collection[str] = ()) -> list[ResultSet]:
-    sets: dict[tuple[str, str, str], ResultSet] = {}
-    for entry in store:
-        if tasks and entry.entities.get("task") not in tasks:
-            continue
-        result_set = sets.get(entry.key) or sets.setdefault(entry.key, ResultSet(store, *entry.key))
-        result_set.statuses.update(row.status for row in entry.rows)
-        result_set.problems += (row for row in entry.rows if row.status != "ok")
-        if entry.status == "ok":
-            result_set.info = result_set.info or entry.info
-            entry.info, entry.files = {}, []  # the bulk of an entry; read again when wanted
-            # Entries mostly have the same layout, and a large cohort holds it once.
-            if result_set.entries and entry.arrays == result_set.first.arrays:
-                entry.arrays = result_set.first.arrays
-            result_set.entries[entry.name] = entry
-    return [sets[key] for key in sorted(sets)]
 
 
 def common_people(sets: Sequence[ResultSet]) -> list[str]:

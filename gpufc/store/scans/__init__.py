@@ -5,7 +5,7 @@ from gpufc.store.scans.stored_scan import (
     open_stored,
     own_atlas_name,
     stated_signature,
-    stored_signature,
+    stored_record,
     write_scan,
 )
 from gpufc.store.zarr.location import Location, is_remote
@@ -18,8 +18,8 @@ __all__ = [
     "open_stored",
     "own_atlas_name",
     "stated_signature",
+    "stored_record",
     "stored_runs",
-    "stored_signature",
     "sweep_scans",
     "write_scan",
 ]

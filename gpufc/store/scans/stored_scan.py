@@ -81,12 +81,12 @@ def write_scan(store: str | PathLike[str], run: Run, scan: Scan, signature: str)
         (root / other / run.name).remove()
 
 
-def stored_signature(store: str | PathLike[str], name: str) -> str | None:
-    """Return the signature that a run was stored with, or None unless all of it is there."""
+def stored_record(store: str | PathLike[str], name: str) -> ScanRecord | None:
+    """Return what a run was stored with, or None unless all of it is there."""
     root = Location.of(store)
     for form in FORMS:
         with suppress(OSError, *_DAMAGE):
-            return _record(root / form / name).signature
+            return _record(root / form / name)
     return None
 
 

@@ -1,13 +1,14 @@
 """A store's keys on S3-compatible storage, which is set up by the usual AWS_* variables.
 
 S3 cannot rename. So a run's zarr.json is its marker: it is deleted first and written last, and a
-run without one is not listed.
+run without one is not listed. A run that replaces another is first written whole under a hidden
+name, and then copied within the service.
 """
 
 import io
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import lru_cache
 from types import SimpleNamespace
@@ -16,11 +17,14 @@ from typing import TYPE_CHECKING, Any
 import orjson
 
 from gpufc.errors import InputError, StorageError
+from gpufc.store.atomic import PARTIAL
 from gpufc.store.zarr.location import METADATA, ByteWriter, Location
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
     from obstore.store import S3Store
+
+_LARGEST_COPY_BYTES = 5 * 10**9  # that S3 copies in one request
 
 
 @lru_cache(8)
@@ -104,8 +108,32 @@ class S3Location(Location):
 
     @contextmanager
     def replacing(self) -> Iterator[Location]:
+        parent, _, name = self.path.rpartition("/")
+        staged = S3Location(f"{parent}/{PARTIAL}{name}")
+        staged.remove()
+        if METADATA not in self._keys():
+            self.remove()
+            yield self
+            return
+        try:
+            yield staged
+        except BaseException:
+            with suppress(StorageError):
+                staged.remove()
+            raise
         self.remove()
-        yield self
+        for key in sorted(staged._keys(), key=lambda key: key == METADATA):
+            (staged / key)._copy_to(self / key)
+        staged.remove()
+
+    def _copy_to(self, other: "S3Location") -> None:
+        if self.size() <= _LARGEST_COPY_BYTES:
+            with self.request() as (bucket, key), other.request() as (_, other_key):
+                bucket.copy(key, other_key)
+            return
+        with self.reader() as source, other.writer() as target:
+            while content := source.read(2**23):
+                target.write(content)
 
     def remove(self) -> None:
         if names := sorted(self._keys(), key=lambda name: name != METADATA):

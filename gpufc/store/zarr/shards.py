@@ -49,6 +49,13 @@ def _layout(shape: list[int], dtype: np.dtype, rows: int, compressed: bool) -> d
     }
 
 
+def plain_shard_bytes(metadata: dict[str, Any]) -> int:
+    """Return the size of the shard of an array that is not compressed."""
+    chunk = metadata["codecs"][0]["configuration"]["chunk_shape"]
+    chunks = -(-metadata["shape"][0] // chunk[0])
+    return chunks * (math.prod(chunk) * np.dtype(metadata["data_type"]).itemsize + 4 + 16) + 4
+
+
 def shard_of(array: Location, axes: int) -> Location:
     return array / ".".join("0" * axes)
 

@@ -1,0 +1,116 @@
+"""Names that nobody asked for, kept from standing for two different things in one OUT."""
+
+import logging
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import count
+from typing import NamedTuple
+
+from gpufc.io.names import image_files, safe_label, split_extension
+from gpufc.io.runs import Run
+from gpufc.io.signatures import content_digest
+from gpufc.store.results.entries import Entry, Origin
+from gpufc.store.results.result_store import ResultStore
+
+log = logging.getLogger("gpufc")
+
+
+class Holder(NamedTuple):
+    """Something that has a name already."""
+
+    name: str
+    path: str  # "" where it is not known
+    is_same: bool  # its content is that of the thing to be named
+
+
+def free_name(origin: Origin, holders: Iterable[Holder], remedy: str) -> str:
+    """Return a thing's name: the one it has had, or its natural one, or else a new one.
+
+    A file that has moved keeps its name, and so does one that was changed where it lies.
+    """
+    taken, in_place = dict[str, str](), None
+    for holder in holders:
+        if holder.is_same:
+            return holder.name
+        taken.setdefault(holder.name.lower(), holder.path)
+        if holder.path == origin.path:
+            in_place = holder.name
+    natural = origin.natural_name
+    if in_place or natural.lower() not in taken:
+        return in_place or natural
+    other = taken[natural.lower()]
+    mark = _distinction(origin.path, other)
+    marks = (
+        f"{mark}{number if number > 1 or not mark else ''}" for number in count(1 if mark else 2)
+    )
+    name = next(n for n in (safe_label(f"{natural}+{m}") for m in marks) if n.lower() not in taken)
+    log.warning(
+        "The name '%s' already stands for %s, so %s is named '%s'. %s",
+        *(natural, other or "something else", origin.path, name, remedy),
+    )
+    return name
+
+
+def _distinction(path: str, other: str) -> str:
+    """Return the words of a file's name that the other's lacks; or else the nearest such folder."""
+    *folders, file = re.split(r"[/\\]", path)
+    *other_folders, other_file = re.split(r"[/\\]", other)
+    known = set(split_extension(other_file)[0].split("_"))
+    words = [word for word in split_extension(file)[0].split("_") if word not in known]
+    if not other:
+        words = [word for word in words if word.startswith(("desc-", "scale-"))] or words
+    words = words or [folder for folder in folders if folder not in other_folders][-1:]
+    text = "".join(word.removeprefix("desc-") for word in words)
+    return safe_label(text)[:32] if text else ""
+
+
+def atlas_holders(
+    entries: Iterable[Entry], origin: Origin, made_it: Callable[[Entry], bool]
+) -> Iterator[Holder]:
+    """Yield what has the names that an atlas, or the like, could get.
+
+    `made_it` tells whether the thing made an entry of version 1, which records no origin.
+    """
+    natural = origin.natural_name.lower()
+    for entry in entries:
+        name, known = entry.key.atlas, entry.origins.get("atlas")
+        if entry.status == "failed" or not name.lower().startswith(natural):
+            continue
+        if known and known.natural_name.lower() == natural:
+            yield Holder(name, known.path, known.content == origin.content)
+        else:
+            yield Holder(name, "", not known and name.lower() == natural and made_it(entry))
+
+
+def subject_origin(subject: str, path: str) -> Origin:
+    return Origin(subject, path, "".join(map(content_digest, image_files(path))))
+
+
+def subject_in(store: ResultStore, origin: Origin, is_input_of: Callable[[Entry], bool]) -> str:
+    """Return the subject of a file whose name does not say whose it is."""
+
+    def holders() -> Iterator[Holder]:
+        for name in store.names():
+            if name.lower().startswith(f"sub-{origin.natural_name.lower()}"):
+                yield from (holder(e) for e in store.entries(name).values() if e.status != "failed")
+
+    def holder(entry: Entry) -> Holder:
+        subject, known = entry.entities["sub"], entry.origins.get("subject")
+        if known and known.natural_name == origin.natural_name:
+            return Holder(subject, known.path, known.content == origin.content)
+        if subject != origin.natural_name:
+            return Holder(subject, "", False)
+        # Version 1 records the path of a scan alone, and only once it has finished.
+        path = next(iter(entry.info.get("Sources", ())), "" if entry.rows else origin.path)
+        return Holder(subject, path, is_input_of(entry))
+
+    return free_name(origin, holders(), SUBJECT_REMEDY)
+
+
+SUBJECT_REMEDY = "To choose the subject, start the file's name with sub-ID, or use a manifest."
+
+
+def with_subject(run: Run, subject: str, origin: Origin) -> Run:
+    entities = tuple((key, subject if key == "sub" else value) for key, value in run.entities)
+    return replace(run, entities=entities, subject_origin=origin)

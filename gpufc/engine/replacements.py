@@ -1,0 +1,52 @@
+"""Saying which finished results a command is about to replace, and why."""
+
+import logging
+import os
+from collections import defaultdict
+
+from gpufc.engine.resuming import Inputs
+from gpufc.errors import join_some
+from gpufc.io.runs import Run
+from gpufc.io.signatures import content_digest
+from gpufc.store.results.corrections import missed_correction
+from gpufc.store.results.entries import Entry
+
+log = logging.getLogger("gpufc")
+_REDONE = "Computing {count} result(s) of {label} again, since "
+_REPLACED = "This replaces {count} finished result(s) of {label}, "
+
+
+class Replacements:
+    def __init__(self) -> None:
+        self._names: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
+
+    def add(
+        self, entry: Entry, settings: str, inputs: Inputs | None = None, run: Run | None = None
+    ) -> None:
+        """Note an entry that is to be computed again, with these settings and inputs."""
+        if entry.status != "ok":
+            return
+        if entry.settings != settings:
+            message = _REPLACED + "which have another atlas or other settings under that name"
+        elif corrected := missed_correction(entry):
+            message = _REDONE + f"gpufc has corrected {corrected}"
+        elif inputs is None or inputs.are_those_of(entry):
+            return
+        elif run and _is_other_scan(entry, run):
+            message = _REPLACED + "which came from other scans of the same names"
+        else:
+            message = _REDONE + "their input files have changed"
+        self._names[message, f"{entry.key.atlas} {entry.key.variant}".strip()][entry.name] = None
+
+    def announce(self, dry_run: bool = False) -> None:
+        for (message, label), names in self._names.items():
+            text = message.format(count=len(names), label=label)
+            log.warning("%s%s: %s.", "(Dry run) " if dry_run else "", text, join_some(names, 3))
+
+
+def _is_other_scan(entry: Entry, run: Run) -> bool:
+    """A scan in another place is taken for another one, unless it is seen to be a copy."""
+    [source, *_] = entry.info["Sources"]
+    if run.stored or source == run.bold:
+        return False
+    return not os.path.exists(source) or content_digest(source) != content_digest(run.bold)

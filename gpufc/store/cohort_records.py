@@ -1,0 +1,97 @@
+"""The cohort's results in OUT/group: what each was computed from, and tables that several share.
+
+A record is a JSON file with a list "Results". Each item has an Atlas, a Variant and a Kind, which
+identify it, and its Settings, People, Runs, Strategy, Sources (a digest) and Files.
+"""
+
+import csv
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from gpufc.store import atomic
+from gpufc.store.derivatives import MISSING, Row, json_bytes, write_table
+from gpufc.store.results.sets import ResultSet
+from gpufc.version import __version__
+
+RECORD = "cohort.json"
+_TEXT_COLUMNS = ("atlas", "variant", "subject", "formula", "measure")
+
+
+@dataclass
+class CohortResult:
+    """One analysis of one atlas and variant."""
+
+    source: ResultSet
+    settings: Mapping[str, object]
+    people: Sequence[str]
+    kind: str = ""  # what else tells it from others in its folder: a measure or a model
+    files: Sequence[Path] = field(default_factory=list)  # that are its own
+
+    @property
+    def key(self) -> tuple[str, str, str]:
+        return self.source.atlas, self.source.variant, self.kind
+
+    def described(self) -> dict[str, Any]:
+        described = {
+            **dict(zip(("Atlas", "Variant", "Kind"), self.key, strict=True)),
+            "Settings": self.settings,
+            "People": list(self.people),
+            "Runs": [entry.name for s in self.people for entry in self.source.people[s]],
+            "Strategy": self.source.info.get("Strategy"),
+            "Sources": self.source.digest,
+            "Files": sorted({path.name for path in self.files}),
+            "GeneratedBy": [{"Name": "gpufc", "Version": __version__}],
+        }
+        return orjson.loads(orjson.dumps(described, default=str, option=orjson.OPT_SERIALIZE_NUMPY))
+
+
+def read_record(path: Path) -> dict[tuple[str, str, str], dict[str, Any]]:
+    """Return the items of a record by their key; none if it is absent or cannot be read."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        items = orjson.loads(path.read_bytes())["Results"]
+        return {(item["Atlas"], item["Variant"], item["Kind"]): item for item in items}
+    return {}
+
+
+def update_record(path: Path, results: Sequence[CohortResult]) -> list[CohortResult]:
+    """Record some results, and return those that replace one of other settings.
+
+    The files of a replaced result go, unless they have just been written again.
+    """
+    items, replacing = read_record(path), []
+    for result in results:
+        old, new = items.get(result.key), result.described()
+        if old and old["Settings"] != new["Settings"]:
+            replacing.append(result)
+        for name in set(old["Files"] if old else ()) - set(new["Files"]):
+            atomic.remove(path.with_name(Path(name).name))
+        items[result.key] = new
+    atomic.write_bytes(path, json_bytes({"Results": list(items.values())}))
+    return replacing
+
+
+def merge_table(
+    path: Path, rows: Sequence[Row], is_replaced: Callable[[Row], bool]
+) -> tuple[list[Row], list[Row]]:
+    """Write rows to a table, and keep its others. Return all its rows, and those that went."""
+    old: list[Row] = []
+    with suppress(FileNotFoundError), path.open(encoding="utf-8", newline="") as file:
+        old = list(csv.DictReader(file, delimiter="\t"))
+    kept = [row for row in old if not is_replaced(row)]
+    write_table(path, [*rows, *kept])
+    return [*rows, *map(_typed, kept)], [row for row in old if is_replaced(row)]
+
+
+def _typed(row: Row) -> Row:
+    def value(name: str, cell: str) -> object:
+        for kind in () if name in _TEXT_COLUMNS else (int, float):
+            with suppress(ValueError):
+                return kind(cell)
+        return None if cell == MISSING else cell
+
+    return {name: value(name, cell) for name, cell in row.items()}
