@@ -1,21 +1,25 @@
 """Strategies by name, from TOML files, and as TOML."""
 
 import json
+import os
 import re
 import tomllib
 from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from gpufc.errors import InputError, suggest
-from gpufc.io.text import read_text
+from gpufc.io.text import NESTING, nested_values, read_text, too_deep, too_long
 from gpufc.scan.denoising.presets import PRESETS
 from gpufc.scan.denoising.regressors import split_entry
 from gpufc.scan.denoising.strategy import KEYS, Strategy
 
 _Spec = str | PathLike[str] | Strategy
+# tomllib's time and memory grow with the square of the parts of a dotted key.
+_LONG_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{NESTING}}}"""
+)
 
 
 def load_strategies(specs: _Spec | Iterable[_Spec]) -> list[Strategy]:
@@ -38,7 +42,7 @@ def load_strategies(specs: _Spec | Iterable[_Spec]) -> list[Strategy]:
 def _load(spec: str) -> list[Strategy]:
     if spec.lower() in PRESETS:
         return [PRESETS[spec.lower()]]
-    if spec.lower().endswith(".toml") or Path(spec).is_file():
+    if spec.lower().endswith(".toml") or os.path.isfile(spec):
         return _read_file(spec)
     raise InputError(
         f"'{spec}' is neither a strategy nor a TOML file. {suggest(spec, PRESETS)} "
@@ -46,14 +50,30 @@ def _load(spec: str) -> list[Strategy]:
     )
 
 
-def _read_file(path: str) -> list[Strategy]:
+def _read_toml(path: str) -> dict[str, Any]:
+    # Text pasted from a web page has non-breaking spaces around its equals signs and indents.
+    text = re.sub(r'("[^"\n]*"|\'[^\'\n]*\')|\xa0', lambda match: match[1] or " ", read_text(path))
+    if _LONG_KEY.search(text):
+        raise too_deep(path)
     try:
-        tables = tomllib.loads(read_text(path))
+        tables = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep(path) from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Put text in straight quotes, write numbers with "
             "a point, and compare with `gpufc strategies 36p`."
         ) from None
+    except ValueError:
+        raise too_long(path) from None
+    # Hexadecimal escapes Python's limit on digits, but could not be printed in a message.
+    if any(isinstance(n, int) and n.bit_length() > 1000 for n in nested_values(path, tables)):
+        raise too_long(path)
+    return tables
+
+
+def _read_file(path: str) -> list[Strategy]:
+    tables = _read_toml(path)
     if not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise InputError(
             f"{path} must hold a table for each strategy. Put a name, such as [strict], first."

@@ -10,6 +10,7 @@ from gpufc.errors import InputError
 from gpufc.io.limits import check_limit
 
 TEXT_BYTES = 2**28
+NESTING = 100  # far below the depth at which printing a value overflows the stack
 
 # UTF-32 comes first, since its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -59,14 +60,46 @@ def read_json(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         # Not orjson, which refuses the NaN that some fMRIPrep versions write.
         content = json.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise too_deep(path) from None
+    except json.JSONDecodeError as error:
         raise InputError(
             f"{path} is not valid JSON: {error if text.strip() else 'it is empty'}. "
             "Correct it, or restore it from its source."
         ) from None
+    except ValueError:
+        raise too_long(path) from None
     if not isinstance(content, dict):
         raise InputError(f'{path} holds no JSON object. Write it as {{"Name": value, ...}}.')
+    if text.count("[") + text.count("{") > NESTING:
+        nested_values(path, content)
     return content
+
+
+def nested_values(path: str | os.PathLike[str], content: object) -> list[object]:
+    """Return the plain values within lists and tables, and refuse those that lie too deep."""
+    level, plain = [content], []
+    for _ in range(NESTING):
+        inner: list[object] = []
+        for value in level:
+            if isinstance(value, dict | list):
+                inner += value.values() if isinstance(value, dict) else value
+            else:
+                plain.append(value)
+        if not (level := inner):
+            return plain
+    raise too_deep(path)
+
+
+def too_deep(path: str | os.PathLike[str]) -> InputError:
+    return InputError(
+        f"{path} has brackets or keys nested {NESTING} or more deep. Check that it is the right "
+        "file, and write its values plainly."
+    )
+
+
+def too_long(path: str | os.PathLike[str]) -> InputError:
+    return InputError(f"{path} has a whole number with too many digits. Correct that number.")
 
 
 def _read_bytes(path: str) -> bytes:

@@ -1,6 +1,7 @@
 """Which frames a strategy drops, flags and keeps, and whether the run is good enough."""
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,7 +72,7 @@ def stretches(flags: np.ndarray) -> np.ndarray:
 
 
 def _frames_in(seconds: float, tr: float) -> int:
-    return math.ceil(seconds / tr - 1e-6)
+    return math.ceil(min(seconds / tr, sys.maxsize) - 1e-6)
 
 
 def _exclusion(

@@ -60,7 +60,8 @@ class Strategy:
         Remove each motion parameter's linear trend before FD is computed.
     motion_filter : float or pair of float, default=()
         Filter breathing out of the motion parameters, for both FD and the regressors. In breaths
-        a minute, one number is a low-pass cutoff and two are the edges of a notch.
+        a minute, one number is a low-pass cutoff and two are the edges of a notch. A notch removes
+        the band that sampling aliases it to; a cutoff must be below the Nyquist frequency.
     drop_frames : int or "auto", default="auto"
         How many frames to drop from the start. "auto" drops those up to the last that fMRIPrep
         marks as not in a steady state.
@@ -251,8 +252,15 @@ def _checked(key: str, value: Any) -> object:
     return number
 
 
+def _check_size(key: str, value: object) -> None:
+    """Refuse an integer that could be neither printed nor made a float."""
+    if isinstance(value, int) and value.bit_length() > 1000:
+        raise InputError(f"{key} has hundreds of digits. Give an ordinary number.")
+
+
 def _number(key: str, value: object) -> float:
     most = _MAXIMA.get(key, math.inf)
+    _check_size(key, value)
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{key} must be a number, not {value!r}.")
     if not 0 <= float(value) <= most:
@@ -262,6 +270,7 @@ def _number(key: str, value: object) -> float:
 
 
 def _count(key: str, value: object, what: str) -> int:
+    _check_size(key, value)
     least = 1 if key == "filter_order" else 0
     most = _MAXIMA.get(key, 1_000_000)
     if key == "detrend" and (value is None or isinstance(value, bool)):
