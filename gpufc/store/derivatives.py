@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,6 +18,8 @@ from gpufc.version import __version__
 
 MISSING = "n/a"
 Row: TypeAlias = dict[str, Any]  # of a table, by column
+_FORMULA = re.compile(r"\s*[-=+@\uff0d\uff1d\uff0b\uff20]\s*\S")  # also in full width
+_SIGNED_NUMBER = re.compile(r"(?ai)\s*[-+]((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf)\s*")
 
 
 def result_name(entities: Mapping[str, str]) -> str:
@@ -48,7 +51,7 @@ def table_bytes(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
     """Return a TSV table of text and numbers."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow(_as_text(str(name)) for name in header)
     writer.writerows(map(_cell, row) for row in rows)
     return text.getvalue().encode(errors="replace")
 
@@ -56,7 +59,12 @@ def table_bytes(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return MISSING if math.isnan(value) else f"{value:.7g}"
-    return MISSING if value is None else " ".join(str(value).split()) or MISSING
+    return MISSING if value is None else _as_text(" ".join(str(value).split())) or MISSING
+
+
+def _as_text(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell) else cell
 
 
 def matrix_bytes(values: np.ndarray, columns: Sequence[str], nodes: Sequence[str] = ()) -> bytes:
