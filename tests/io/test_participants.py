@@ -47,3 +47,24 @@ def test_another_code_page_is_refused(tmp_path):
     (tmp_path / "p.csv").write_text("id,site\n01,Москва", "cp1251")
     with pytest.raises(InputError, match="save it as UTF-8"):
         read_participants(tmp_path / "p.csv", ["01"])
+
+
+@pytest.mark.parametrize(
+    ("cells", "levels", "warning"),
+    [
+        (["Zu\u0308rich", "Z\u00fcrich"], ["Z\u00fcrich"] * 2, None),
+        (["New\xa0York", "New York", "new  york\u200b"], ["New York"] * 3, None),
+        (["control.", "control"], ["control"] * 2, "line 2: 'control.' counts as 'control'"),
+        (["ASD", "asd ;"], ["ASD"] * 2, "line 3: 'asd ;' counts as 'ASD'"),
+        (["ASD", ".", "n/a."], ["ASD", None, None], "line 3: '.' counts as missing"),
+        (["ASD", "ASD?"], None, "line 3: 'ASD?' differs from 'ASD'"),
+        (["non-smoker", "non smoker"], None, "a level of its own"),
+        (["A+", "A-", "A", "Inc.", "<5", "5"], None, None),
+    ],
+)
+def test_spellings_of_a_category(tmp_path, caplog, cells, levels, warning):
+    rows = "".join(f"{n}\t{cell}\n" for n, cell in enumerate(cells))
+    (tmp_path / "p.tsv").write_text(f"id\tgroup\n{rows}", "utf-8")
+    people = read_participants(tmp_path / "p.tsv", [str(n) for n in range(len(cells))])
+    assert people.column("group").tolist() == (levels or cells)
+    assert warning in caplog.text if warning else not caplog.text

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufc.errors import InputError, join_some
 from gpufc.io.names import safe_label, unpadded
+from gpufc.io.tables.categories import as_levels
 from gpufc.io.tables.delimited import Table, is_number, read_table
 
 ID_COLUMNS = (
@@ -55,11 +56,11 @@ class Participants:
         present = [cell for cell in self.table.text(name) if cell]
         if sum(map(is_number, present)) > len(present) / 2:
             return self.numbers(name)
-        cells = self.text(name)
-        spellings: dict[str, str] = {}
-        return np.array(
-            [cell and spellings.setdefault(cell.casefold(), cell) for cell in cells], object
-        )
+        lines = [0 if row is None else self.table.lines[row] for row in self.rows]
+        levels, warnings = as_levels(self.text(name), lines)
+        for warning in warnings:
+            log.warning("%s, column '%s', %s", self.table.path, name, warning)
+        return np.array(levels, object)
 
 
 def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> Participants:
