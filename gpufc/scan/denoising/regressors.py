@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from gpufc.errors import InputError, suggest
+from gpufc.errors import InputError, join_some, suggest
 from gpufc.scan.data.confounds import MOTION, Confounds
 
 _OTHER_SOURCES = {
@@ -22,7 +22,7 @@ _EXPANSIONS = {
     "diff": ("", "_derivative1"),
     "x4": ("", "_derivative1", "_power2", "_derivative1_power2"),
 }
-_EXPANDED = re.compile(r"(.+?)(_derivative1)?(_power2)?")
+_EXPANDED = re.compile(r"(.+?)(_derivative1)?(_power2)?", re.DOTALL)
 
 
 def column_names(entries: tuple[str, ...], confounds: Confounds) -> tuple[list[str], list[str]]:
@@ -39,7 +39,7 @@ def column_names(entries: tuple[str, ...], confounds: Confounds) -> tuple[list[s
 def split_entry(entry: str) -> tuple[str, str]:
     """Split "csf:x4" or "wm_compcor:3" at its colon, and check the suffix."""
     base, _, suffix = entry.partition(":")
-    if base in _COMPCOR and suffix.isdecimal() and int(suffix) > 0:
+    if base in _COMPCOR and suffix.isdecimal() and len(suffix) < 100 and int(suffix) > 0:
         return base, suffix
     if not base or suffix not in _EXPANSIONS:
         raise InputError(
@@ -56,6 +56,9 @@ def _group_columns(base: str, suffix: str, confounds: Confounds, notes: list[str
         mask = _COMPCOR[base]
         n_components = int(suffix) if suffix.isdecimal() else _DEFAULT_COMPONENTS
         components = confounds.components.get(mask, ())
+        if empty := [name for name in components if name in confounds.empty]:
+            components = tuple(name for name in components if name not in empty)
+            notes.append(_left_out(empty))
         if not components:
             raise InputError(
                 f"{confounds.source} has no CompCor components of the {mask} mask. Keep "
@@ -69,11 +72,17 @@ def _group_columns(base: str, suffix: str, confounds: Confounds, notes: list[str
     elif base == "cosines" or "*" in base:
         pattern = "cosine*" if base == "cosines" else base
         matches = [name for name in confounds.columns if fnmatchcase(name, pattern)]
-        if not matches:
+        if empty := [name for name in confounds.empty if fnmatchcase(name, pattern)]:
+            notes.append(_left_out(empty))
+        elif not matches:
             notes.append(f"No confounds column matches '{base}'.")
         yield from matches
     else:
         yield base
+
+
+def _left_out(empty: list[str]) -> str:
+    return f"Confounds columns that hold no number are left out: {join_some(empty)}."
 
 
 def base_of(name: str) -> str:
@@ -108,6 +117,11 @@ def table_column(confounds: Confounds, name: str) -> np.ndarray:
         )
     by_lower_case = {column.lower(): column for column in confounds.columns}
     column = name if name in confounds.columns else by_lower_case.get(name.lower())
+    if column is None and name.lower() in map(str.lower, confounds.empty):
+        raise InputError(
+            f"{confounds.source}: column '{name}', which the strategy needs, has no number in any "
+            f"row. {remedy} (--denoise)."
+        )
     if column is None:
         hint = suggest(name, confounds.columns) if confounds.columns else ""
         raise InputError(

@@ -18,7 +18,10 @@ def signals_to_measure(
 ) -> tuple[dict[str, str | None], list[str]]:
     """Return the signals to take from the scan, each with its tissue (None: all), and notes."""
     needed = {base_of(split_entry(entry)[0]) for entry in strategy.regressors}
-    absent = needed - confounds.columns.keys()
+    confounds = confounds.without_empty()
+    useless = {name: "is constant" for name in needed if confounds.is_constant(name)}
+    useless |= dict.fromkeys(confounds.empty, "is all n/a")
+    absent = (needed - confounds.columns.keys()) | (needed & useless.keys())
     notes = []
     signals: dict[str, str | None] = {
         name: tissue
@@ -34,6 +37,11 @@ def signals_to_measure(
         notes.append("There is no grey-matter map (--gm), so the table's global signal is used.")
     elif "global_signal" in absent and not isinstance(geometry, Regions):
         signals["global_signal"] = None
+    notes += [
+        f"The confounds column '{name}' {useless[name]}, so that signal is taken from the scan."
+        for name in signals
+        if name in useless
+    ]
     return signals, notes
 
 
