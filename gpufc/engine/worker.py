@@ -14,6 +14,7 @@ from gpufc.engine.resuming import inputs_digest, run_signature
 from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
+from gpufc.scan.denoising.fitting import filtered_bands
 from gpufc.store.results.entries import Entry, RunRecord
 from gpufc.store.scratch import FrameAllocator
 from gpufc.version import __version__
@@ -125,6 +126,7 @@ def _sidecar(extracts: Sequence[RunExtract]) -> Sidecar:
                 "Frames": scan.frames,
                 "RemovedFrames": np.flatnonzero(~fitted.selection.keep).tolist(),
                 "DegreesOfFreedom": fitted.design.dof,
+                **filtered_bands(fitted.strategy, scan.tr),
             }
             for run, scan, fitted, _ in extracts
         ],

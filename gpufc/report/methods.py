@@ -1,9 +1,12 @@
 """A methods paragraph, from the settings that were really used."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from gpufc.report.page import Section, Table
+from gpufc.scan.denoising.filters import dropped_side
+from gpufc.scan.denoising.head_motion import ALIASING
 from gpufc.store.results.sets import ResultSet
 from gpufc.version import __version__
 
@@ -41,7 +44,7 @@ def methods_section(
     opening = f"Functional connectivity was computed with gpufc {__version__}."
     paragraphs = [" ".join([opening, *filter(None, sentences)])]
     for name, strategy in strategies.items():
-        paragraphs.append(" ".join([f"Strategy {name}.", *_strategy(strategy)]))
+        paragraphs.append(" ".join([f"Strategy {name}.", *_strategy(strategy, _notes(sets, name))]))
     cited = [
         {"Work": work, "Published in": journal}
         for work, journal in sorted({**_REFERENCES, **references}.items())
@@ -55,7 +58,19 @@ def in_words(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def _strategy(strategy: dict[str, Any]) -> Iterator[str]:
+def _notes(sets: Sequence[ResultSet], name: str) -> list[list[str]]:
+    """Return the notes of each run that a strategy finished. They tell what its TR changed."""
+    return [
+        row.notes
+        for result_set in sets
+        if (result_set.info.get("Strategy") or {}).get("name") == name
+        for entry in result_set.entries.values()
+        for row in entry.rows
+        if row.status == "ok"
+    ]
+
+
+def _strategy(strategy: dict[str, Any], notes: list[list[str]]) -> Iterator[str]:
     if strategy["drop_frames"]:
         count = strategy["drop_frames"]
         which = "Any flagged non-steady-state" if count == "auto" else f"The first {count}"
@@ -63,10 +78,10 @@ def _strategy(strategy: dict[str, Any]) -> Iterator[str]:
     if strategy["motion_filter"]:
         edges = " to ".join(f"{edge:g}" for edge in strategy["motion_filter"])
         kind = "notch" if len(strategy["motion_filter"]) == 2 else "low-pass"
-        yield (
-            f"Motion parameters were {kind} filtered at {edges} breaths a minute (Fair et al. "
-            "2020)."
-        )
+        aliased = sorted({note for run in notes for note in run if note.startswith(ALIASING)})
+        done = "filtered for breathing" if aliased else f"{kind} filtered"
+        yield f"Motion parameters were {done} at {edges} breaths a minute (Fair et al. 2020)."
+        yield from aliased
     if strategy["best_seconds"]:
         yield (
             f"The {strategy['best_seconds']:g} s with the lowest mean framewise displacement were "
@@ -80,7 +95,17 @@ def _strategy(strategy: dict[str, Any]) -> Iterator[str]:
             "They were smoothed within the mask, geodesically on surfaces (FWHM "
             f"{strategy['fwhm_mm']:g} mm)."
         )
-    yield from _regression(strategy)
+    dropped = Counter(side for run in notes for side in set(map(dropped_side, run)) if side)
+    trs = {key: [tr for side, tr in dropped if side == key] for key in ("high_pass", "low_pass")}
+    never = [key for key in trs if 0 < len(notes) <= sum(dropped[key, tr] for tr in trs[key])]
+    yield from _regression(strategy | dict.fromkeys(never))
+    for key in filter(trs.get, trs):
+        if strategy[key]:
+            yield (
+                f"At a TR of {in_words(sorted(trs[key], key=float))} s, the "
+                f"{key.replace('_', '-')} cutoff of {strategy[key]:g} Hz was not applied, as it is "
+                "not below the Nyquist frequency."
+            )
     if strategy["join_runs"]:
         yield "Each session's runs were z-scored and joined."
     if strategy["name"] == "neors":

@@ -196,7 +196,7 @@ def test_the_tr(tmp_path, header, unit, sidecar, given, expected, noted):
     assert (scan.tr, bool(scan.notes)) == (expected, noted)
 
 
-@pytest.mark.parametrize("value", [2000, 0, "fast", True, [2]])
+@pytest.mark.parametrize("value", [800, 0, "fast", True, [2]])
 def test_a_sidecar_with_an_impossible_tr(tmp_path, value):
     (tmp_path / "a.json").write_text(json.dumps({"RepetitionTime": value}))
     with pytest.raises(InputError, match=r"a\.json.*seconds"):

@@ -89,8 +89,6 @@ def test_fd_with_a_radius_detrending_and_filters(study):
     oracles.assert_within_sd(
         study.results.series("sub-01"), study.runs[0].expected(confounds=notched)
     )
-    assert study.run(denoise=study.strategy(motion_filter=[12, 18])).failed
-    assert "folds to nothing" in runs_table(study.out).reason[0]
 
 
 def test_dvars_and_scaling(study, device):

@@ -128,8 +128,10 @@ def need_tr(tr: float | None, purpose: str) -> float:
     """Return the TR, which is never assumed."""
     if tr is None:
         raise InputError(
-            f"The repetition time is not stated anywhere, and {purpose} needs it. Give it in "
-            "seconds with --tr, a manifest's tr column, or RepetitionTime in a JSON sidecar."
+            f"The repetition time is not stated anywhere, or the run's VolumeTiming is uneven, and "
+            f"{purpose} needs one. For evenly spaced frames, give it in seconds with --tr, a "
+            "manifest's tr column, or RepetitionTime in a JSON sidecar; for others, do without "
+            f"{purpose}."
         )
     return tr
 

@@ -4,6 +4,7 @@ Importing scipy.signal takes as long as four runs from a store do, so it is not 
 tests hold every filter against it.
 """
 
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -40,6 +41,12 @@ def usable_band(
             )
         sides.append(cutoff * tr if cutoff and cutoff * tr < 0.5 else None)
     return Band(*sides), notes
+
+
+def dropped_side(note: str) -> tuple[str, str] | None:
+    """Return the cutoff's name and the TR in a note of `usable_band`; None for another note."""
+    match = re.match(r"(high_pass|low_pass) = .* Nyquist frequency of a (\S+) s TR", note)
+    return (match[1], match[2]) if match else None
 
 
 def outside_band(band: Band, frames: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,13 +1,13 @@
 """Fitting a strategy to one run: its frames, its regressors and its denoiser."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from gpufc.backend import Sparse
-from gpufc.errors import Excluded, InputError
+from gpufc.errors import Excluded, InputError, join_some
 from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.confounds import MOTION, Confounds
 from gpufc.scan.data.geometry import Geometry
@@ -15,6 +15,7 @@ from gpufc.scan.data.voxels import Voxels, mean_weights
 from gpufc.scan.denoising import head_motion, regressors
 from gpufc.scan.denoising.censoring import FrameSelection, above_fd, choose_window, select_frames
 from gpufc.scan.denoising.design import DenoisingDesign, design_denoiser, need_tr, spline_weights
+from gpufc.scan.denoising.filters import usable_band
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.denoising.tissues import signals_to_measure, tissue_signal
 
@@ -43,6 +44,17 @@ def needs_whole_brain(
     return bool(measured or strategy.dvars_threshold or strategy.scale_to or strategy.fwhm_mm)
 
 
+def filtered_bands(strategy: Strategy, tr: float | None) -> dict[str, list[float | None]]:
+    """Return what the filters really keep (Hz) and remove (breaths a minute), for a sidecar."""
+    bands: dict[str, list[float | None]] = {}
+    if tr and (strategy.high_pass or strategy.low_pass):
+        band, _ = usable_band(strategy.high_pass, strategy.low_pass, tr)
+        bands["PassBand"] = [band.low and strategy.high_pass, band.high and strategy.low_pass]
+    if tr and strategy.motion_filter:
+        bands["MotionStopBand"] = [*head_motion.removed_band(strategy.motion_filter, tr)]
+    return bands
+
+
 class StrategyFitter:
     """Fits one strategy to one run. `selection` is known even where the run is excluded."""
 
@@ -51,7 +63,7 @@ class StrategyFitter:
     ) -> None:
         self.strategy = strategy
         self.voxels = voxels
-        self.confounds = confounds
+        self.confounds = confounds.without_empty()
         self.tr = tr
         self._measured, self._notes = signals_to_measure(
             strategy, confounds, voxels.geometry, voxels.anatomy
@@ -61,6 +73,8 @@ class StrategyFitter:
     def selection(self) -> FrameSelection:
         strategy = self.strategy
         fd = self._fd()
+        if strategy.fd_threshold or strategy.max_mean_fd or strategy.best_seconds:
+            self._check_units()
         window = choose_window(strategy, self.tr, fd, self._dropped())
         above = above_fd(strategy, fd)
         if strategy.std_dvars_threshold:
@@ -79,6 +93,9 @@ class StrategyFitter:
         if selection.exclusion:
             raise Excluded(selection.exclusion)
         names, notes = regressors.column_names(self.strategy.regressors, self.confounds)
+        bases = dict.fromkeys(map(regressors.base_of, names))
+        if bases.keys() & MOTION[3:]:
+            self._check_units()
         signal: Callable[[str], np.ndarray] = cache(self._signal)
         matrix = np.empty((self.voxels.frames, len(names)))
         for j, name in enumerate(names):
@@ -96,12 +113,44 @@ class StrategyFitter:
         if self.strategy.scale_to:
             scale = self.strategy.scale_to / _global_mean(self.voxels, selection.keep)
         used = tuple(name for name, varies in zip(names, design.used, strict=True) if varies)
-        notes += [*self._notes, *design.notes]
+        notes += [*self._notes, *self._constant(bases), *self._motion_notes(), *design.notes]
         # The property is cached only where the run has motion parameters, and raises elsewhere.
         motion = vars(self).get("_motion", matrix[:, :0])
         return FittedStrategy(
             self.strategy, selection, design, used, usable, scale, tuple(notes), motion
         )
+
+    @cached_property
+    def _doubt(self) -> str | None:
+        columns = self.confounds.columns
+        if self.confounds.units_vouched or not all(name in columns for name in MOTION):
+            return None
+        motion = np.column_stack([columns[name] for name in MOTION])
+        return head_motion.doubt_about_units(motion, self.strategy.head_radius_mm)
+
+    def _check_units(self) -> None:
+        if self._doubt:
+            raise InputError(
+                f"The rotations in {self.confounds.source} {self._doubt}. Check the motion format "
+                "(fsl and spm are in radians, afni and hcp in degrees), or state the units in the "
+                "columns' names, as in trans_x_mm and rot_x_deg or rot_x_rad."
+            )
+
+    def _motion_notes(self) -> Iterator[str]:
+        if self._doubt:
+            yield (
+                f"The rotations {self._doubt}, so the FD that is reported is probably wrong. Check "
+                "the motion format, or state the units in the columns' names, as in rot_x_deg."
+            )
+        if self.tr and (
+            note := head_motion.describe_aliasing(self.strategy.motion_filter, self.tr)
+        ):
+            yield note
+
+    def _constant(self, bases: Iterable[str]) -> Iterator[str]:
+        from_table = (name for name in bases if name not in self._measured)
+        if names := list(filter(self.confounds.is_constant, from_table)):
+            yield f"Confounds columns that are constant remove nothing: {join_some(names, 6)}."
 
     def _column(self, name: str) -> np.ndarray:
         return regressors.table_column(self.confounds, name)
