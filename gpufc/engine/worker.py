@@ -15,6 +15,7 @@ from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
 from gpufc.store.results.entries import Origin, RunRecord
+from gpufc.scan.denoising.fitting import filtered_bands
 from gpufc.store.scratch import FrameAllocator
 from gpufc.version import __version__
 
@@ -132,6 +133,7 @@ def _sidecar(extracts: Sequence[RunExtract]) -> Sidecar:
                 "Frames": scan.frames,
                 "RemovedFrames": np.flatnonzero(~fitted.selection.keep).tolist(),
                 "DegreesOfFreedom": fitted.design.dof,
+                **filtered_bands(fitted.strategy, scan.tr),
             }
             for run, scan, fitted, _ in extracts
         ],
