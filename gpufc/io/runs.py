@@ -36,6 +36,13 @@ class Run:
     gm: str | None = None
     atlas: str | None = None  # already registered to this run
     atlas_labels: str | None = None
+    atlas_name: str | None = None  # in the results, where `atlas` or `bold` does not say it all
+    # Where the atlases of a run are looked for that no two people can share, as it is native.
+    atlas_folder: str | None = None
+    # Where it has several atlases or regional series of its own: the run with each of them.
+    per_atlas: tuple["Run", ...] = ()
+    parts: tuple[str, ...] = ()  # of a concatenation: the scans whose frames it holds again
+    denoised_by: str | None = None  # the pipeline that has removed its confounds already
     left_surface: str | None = None
     right_surface: str | None = None
     subject_guessed: bool = False  # from the file's name, which other people's files may share

@@ -14,7 +14,7 @@ from gpufc.engine.analysis import Preparation
 from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.atlases.named_atlases import resolve_atlas
-from gpufc.io.layouts import choose_spaces
+from gpufc.io.layouts import atlas_advice, choose_spaces
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.scan.data.coordinates import centroids
@@ -86,13 +86,35 @@ def _label_tables(names: list[str], specs: list[str]) -> dict[str, str]:
 def _own_atlases(runs: Sequence[Run], labels: str | None) -> list[tuple[AtlasChoice, list[Run]]]:
     groups = defaultdict(list)
     for run in runs:
-        groups[own_atlas_name(run)].append(replace(run, atlas_labels=labels))
+        if labels and run.per_atlas:
+            raise InputError(
+                f"--atlas-labels names the parcels of one atlas, and {run.bold} has several. Leave "
+                "it out: a series has its names, and atlas-NAME_dseg.tsv names an image's."
+            )
+        for one in run.per_atlas or (run,):
+            groups[own_atlas_name(one)].append(
+                replace(one, atlas_labels=labels or one.atlas_labels)
+            )
     if not any(groups):
+        if runs and runs[0].atlas_folder:
+            raise InputError(f"No atlas was found. {atlas_advice(runs[0])}")
         raise InputError(
             "No atlas was given. Name a label image, or a name such as schaefer400, with --atlas."
         )
-    lacking = groups.pop(None, [])  # each of them fails alone
-    next(iter(groups.values())).extend(lacking)
+    lacking = [run for run in groups.pop(None, []) if not run.atlas_folder]
+    next(iter(groups.values())).extend(lacking)  # each of them fails alone
+    for name, group in groups.items():
+        served = {run.name for run in group}
+        others = [run for run in runs if run.name not in served]
+        group += [
+            replace(run, atlas=None, per_atlas=(), fault=atlas_advice(run, str(name)))
+            for run in others
+            if run.atlas_folder
+        ]
+        if absent := [run.name for run in others if run.denoised_by]:
+            log.warning("%d run(s) have no series of %s: %s.", len(absent), name, join_some(absent))
+        if group[0].denoised_by:
+            group[:] = choose_spaces(group, what=f"the atlas {name}")
     return [(AtlasChoice(str(name)), group) for name, group in groups.items()]
 
 

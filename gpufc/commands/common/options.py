@@ -29,7 +29,8 @@ _BY_NAME = "A dict gives each its name."
 Input = Annotated[
     ImageLike | TableLike,
     Option(
-        "A folder of fMRIPrep, NiBabies, HCP or ciftify; a store; a manifest; or one scan.",
+        "A folder of fMRIPrep, NiBabies, HCP, ABCD-HCP, ciftify, UK Biobank, XCP-D or "
+        "giga_connectome; a store; a manifest; or one scan.",
         "INPUT",
         in_python="A DataFrame is a manifest if it has a column bold, and else a regional series.",
     ),

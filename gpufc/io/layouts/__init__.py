@@ -1,4 +1,4 @@
-"""From what a user gives as INPUT to runs, by names alone: no image is opened."""
+"""From what a user gives as INPUT to runs. Files are opened only where names cannot tell."""
 
 import os
 from collections.abc import Sequence
@@ -6,44 +6,52 @@ from dataclasses import replace
 from typing import Any
 
 from gpufc.errors import InputError
+from gpufc.io.layouts.dcan import dcan_runs, dcan_scan
 from gpufc.io.layouts.fmriprep import fmriprep_runs
-from gpufc.io.layouts.folders import Folder
-from gpufc.io.layouts.hcp import hcp_runs
+from gpufc.io.layouts.folders import NO_MASK, Folder
+from gpufc.io.layouts.giga_connectome import giga_runs, giga_scan
+from gpufc.io.layouts.hcp import hcp_runs, hcp_scan
 from gpufc.io.layouts.manifest_runs import manifest_runs
-from gpufc.io.layouts.run_filters import select
-from gpufc.io.layouts.single_scan import is_scan, single_run
+from gpufc.io.layouts.own_atlases import atlas_advice
+from gpufc.io.layouts.refusals import KINDS, check_file, refuse_folder, warn_of_archives
+from gpufc.io.layouts.run_filters import select, without_concatenations
+from gpufc.io.layouts.single_scan import is_scan, main_file, single_run
 from gpufc.io.layouts.spaces import choose_spaces, in_space
+from gpufc.io.layouts.uk_biobank import biobank_runs, biobank_scan
+from gpufc.io.layouts.xcp_d import xcpd_runs, xcpd_scan
 from gpufc.io.names import split_labels
 from gpufc.io.runs import Run
 from gpufc.io.tables.motion_files import check_format
 
-__all__ = ["choose_spaces", "locate", "runs_at", "select", "with_options"]
+__all__ = ["atlas_advice", "choose_spaces", "locate", "runs_at", "select", "with_options"]
 
 _Path = str | os.PathLike[str]
-_KINDS = (
-    "a folder of fMRIPrep, NiBabies, HCP or ciftify, a scan store, a manifest (.tsv, .csv), or a "
-    "scan (.nii, .nii.gz, .func.gii, or a table of regional series)"
-)
 _OF_ONE_SCAN = ("confounds", "mask", "motion")
-# Each returns a folder's runs, or None if it has another layout. fMRIPrep's takes any folder.
-_LAYOUTS = (hcp_runs, fmriprep_runs)
+# Each returns a folder's runs, or None if it has another layout.
+_LAYOUTS = (hcp_runs, biobank_runs, fmriprep_runs, dcan_runs, xcpd_runs, giga_runs)
+# Each returns the run of one file, or None if that does not lie in its layout.
+_SCANS = (dcan_scan, hcp_scan, biobank_scan, xcpd_scan, giga_scan)
 
 
 def locate(input: _Path) -> str:
     """Return the absolute path of INPUT, which must exist."""
-    return _existing(input, f"Give {_KINDS}.")
+    return _existing(input, f"Give {KINDS}.")
 
 
 def runs_at(path: str, participants: Sequence[str], tasks: Sequence[str]) -> list[Run]:
     """Return every space of every acquisition in a folder, a manifest or one scan."""
     if is_scan(path):
-        return select([single_run(path)], participants, tasks, path)
+        scan = main_file(path)
+        run = next(filter(None, (layout(scan) for layout in _SCANS)), None) or single_run(scan)
+        return select([run], participants, tasks, path)
     if os.path.isdir(path):
         top = Folder.at(path, {})
         found = (layout(top, participants, tasks) for layout in _LAYOUTS)
-        return next(runs for runs in found if runs is not None)
-    if path.lower().endswith((".gz", ".mgz", ".img", ".hdr", ".json", ".npz", ".mat")):
-        raise InputError(f"{path} is not a kind of file that gpufc reads. Give {_KINDS}.")
+        runs = next(filter(None, found), None) or refuse_folder(top, participants)
+        if not participants:
+            warn_of_archives(top)
+        return runs
+    check_file(path)
     return select(manifest_runs(path), participants, tasks, path)
 
 
@@ -67,17 +75,29 @@ def with_options(
         )
     if space is not None:
         runs = in_space(runs, space, path)
+    runs = without_concatenations(runs)  # after the space, in which only a concatenation may be
     given: dict[str, Any] = {name: _region(spec) for name, spec in files.items() if spec}
     if tr is not None:
         given["tr"] = tr
     if given or motion_format:
-        runs = [
-            replace(run, motion_format=run.motion_format or motion_format, **given) for run in runs
-        ]
+        runs = [_with_given(run, given, motion_format) for run in runs]
     for run in runs:
         if run.motion:
             check_format(run.motion, run.motion_format)
     return sorted(runs, key=lambda run: (run.name, run.form))
+
+
+def _with_given(run: Run, given: dict[str, Any], motion_format: str | None) -> Run:
+    if "confounds" in given or "motion" in given:
+        # A motion file that was found would win over the table, or lend its format to another.
+        run = replace(run, motion=None, motion_format=None, denoised_by=None)
+    return replace(
+        run,
+        motion_format=run.motion_format or motion_format,
+        notes=tuple(note for note in run.notes if note != NO_MASK or "mask" not in given),
+        per_atlas=tuple(_with_given(one, given, motion_format) for one in run.per_atlas),
+        **given,
+    )
 
 
 def _region(spec: _Path) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from gpufc.errors import InputError
-from gpufc.io.names import entities_of, split_extension, unpadded
+from gpufc.io.names import ENTITIES, entities_of, split_extension, unpadded
 from gpufc.io.runs import SPATIAL_ENTITIES
 
 Entities = Mapping[str, str]
@@ -16,6 +16,10 @@ _Index = dict[frozenset[tuple[str, str]], list[tuple[Entities, str]]]
 _CONFOUNDS = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv", "_confounds.tsv")
 _MASKS = ("_desc-brain_mask.nii.gz", "_desc-brain_mask.nii", "_brainmask.nii.gz")
 _SCANS = ("_bold.nii.gz", "_bold.nii", "_bold.dtseries.nii")
+NO_MASK = (
+    "The pipeline's brain mask is not beside the scan, so voxels outside the brain count in the "
+    "parcels and in the global signal. Fetch the mask, or name one with --mask or in a manifest."
+)
 _NUMBERED = ("run", "echo", "res", "cohort")
 
 
@@ -36,6 +40,15 @@ def loose(entities: Entities) -> frozenset[tuple[str, str]]:
 
 def without(entities: Entities, *keys: str) -> dict[str, str]:
     return {key: value for key, value in entities.items() if key not in keys}
+
+
+def in_order(entities: Entities) -> tuple[tuple[str, str], ...]:
+    """Return the entities that have a value in BIDS's order, with unknown ones before the space."""
+    before_space = ENTITIES.index("space") - 0.5
+    order = {key: ENTITIES.index(key) if key in ENTITIES else before_space for key in entities}
+    return tuple(
+        (key, entities[key]) for key in sorted(order, key=order.__getitem__) if entities[key]
+    )
 
 
 class Folder:

@@ -6,20 +6,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from gpufc.errors import InputError
-from gpufc.io.layouts.folders import Folder
-from gpufc.io.layouts.run_filters import select
-from gpufc.io.names import ENTITIES, entities_of, hemispheres, match_label, safe_label
+from gpufc.io.layouts.folders import NO_MASK, Folder, in_order
+from gpufc.io.layouts.hcp_names import is_seven_tesla, parts_of, run_entities
+from gpufc.io.layouts.run_filters import select, select_folders
+from gpufc.io.names import hemispheres, safe_label
 from gpufc.io.runs import Run
+from gpufc.io.text import read_text
 
-_TEMPLATE = "MNINonLinear"
+TEMPLATE = "MNINonLinear"
 _SCAN = re.compile(
-    r"(?P<atlas>_Atlas(?P<msm>_MSMAll)?)?(?P<smooth>_s\d+)?(?P<fix>_hp\d+_clean\w*)?"
-    r"(?(atlas)\.dtseries\.nii|\.nii\.gz)"
+    r"(?P<atlas>_Atlas(?P<fine>_1\.6mm)?(?P<msm>_MSMAll)?)?(?P<smooth>_s\d+)?"
+    r"(?P<fix>_hp\d+_clean\w*)?(?(atlas)\.dtseries\.nii|\.nii\.gz)"
 )
-_NAME = re.compile(
-    r"[rt]fMRI_(?P<task>[A-Za-z]+)(?P<n>\d*)(?P<letter>[a-z]?)"
-    r"(?P<more>(?:_\w+?)*?)_(?P<dir>LR|RL|AP|PA)"
-)
+_VISIT = re.compile(r"(?P<subject>[A-Za-z0-9]+)_(?P<visit>V\d+)_MR")  # as in Lifespan
+_MOTION, _CLEANED_MOTION = "Movement_Regressors.txt", "Movement_Regressors_hp0_clean.txt"
 # FreeSurfer's labels, in the wmparc image that both pipelines put on the BOLD grid.
 _LABELS = {"wm": "2,41,251-255,3000-5002", "csf": "4,43", "gm": "1000-2999"}
 
@@ -33,100 +33,153 @@ def hcp_runs(top: Folder, participants: Sequence[str], tasks: Sequence[str]) -> 
             f"{top.path} holds the results of both ciftify and fMRIPrep. Give one of the two "
             "folders."
         )
-    if _TEMPLATE in top.names:
-        return select(_person_runs(top.path), participants, tasks, top.path)
-    names = sorted(name for name in top.names if "." not in name)
-    if participants:
-        labels = {_subject(name): name for name in names}
-        if not any(_is_person(top, name) for name in _likely_people(labels, participants)):
-            return None
-        asked = {
-            match_label(participant, labels, "sub", "participant", top.path)
-            for participant in participants
-        }
-        names = sorted(labels[label] for label in asked)
-    elif not any(_is_person(top, name) for name in names[:20]):
+    if TEMPLATE in top.names:
+        study, name = os.path.split(top.path)
+        names = [name]
+    else:
+        study, names = top.path, sorted(name for name in top.names if "." not in name)
+    subjects = {name: _subject_and_visit(name)[0] for name in names}
+    asked = {_subject_and_visit(str(participant))[0] for participant in participants}
+    likely = [name for name in names if subjects[name] in asked] or names[:20]
+    if not any(names_a_person(name) and has_template(study, name) for name in likely):
         return None
-    runs = [run for name in names for run in _person_runs(os.path.join(top.path, name))]
+    names = select_folders(subjects, participants, top.path)
+    runs = [run for name in names for run in _person_runs(os.path.join(study, name))]
     if not runs:
-        raise InputError(
-            f"{top.path} holds no runs in {_TEMPLATE}/Results. Fetch or compute the functional "
-            "data, or list the scans in a manifest."
-        )
+        raise no_results(top.path)
     return select(runs, (), tasks, top.path)
 
 
-def _likely_people(labels: dict[str, str], participants: Sequence[str]) -> list[str]:
-    asked = [labels[label] for label in map(_subject, participants) if label in labels]
-    return asked or list(labels.values())[:20]
+def hcp_scan(path: str) -> Run | None:
+    """Return the run of a file that lies where the pipelines wrote it."""
+    if home := home_of(path):
+        return next((run for run in _person_runs(home) if run.bold == path), None)
+    return None
 
 
-def _subject(name: str) -> str:
-    return safe_label(name.removeprefix("sub-"))
+def home_of(path: str) -> str | None:
+    """Return the folder that holds MNINonLinear, for a file in one of its runs' folders."""
+    home, *below = path.rsplit(os.sep, 4)
+    return home if below[:2] == [TEMPLATE, "Results"] else None
 
 
-def _is_person(top: Folder, name: str) -> bool:
-    return os.path.isdir(os.path.join(top.path, name, _TEMPLATE))
+def names_a_person(name: str) -> bool:
+    return name != "files" and not name.startswith("ses-")
+
+
+def has_template(*path: str) -> bool:
+    return os.path.isdir(os.path.join(*path, TEMPLATE))
+
+
+def no_results(path: str) -> InputError:
+    return InputError(
+        f"{path} holds no runs in {TEMPLATE}/Results. Fetch or compute the functional data, or "
+        "list the scans in a manifest."
+    )
+
+
+def template_runs(template: Folder, subject: str, visit: str | None, prefix: str) -> list[Run]:
+    """Return the runs in MNINonLinear, whose surfaces' names start with `prefix`."""
+    results, rois = template.child("Results"), template.child("ROIs")
+    meshes = {mesh: template.child(f"fsaverage_LR{mesh}") for mesh in ("32k", "59k")}
+    found = {}
+    for name in sorted(results.names):
+        entities = run_entities(name, visit) | {"sub": subject}
+        if scans := list(_scans(results.child(name), entities, prefix, rois, meshes)):
+            found[name] = scans
+    runs = []
+    for name, scans in found.items():
+        parts = tuple(run.bold for part in parts_of(name, found) for run in found[part])
+        runs += [replace(run, parts=parts) for run in scans]
+    return runs
+
+
+def _subject_and_visit(name: str) -> tuple[str, str | None]:
+    match = _VISIT.fullmatch(name := name.removeprefix("sub-"))
+    return (safe_label(match["subject"]), match["visit"]) if match else (safe_label(name), None)
 
 
 def _person_runs(path: str) -> list[Run]:
-    template = Folder(os.path.join(path, _TEMPLATE))
-    results, rois, meshes = map(template.child, ("Results", "ROIs", "fsaverage_LR32k"))
-    person = os.path.basename(path)
-    runs: list[Run] = []
-    names = sorted(results.names)
-    for name in names:
-        # HCP joins the runs of a session in a folder without their direction.
-        if not any(other.startswith(f"{name}_") and _NAME.fullmatch(other) for other in names):
-            runs += _scans(results.child(name), person, rois, meshes)
+    name = os.path.basename(path)
+    runs = template_runs(Folder(os.path.join(path, TEMPLATE)), *_subject_and_visit(name), name)
     return [_with_fmriprep_confounds(run, path) for run in runs]
 
 
-def _entities(name: str) -> dict[str, str]:
-    if not (match := _NAME.fullmatch(name)):
-        stated = {key: value for key, value in entities_of(name).items() if key in ENTITIES[1:]}
-        return stated or {"task": safe_label(name)}
-    task = match["task"].lower()
-    number = match["n"] + match["letter"]
-    entities = {"ses" if task == "rest" else "run": number, "task": task, "dir": match["dir"]}
-    return entities | {"acq": match["more"] and safe_label(match["more"])}
-
-
-def _scans(folder: Folder, person: str, rois: Folder, meshes: Folder) -> Iterator[Run]:
+def _scans(
+    folder: Folder, of_run: dict[str, str], prefix: str, rois: Folder, meshes: dict[str, Folder]
+) -> Iterator[Run]:
     name = os.path.basename(folder.path)
     for file in sorted(folder.names):
         if not file.startswith(name) or not (match := _SCAN.fullmatch(file, len(name))):
             continue
         smooth = match["smooth"] if match["smooth"] != "_s0" else None
         fix = match["fix"] and "fix" + match["fix"].partition("_clean")[2]
-        entities = _entities(name) | {
-            "sub": _subject(person),
+        entities = of_run | {
             "proc": "".join(filter(None, (match["msm"], fix, smooth))).replace("_", ""),
             "space": "fsLR" if match["atlas"] else "MNI152NLin6Asym",
         }
-        motion = folder.file("Movement_Regressors.txt")
-        run = Run(
-            tuple((key, entities[key]) for key in ENTITIES if entities.get(key)),
-            os.path.join(folder.path, file),
-            "surface" if match["atlas"] else "volume",
-            motion=motion,
-            motion_format=motion and "hcp",
-        )
-        if run.form == "volume" and (wmparc := rois.file("wmparc.2.nii.gz")):
-            wm, csf, gm = (f"{wmparc}:{labels}" for labels in _LABELS.values())
-            run = replace(run, wm=wm, csf=csf, gm=gm)
+        if match["fine"]:
+            entities["den"] = "170k"
+        form = "surface" if match["atlas"] else "volume"
+        run = _with_motion(Run(in_order(entities), os.path.join(folder.path, file), form), folder)
+        if form == "volume":
+            run = _with_volumes(run, folder, rois)
         else:
+            mesh = "59k" if match["fine"] else "32k"
+            kinds = (f"{match['fine'] or ''}{match['msm'] or ''}", match["msm"] or "")
+            names = (f"{prefix}.L.midthickness{kind}.{mesh}_fs_LR.surf.gii" for kind in kinds)
+            if left := meshes[mesh].file(*names):
+                run = replace(run, left_surface=left, right_surface=hemispheres(left)[1])
+        if not run.wm:
             files = {
                 "white_matter": folder.file(f"{name}_WM.txt"),
                 "csf": folder.file(f"{name}_CSF.txt"),
             }
             run = replace(run, signals=tuple((key, path) for key, path in files.items() if path))
-        if run.form == "volume":
-            yield replace(run, mask=folder.file("brainmask_fs.2.nii.gz"))
-        elif left := meshes.file(f"{person}.L.midthickness{match['msm'] or ''}.32k_fs_LR.surf.gii"):
-            yield replace(run, left_surface=left, right_surface=hemispheres(left)[1])
-        else:
-            yield run
+        yield run
+
+
+def _with_motion(run: Run, folder: Folder) -> Run:
+    if motion := folder.file(_MOTION):
+        return replace(run, motion=motion, motion_format="hcp")
+    if not (cleaned := folder.file(_CLEANED_MOTION)):
+        return run
+    if _holds_parameters(cleaned):
+        note = (
+            f"Motion comes from {_CLEANED_MOTION}, as {_MOTION} is missing. FIX has cleaned it, so "
+            "FD may understate the head's motion."
+        )
+        return replace(run, motion=cleaned, motion_format="hcp", notes=(note,))
+    note = (
+        f"{_CLEANED_MOTION} is not used: it is unreadable, or holds FIX's standardised regressors "
+        f"rather than 6 or 12 columns in mm and degrees. Fetch {_MOTION} for motion and FD."
+    )
+    return replace(run, notes=(note,))
+
+
+def _holds_parameters(path: str) -> bool:
+    """FIX may save its 24 regressors under this name, each scaled to unit variance."""
+    try:
+        return len(read_text(path).lstrip().partition("\n")[0].split()) in (6, 12)
+    except InputError:
+        return False
+
+
+def _with_volumes(run: Run, folder: Folder, rois: Folder) -> Run:
+    """A person scanned at both 3T and 7T has a wmparc for each grid, named by its voxel size."""
+    sizes = ["2", "2.0"]
+    masks = [f"brainmask_fs.{size}.nii.gz" for size in sizes]
+    fine = "brainmask_fs.1.60.nii.gz"
+    if fine in folder.names or (
+        is_seven_tesla(os.path.basename(folder.path)) and not folder.file(*masks)
+    ):
+        sizes, masks = ["1.60", *sizes], [fine]
+    if wmparc := rois.file(*(f"wmparc.{size}.nii.gz" for size in sizes)):
+        wm, csf, gm = (f"{wmparc}:{labels}" for labels in _LABELS.values())
+        run = replace(run, wm=wm, csf=csf, gm=gm)
+    if mask := folder.file(*masks, "brainmask_fs.nii.gz"):
+        return replace(run, mask=mask)
+    return replace(run, notes=(*run.notes, NO_MASK))
 
 
 def _with_fmriprep_confounds(run: Run, person: str) -> Run:

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from gpufc.errors import InputError
-from gpufc.io.layouts.folders import Entities, Folder
-from gpufc.io.layouts.single_scan import form_of, run_entities, stated_entities
-from gpufc.io.names import ENTITIES, hemispheres, unpadded
+from gpufc.io.layouts.folders import Entities, Folder, in_order
+from gpufc.io.layouts.scan_names import stated_entities
+from gpufc.io.layouts.single_scan import form_of, main_file, run_entities
+from gpufc.io.names import unpadded
 from gpufc.io.runs import Run
 from gpufc.io.tables.manifests import read_manifest
 
@@ -16,9 +17,10 @@ def manifest_runs(path: str) -> list[Run]:
     """Return a run for each row. Only sidecars are looked for beside the scans."""
     folders: dict[str, Folder] = {}
     lines: dict[str, int] = {}
+    listed: dict[Run, str] = {}
     runs: list[Run] = []
     for row in read_manifest(path):
-        bold = hemispheres(row.bold)[0]
+        bold = main_file(row.bold)
         parent, name = os.path.split(bold)
         stated = stated_entities(name)
         try:
@@ -31,8 +33,8 @@ def manifest_runs(path: str) -> list[Run]:
         files: dict[str, Any] = row.files
         run = Run(entities, bold, form_of(name), sidecars, row.tr, **files)
         run = replace(run, motion_format=row.motion_format)
-        if bold != row.bold and runs and runs[-1] == run:
-            continue  # a GIFTI pair, listed by both its halves
+        if listed.setdefault(run, row.bold) != row.bold:
+            continue  # a pair of files, listed by both its halves
         first = lines.setdefault(run.name, row.line)
         if first != row.line:
             raise InputError(
@@ -49,6 +51,4 @@ def _merged(stated: Entities, given: Entities) -> tuple[tuple[str, str], ...]:
     for key, label in given.items():
         if label != unpadded(stated.get(key, "")):
             entities[key] = label
-    before_space = ENTITIES.index("space") - 0.5
-    order = {key: ENTITIES.index(key) if key in ENTITIES else before_space for key in entities}
-    return tuple(sorted(entities.items(), key=lambda pair: order[pair[0]]))
+    return in_order(entities)

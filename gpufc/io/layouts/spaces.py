@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from gpufc.errors import InputError, join_some
 from gpufc.io.layouts.folders import plain, without
+from gpufc.io.layouts.own_atlases import check_native, one_version
 from gpufc.io.names import is_native, same_template, unpadded
 from gpufc.io.runs import SPATIAL_ENTITIES, Run
 
@@ -48,6 +49,7 @@ def choose_spaces(
 
     An acquisition without one gives its likeliest run, for the atlas to refuse on its own.
     """
+    runs = check_native([one_version(run, what) for run in runs], form, template, what)
     chosen, any_fits = [], False
     for group in _acquisitions(runs):
         same_form = [run for run in group if form in (None, run.form) or run.form == "regions"]
@@ -61,6 +63,13 @@ def choose_spaces(
             fitting = [run for run in same_form if same_template(run.space, template)]
             fitting = fitting or [run for run in same_form if _fits_any_space(run, group)]
         fitting = [run for run in fitting if not run.bold.endswith(".gii")] or fitting
+        # HCP names a density only where it is not the standard one.
+        standard = [dict(run.entities) for run in fitting if not run.entity("den")]
+        fitting = [
+            run
+            for run in fitting
+            if not run.entity("den") or without(dict(run.entities), "den") not in standard
+        ]
         if len(fitting) > 1:
             raise InputError(
                 f"{fitting[0].bold} is one of {len(fitting)} versions of a run that all fit "

@@ -103,6 +103,8 @@ def own_atlas_name(run: Run) -> str | None:
         with _reading(group := Location.of(run.bold) / run.form / run.name):
             atlas = _record(group).atlas
         return atlas["name"] if atlas else None
+    if run.atlas_name:
+        return run.atlas_name
     if not run.atlas and run.form != "regions":
         return None
     entities = entities_of((run.atlas or run.bold).rpartition("/")[2])
