@@ -133,8 +133,7 @@ def test_censored_and_interpolated_frames(tmp_path):
     assert_holds(out, "sub-02", "A", table[~flags])
     [(_, name, _)] = run(root, out, denoise="baseline").problems
     assert name == cut.name
-    strategy = gpufc.Strategy("again", detrend=0, high_pass=None, low_pass=None, fd_threshold=0.5)
-    run(filled.bold, tmp_path / "again", denoise=strategy)
+    run(filled.bold, tmp_path / "again")
     [z] = gpufc.open_results(tmp_path / "again").edges().compute()
     expected = oracles.fisherz(table[~flags].to_numpy())[np.triu_indices(4, 1)]
     np.testing.assert_allclose(z, expected, atol=1e-5)

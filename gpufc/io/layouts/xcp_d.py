@@ -24,10 +24,7 @@ _ENDINGS = (
     *("_desc-timeseries_bold.tsv", "_bold.ptseries.nii"),  # of the first versions
 )
 _OF_THE_SERIES = ("atlas", "seg", "stat", "desc")
-_INTERPOLATED = (
-    "XCP-D filled in the frames that it censored, and leaves them out of its own connectomes. They "
-    'count here, unless a strategy with base = "none" and an fd_threshold censors them again.'
-)
+_INTERPOLATED = "The frames that XCP-D censored and filled in are flagged, as in its connectomes."
 
 
 def xcpd_runs(top: Folder, participants: Sequence[str], tasks: Sequence[str]) -> list[Run] | None:
@@ -113,4 +110,7 @@ def _with_censoring(run: Run, folder: Folder, entities: Entities) -> Run:
         return replace(run, notes=(*run.notes, CUT_FRAMES)) if flags.any() else run
     motion = folder.file(f"{stem}_motion.tsv", f"{stem}_desc-filtered_motion.tsv")
     run = replace(run, confounds=motion)
-    return replace(run, notes=(*run.notes, _INTERPOLATED)) if flags.any() else run
+    if not flags.any():
+        return run
+    signals = (("interpolated_frame", outliers),)
+    return replace(run, signals=signals, notes=(*run.notes, _INTERPOLATED))

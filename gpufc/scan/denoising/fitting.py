@@ -77,6 +77,8 @@ class StrategyFitter:
             self._check_units()
         window = choose_window(strategy, self.tr, fd, self._dropped())
         above = above_fd(strategy, fd)
+        if "interpolated_frame" in self.confounds.columns:
+            above |= self._column("interpolated_frame") > 0
         if strategy.std_dvars_threshold:
             above |= self._column("std_dvars") > strategy.std_dvars_threshold
         if strategy.dvars_threshold:
