@@ -17,8 +17,10 @@ ENTITIES = (
 _LABEL_LENGTH = 64  # several labels must fit in a file name of 255 bytes
 _SAFE = re.compile(rf"[A-Za-z0-9+]{{1,{_LABEL_LENGTH}}}")
 SERIES_TABLES = (".tsv", ".csv", ".1d", ".txt", ".npy")
+IMAGE_PAIRS = (".hdr", ".img", ".hdr.gz", ".img.gz")
 _EXTENSION = re.compile(
-    r"(\.([dp]tseries|dlabel|dscalar|func|label|shape))?\.(nii(\.gz)?|gii|json|[ct]sv|1d|txt|npy)$",
+    r"(\.([dp]tseries|dlabel|dscalar|func|label|shape))?"
+    r"\.((nii|hdr|img)(\.gz)?|gii|json|[ct]sv|1d|txt|npy)$",
     re.IGNORECASE,
 )
 _SIDE = re.compile(r"(?<![A-Za-z0-9])(?:[LR]|[lr]h|[LR]H|[Ll]eft|[Rr]ight)(?![A-Za-z0-9])")
@@ -55,6 +57,29 @@ def hemispheres(path: str) -> tuple[str, ...]:
     pair = next(pair for pair in _SIDES if last[0] in pair)
     start, stop = last.span()
     return tuple(os.path.join(folder, name[:start] + side + name[stop:]) for side in pair)
+
+
+def image_files(path: str) -> tuple[str, ...]:
+    """Return every file of an image, given any.
+
+    Those are a GIFTI pair's hemispheres; or a header, its data, and SPM's .mat where there is one.
+
+    >>> image_files("rest.img")
+    ('rest.hdr', 'rest.img')
+    """
+    found = re.fullmatch(r"(.*)\.(hdr|img)(\.gz)?", path, re.IGNORECASE | re.DOTALL)
+    if not found:
+        return hemispheres(path)
+    stem, given, zipped = found.groups("")
+
+    def beside(ending: str) -> str:
+        # Either file may be gzipped alone.
+        ending = ending.upper() if given.isupper() else ending
+        spellings = [f"{stem}.{ending}{gz}" for gz in (zipped, "", ".gz")]
+        return next(filter(os.path.lexists, spellings), spellings[0])
+
+    pair = (path, beside("img")) if given.lower() == "hdr" else (beside("hdr"), path)
+    return (*pair, f"{stem}.mat") if os.path.lexists(f"{stem}.mat") else pair
 
 
 def split_labels(spec: str) -> tuple[str, list[tuple[int, int]]]:

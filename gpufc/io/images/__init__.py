@@ -1,4 +1,4 @@
-"""The one reader of images: NIfTI and CIFTI-2, plain or gzipped; GIFTI; and regional series."""
+"""The one reader of images: NIfTI, Analyze and CIFTI-2, gzipped or not; GIFTI; regional series."""
 
 from gpufc.io.images.frames import read_frames, read_values
 from gpufc.io.images.header import Image, open_nifti

@@ -42,7 +42,7 @@ def read_values(image: Image) -> np.ndarray:
     size = image.geometry.size
     limits.check_limit(image.path, image.frames * size, limits.WHOLE_VALUES, "values")
     values = np.empty(image.frames * size, image.dtype)
-    with open_stream(image.path) as stream:
+    with open_stream(image.data_file or image.path) as stream:
         stream.seek(image.offset)
         stream.fill(values)
         stream.finish()
@@ -62,7 +62,7 @@ def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iter
     step = _rows_within(BLOCK_BYTES, len(elements) * dtype.itemsize, image.frames)
     blocks = np.empty((step, len(elements)), dtype)
     slab = np.empty((_rows_within(SLAB_BYTES, size * dtype.itemsize, step), size), dtype)
-    with open_stream(image.path) as stream:
+    with open_stream(image.data_file or image.path) as stream:
         stream.seek(image.offset)
         for start in range(0, image.frames, step):
             block = blocks[: image.frames - start] if out is None else out[start : start + step]
@@ -88,7 +88,7 @@ def _grayordinates(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
     for start in range(0, image.frames, span):
         frames = held[: image.frames - start]
         column = 0
-        with open_stream(image.path) as stream:
+        with open_stream(image.data_file or image.path) as stream:
             for tile in _tiles(stream, image, elements, start, start + len(frames)):
                 frames[:, column : column + len(tile)] = tile.T
                 column += len(tile)

@@ -59,7 +59,8 @@ class Stream:
 
     def __init__(self, path: str, file: FileIO, size: int, input_bytes: int) -> None:
         self.path = path
-        self.compressed = file.read(2) == b"\x1f\x8b"
+        # The data of a pair have no header, so their first value may spell gzip's mark.
+        self.compressed = file.read(2) == b"\x1f\x8b" and not path.lower().endswith(".img")
         self.most_bytes = size * (_BEST_DEFLATE_RATIO if self.compressed else 1)
         file.seek(0)
         self._source = _gzip_reader(file, input_bytes) if self.compressed else file
