@@ -63,6 +63,11 @@ class Regions:
     """The columns of a regional series, which have names but no places."""
 
     names: tuple[str, ...]
+    has_header: bool = True  # without one, the names only count the columns, and are no labels
+
+    @classmethod
+    def numbered(cls, size: int) -> "Regions":
+        return cls(tuple(str(number + 1) for number in range(size)), has_header=False)
 
     @property
     def size(self) -> int:
@@ -75,6 +80,11 @@ CORTEX = {"L": "CORTEX_LEFT", "R": "CORTEX_RIGHT"}
 
 def form_of(geometry: Geometry) -> str:
     return {Grid: "volume", Grayordinates: "surface", Regions: "regions"}[type(geometry)]
+
+
+def mesh_size_of(geometry: Geometry) -> int | None:
+    structures = geometry.structures if isinstance(geometry, Grayordinates) else ()
+    return next((structure.mesh_size for structure in structures if structure.mesh_size), None)
 
 
 def fingerprint(geometry: Geometry | None) -> bytes:

@@ -11,7 +11,9 @@ from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid, Regions, Str
 
 def pack_geometry(geometry: Geometry) -> tuple[dict[str, Any], np.ndarray | None]:
     if isinstance(geometry, Regions):
-        return {"regions": list(geometry.names)}, None
+        stated = geometry.has_header != _seems_headed(geometry.names)
+        header = {"header": geometry.has_header} if stated else {}
+        return {"regions": list(geometry.names), **header}, None
     if isinstance(geometry, Grid):
         return {"shape": list(map(int, geometry.shape)), "affine": geometry.affine.tolist()}, None
     described = pack_geometry(geometry.grid)[0] if geometry.grid else {}
@@ -20,6 +22,11 @@ def pack_geometry(geometry: Geometry) -> tuple[dict[str, Any], np.ndarray | None
         for structure in geometry.structures
     ]
     return described, np.concatenate([structure.members for structure in geometry.structures])
+
+
+def _seems_headed(names: tuple[str, ...]) -> bool:
+    """Unless a description says otherwise, the names 1, 2, 3 only count the columns."""
+    return names != Regions.numbered(len(names)).names
 
 
 def unpack_geometry(described: dict[str, Any], members: np.ndarray | None) -> Geometry:
@@ -32,7 +39,8 @@ def _geometry(description: bytes, members: bytes) -> Geometry:
     described = orjson.loads(description)
     grid = None
     if "regions" in described:
-        return Regions(tuple(described["regions"]))
+        names = tuple(described["regions"])
+        return Regions(names, described.get("header", _seems_headed(names)))
     if "shape" in described or "structures" not in described:
         x, y, z = described["shape"]
         grid = Grid((x, y, z), np.array(described["affine"], np.float64).reshape(4, 4))
