@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,21 @@ from scipy.sparse import csc_array, csr_array, eye_array
 
 from gpufc.errors import InputError
 from gpufc.io.atlases.label_names import ParcelName, make_parcels
+from gpufc.io.atlases.series_columns import match_columns
 from gpufc.io.images.masks import FORM_WORDS
-from gpufc.io.images.matching import nearest_voxels, same_grayordinates
+from gpufc.io.images.matching import is_oblique, nearest_voxels, same_grayordinates
+from gpufc.io.images.named_spaces import check_hinted_space
 from gpufc.io.names import is_native, same_template
 from gpufc.scan.data.coordinates import centroids
-from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid, Regions, fingerprint, form_of
+from gpufc.scan.data.geometry import (
+    Geometry,
+    Grayordinates,
+    Grid,
+    Regions,
+    fingerprint,
+    form_of,
+    mesh_size_of,
+)
 from gpufc.scan.data.parcellation import Parcellation, Parcels
 
 # An atlas is refused when both shares are lower. One alone is low for a slab of the brain under
@@ -30,6 +40,13 @@ _REGISTER = (
 
 
 @dataclass(frozen=True, eq=False)
+class Placed(Parcellation):
+    """Parcels on a run, with what the user should know of how they were matched to it."""
+
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Atlas:
     """Named parcels, and where they lie in the atlas's own geometry."""
 
@@ -41,7 +58,7 @@ class Atlas:
     notes: tuple[str, ...]
     geometry: Geometry = field(repr=False)
     _weights: csc_array = field(repr=False)  # parcels x elements
-    _placed: dict[Hashable, Parcellation] = field(default_factory=dict, repr=False)
+    _placed: dict[Hashable, Placed] = field(default_factory=dict, repr=False)
     _lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
     @property
@@ -50,8 +67,7 @@ class Atlas:
 
     @property
     def mesh_size(self) -> int | None:
-        structures = self.geometry.structures if isinstance(self.geometry, Grayordinates) else ()
-        return next((structure.mesh_size for structure in structures if structure.mesh_size), None)
+        return mesh_size_of(self.geometry)
 
     def on(
         self, geometry: Geometry, *, space: str | None, mask: np.ndarray | None, scan: str
@@ -63,6 +79,7 @@ class Atlas:
         if isinstance(geometry, Regions):
             return self._name_regions(geometry, scan)
         self._check_space(geometry, space, scan)
+        notes = check_hinted_space(self.path, self.geometry, scan, geometry, space)
         key = fingerprint(geometry)
         with self._lock:
             placed = self._placed.pop(key, None) or self._place(geometry, scan)
@@ -70,14 +87,15 @@ class Atlas:
             if len(self._placed) > _CACHED_GEOMETRIES:
                 del self._placed[next(iter(self._placed))]
         self._check_overlap(placed, mask, scan)
-        return placed
+        return replace(placed, notes=tuple(notes)) if notes else placed
 
     def notes_on(self, placed: Parcellation, mask: np.ndarray | None) -> tuple[str, ...]:
-        """Warn of an overlap that `on` accepts, but that an unregistered brain can reach too."""
+        """Warn of what `on` accepts, such as an overlap that an unregistered brain can reach."""
         share, _ = _overlap(placed, mask)
         if share >= GOOD_SHARE_OF_ATLAS:
-            return ()
-        return (f"Only {share:.0%} of {self.name} lies within the run. Check the registration.",)
+            return notes_of(placed)
+        overlap = f"Only {share:.0%} of {self.name} lies within the run. Check the registration."
+        return (*notes_of(placed), overlap)
 
     def _check_space(self, geometry: Geometry, space: str | None, scan: str) -> None:
         if form_of(geometry) != self.form:
@@ -95,9 +113,7 @@ class Atlas:
                 return
             where = f"the person's own space, {space}" if is_native(space) else space
         elif (
-            _is_oblique(geometry)
-            and not _is_oblique(self.geometry)
-            and not is_native(self.template)
+            is_oblique(geometry) and not is_oblique(self.geometry) and not is_native(self.template)
         ):
             where = "the scanner's space: it names no other, and its grid is oblique"
         else:
@@ -106,7 +122,7 @@ class Atlas:
             f"The atlas {self.path} is in {self.template}, and {scan} is in {where}. {_REGISTER}"
         )
 
-    def _place(self, target: Geometry, scan: str) -> Parcellation:
+    def _place(self, target: Geometry, scan: str) -> Placed:
         source = self.geometry
         used = np.diff(self._weights.indptr) > 0
         labelled = np.flatnonzero(used)
@@ -129,25 +145,14 @@ class Atlas:
         sizes = (
             weights.sum(axis=1) + self._weights[:, outside_target].sum(axis=1) * voxel_volume_ratio
         )
-        return Parcellation(self.parcels, weights, sizes, self.centroids_mm)
+        return Placed(self.parcels, weights, sizes, self.centroids_mm)
 
-    def _name_regions(self, regions: Regions, scan: str) -> Parcellation:
+    def _name_regions(self, regions: Regions, scan: str) -> Placed:
         """Give a regional series the names and places of the atlas that it was made with."""
-        labels = tuple(map(str, self.parcels.labels))
-        count = len(labels)
-        for keys in (self.parcels.names, labels):
-            if set(regions.names) <= set(keys) and len(set(regions.names)) == regions.size:
-                rows = [keys.index(name) for name in regions.names]
-                break
-        else:
-            if regions.size != count:
-                raise InputError(
-                    f"{scan} has {regions.size} regions, and {self.path} has {count} of other "
-                    "names. Give the atlas that made the series, or none; frames go in rows."
-                )
-            rows = list(range(count))
+        count = len(self.parcels.labels)
+        rows, notes = match_columns(regions, self.parcels, scan, self.path)
         weights = csr_array((np.ones(len(rows)), (rows, range(len(rows)))), (count, len(rows)))
-        return Parcellation(self.parcels, weights, np.ones(count), self.centroids_mm)
+        return Placed(self.parcels, weights, np.ones(count), self.centroids_mm, tuple(notes))
 
     @cached_property
     def centroids_mm(self) -> np.ndarray:
@@ -161,6 +166,10 @@ class Atlas:
                 f"the run, of which it covers {of_run:.0%}. {_REGISTER} If the two are aligned, "
                 "and the run holds only a part of the brain, crop the atlas to that part."
             )
+
+
+def notes_of(placed: Parcellation) -> tuple[str, ...]:
+    return placed.notes if isinstance(placed, Placed) else ()
 
 
 def own_regions(regions: Regions) -> Parcellation:
@@ -180,10 +189,3 @@ def _overlap(placed: Parcellation, mask: np.ndarray | None) -> tuple[float, floa
     labelled[weights.indices] = True
     of_run = np.count_nonzero(labelled & inside) / np.count_nonzero(inside)
     return weights.data[within].sum() / (placed.sizes.sum() or 1), of_run
-
-
-def _is_oblique(geometry: Geometry) -> bool:
-    if not isinstance(geometry, Grid):
-        return False
-    axes = np.abs(geometry.affine[:3, :3])
-    return bool((axes.max(axis=0) < np.cos(np.radians(0.5)) * np.linalg.norm(axes, axis=0)).any())

@@ -3,7 +3,8 @@
 import hashlib
 import os
 import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -17,14 +18,18 @@ from gpufc.io.atlases.label_names import (
     ParcelName,
     find_label_files,
     image_stem,
+    label_files_beside,
     make_parcels,
     read_label_names,
     with_numbers,
 )
+from gpufc.io.atlases.name_checks import compare_names
 from gpufc.io.images import Image, open_image
+from gpufc.io.images.label_stacks import check_stack
 from gpufc.io.images.labels import is_probabilistic, read_labels, read_probabilities
 from gpufc.io.images.stream import file_status
-from gpufc.io.names import hemispheres, safe_label, template_of
+from gpufc.io.names import hemispheres, image_files, safe_label, template_of
+from gpufc.io.signatures import file_signature
 from gpufc.scan.data.geometry import fingerprint
 
 _loading = threading.Lock()
@@ -40,10 +45,14 @@ def load_atlas(
     name, path = split_spec(os.fspath(spec))
     file_status(path)
     files = find_label_files(path) if labels is None else with_numbers(os.path.abspath(labels))
-    statuses = map(file_status, (*hemispheres(path), *files))
-    state = tuple((status.st_size, status.st_mtime_ns) for status in statuses)
+    for file in (*hemispheres(path), *files):
+        file_status(file)
+    unused: tuple[str, ...] = ()
+    with suppress(InputError):  # names that are given need no search of the folder
+        unused = tuple(file for file in label_files_beside(path) if file not in files)
+    state = tuple(map(file_signature, (*image_files(path), *files, *unused)))
     with _loading:
-        return _load(name, path, files, state)
+        return _load(name, path, files, unused, state)
 
 
 def split_spec(spec: str) -> tuple[str, str]:
@@ -59,13 +68,17 @@ def split_spec(spec: str) -> tuple[str, str]:
 
 
 @lru_cache(16)
-def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atlas:
+def _load(
+    name: str, path: str, files: tuple[str, ...], unused: tuple[str, ...], _state: Hashable
+) -> Atlas:
     image = open_image(path)
     notes: list[str] = []
     names: dict[int, ParcelName] = {}
     probabilistic = is_probabilistic(image)
     if probabilistic:
-        weights = csc_array(read_probabilities(image))
+        probabilities = read_probabilities(image)
+        notes = check_stack(image, probabilities)
+        weights = csc_array(probabilities)
         present = list(range(1, image.frames + 1))
     else:
         maps, notes = read_labels(image)
@@ -84,7 +97,11 @@ def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atl
     labels = sorted({*present, *names})
     limits.check_limit(path, len(labels), limits.PARCELS, "labels")
     if files:
-        listed = read_label_names(files, labels, path)
+        listed, doubts = read_label_names(files, labels, path)
+        notes += doubts
+        notes += compare_names(files[0], _texts(listed), f"the table in {path}", _texts(names))
+        for other in unused:
+            notes += _compare_file(files[0], listed, other, labels, path)
         names |= listed
         if image.kind == "volume" and len(listed) > 2 * len(present):
             notes.append(
@@ -93,12 +110,13 @@ def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atl
             )
         elif image.kind == "volume" and not probabilistic:
             labels = sorted({*labels, *listed})
+    texts = _texts(names)
     if not names:
         notes.append(
             f"{path} has no label names beside it, so its parcels are named by number. To name "
             f"them, add {image_stem(path)}.tsv with the columns 'index' and 'name'."
         )
-    elif unnamed := [label for label in labels if label not in names]:
+    elif unnamed := [label for label in labels if not texts.get(label)]:
         notes.append(f"The labels {join_some(unnamed)} of {path} have no names, and go by number.")
     parcels = make_parcels(labels, names)
     if not probabilistic:
@@ -118,6 +136,20 @@ def _load(name: str, path: str, files: tuple[str, ...], _state: Hashable) -> Atl
         geometry=image.geometry,
         _weights=weights,
     )
+
+
+def _texts(names: Mapping[int, ParcelName]) -> dict[int, str]:
+    return {label: name.text for label, name in names.items()}
+
+
+def _compare_file(
+    used: str, names: Mapping[int, ParcelName], other: str, labels: Sequence[int], atlas: str
+) -> list[str]:
+    try:
+        other_names, _ = read_label_names(with_numbers(other), labels, atlas)
+    except InputError:
+        return [f"{other} does not fit the labels of {atlas}, whose names come from {used}."]
+    return compare_names(used, _texts(names), other, _texts(other_names))
 
 
 def _table_names(image: Image, maps: np.ndarray) -> dict[int, ParcelName]:

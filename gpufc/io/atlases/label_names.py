@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gpufc.errors import InputError, join_some
+from gpufc.io.atlases.name_checks import check_numbering
 from gpufc.io.names import split_extension
 from gpufc.io.tables.delimited import Table, read_table
 from gpufc.io.text import read_text
@@ -54,14 +55,19 @@ def image_stem(path: str) -> str:
 def find_label_files(atlas: str) -> tuple[str, ...]:
     """Return the file beside an atlas that names its labels, then any file that numbers them."""
     folder, stem = os.path.dirname(atlas), image_stem(atlas)
+    if found := label_files_beside(atlas):
+        return with_numbers(found[0])
+    return _inherited_table(folder, stem) if stem.endswith(("dseg", "probseg")) else ()
+
+
+def label_files_beside(atlas: str) -> list[str]:
+    """Return the files whose names say that they name an atlas's labels, the likeliest first."""
+    folder, stem = os.path.dirname(atlas), image_stem(atlas)
     beside = {name.lower(): name for name in _listing(folder)}
     wanted = [stem + ending for ending in _ENDINGS]
     wanted += [os.path.basename(atlas).removesuffix(".gz") + ".txt"]  # as MRIcron has it
     wanted += [stem.removesuffix("MNI") + "NodeNames.txt"]  # as xcpEngine has it
-    for name in wanted:
-        if name.lower() in beside:
-            return with_numbers(os.path.join(folder, beside[name.lower()]))
-    return _inherited_table(folder, stem) if stem.endswith(("dseg", "probseg")) else ()
+    return [os.path.join(folder, beside[name.lower()]) for name in wanted if name.lower() in beside]
 
 
 def with_numbers(path: str) -> tuple[str, ...]:
@@ -106,8 +112,8 @@ def _inherited_table(folder: str, stem: str) -> tuple[str, ...]:
 
 def read_label_names(
     files: Sequence[str], labels: Sequence[int], atlas: str
-) -> dict[int, ParcelName]:
-    """Return the names by label, but for 0. `labels` are the atlas's, ascending."""
+) -> tuple[dict[int, ParcelName], list[str]]:
+    """Return the names by label, but for 0, and notes. `labels` are the atlas's, ascending."""
     path = files[0]
     lines = [line.strip() for line in read_text(path).splitlines()]
     lines = [line for line in lines if line and not line.startswith("#")]
@@ -140,7 +146,7 @@ def read_label_names(
         numbers = None
         names = [ParcelName(line) for line in lines]
     if numbers is None:
-        return _by_position(path, names, labels, atlas)
+        return _by_position(path, names, labels, atlas), []
     return _by_number(path, numbers, names, labels, atlas)
 
 
@@ -203,24 +209,21 @@ def _by_position(
 
 def _by_number(
     path: str, numbers: Sequence[str], names: list[ParcelName], labels: Sequence[int], atlas: str
-) -> dict[int, ParcelName]:
+) -> tuple[dict[int, ParcelName], list[str]]:
     named: dict[int, ParcelName] = {}
     for text, name in zip(numbers, names, strict=True):
         if not (whole := re.fullmatch(r"(-?\d{1,18})(\.0*)?", text)):
             raise InputError(f"{path} gives '{text}' as a label. Use whole numbers.")
         if named.setdefault(int(whole[1]), name) != name:
             raise InputError(f"{path} names the label {text} twice. Keep one row for it.")
-    if named.keys() == {label - 1 for label in labels}:
-        raise InputError(
-            f"{path} numbers the labels from {min(named)} to {max(named)}, and {atlas} from "
-            f"{labels[0]} to {labels[-1]}. Correct the table's numbers."
-        )
+    texts = {label: name.text for label, name in named.items()}
+    notes = check_numbering(path, texts, atlas, labels) if named else []
     if named.keys().isdisjoint(labels):
         raise InputError(
             f"{path} names none of the labels of {atlas} ({join_some(labels)}). "
             "Give the atlas's own table."
         )
-    return {label: name for label, name in named.items() if label > 0}
+    return {label: name for label, name in named.items() if label > 0}, notes
 
 
 def make_parcels(labels: Sequence[int], names: Mapping[int, ParcelName]) -> Parcels:

@@ -11,6 +11,7 @@ from gpufc.scan.data.geometry import Regions
 
 _ROUNDING = 0.01  # how far from a whole number a stored label may lie
 _LARGEST_LABEL = 2**53
+_STEPS = (127, 254, 255, 32_767, 65_534, 65_535)  # over which programs spread a range of values
 
 
 def is_probabilistic(image: Image) -> bool:
@@ -31,12 +32,6 @@ def read_probabilities(image: Image) -> csr_array:
                 f"{image.path} has {image.frames} volumes, so it is taken as probability maps, but "
                 f"its values run from {values.min():g} to {values.max():g}. Give maps from 0 to 1 "
                 "or 100 (`fslmaths -thr 0` clears negative values), or one volume of labels."
-            )
-        levels = len(np.unique(values[values > 0])) if (values == np.rint(values)).all() else 0
-        if levels > 1 and image.frames < 4 and "probseg" not in image.path:
-            raise InputError(
-                f"{image.path} has {image.frames} volumes of labels, and an atlas has one. "
-                "Extract it with `fslroi`; or, if they are probabilities, name it *_probseg.nii.gz."
             )
         rows.append(csr_array(values))
         limits.check_limit(image.path, sum(row.nnz for row in rows), limits.WHOLE_VALUES, "weights")
@@ -66,7 +61,12 @@ def read_labels(image: Image) -> tuple[np.ndarray, list[str]]:
         stored, values = values, np.rint(values)
         with np.errstate(invalid="ignore"):
             wrong = ~(np.abs(stored - values) <= tolerance)
-        if wrong.any():
+        if wrong.any() and _were_scaled_labels(stored):
+            notes.append(
+                f"{path} has values such as {stored[wrong][0]:g}, as labels do that were once "
+                "stored as scaled integers. They are rounded."
+            )
+        elif wrong.any():
             raise InputError(
                 f"{path} has values that are not whole numbers, such as {stored[wrong][0]:g}. If "
                 "it was resampled, do that again with nearest-neighbour interpolation; if it is a "
@@ -78,3 +78,17 @@ def read_labels(image: Image) -> tuple[np.ndarray, list[str]]:
             "1, and set all else to 0; `fslmaths -thr 0` clears negative values."
         )
     return values.astype(np.int64), notes
+
+
+def _were_scaled_labels(values: np.ndarray) -> bool:
+    """Scaling gives each label one value, on the nearest of even steps; interpolation many."""
+    levels = np.unique(values).astype(np.float64)
+    labels = np.rint(levels)
+    if not np.isfinite(levels).all() or len(np.unique(labels)) < len(levels) or len(levels) < 2:
+        return False
+    for step in np.ptp(levels) / np.array(_STEPS):
+        counts = (levels - levels[0]) / step
+        on_steps = np.abs(counts - np.rint(counts)).max() < 0.02
+        if step < 0.95 and on_steps and np.abs(levels - labels).max() <= 0.51 * step:
+            return True
+    return False

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from gpufc.errors import InputError
-from gpufc.scan.data.geometry import Grayordinates, Grid
+from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid
 
 _TIE_VOXELS = 1e-4  # voxels; more than the rounding of an affine that was stored as float32
 _SAME_GRID_VOXELS = 0.02  # voxels; how far the corners of two grids may lie apart
@@ -17,6 +17,13 @@ def describe(grid: Grid) -> str:
         f"{'x'.join(map(str, grid.shape))} voxels of {'x'.join(f'{mm:.3g}' for mm in sizes)} mm "
         f"from ({', '.join(f'{mm:.5g}' for mm in grid.affine[:3, 3])})"
     )
+
+
+def is_oblique(geometry: Geometry) -> bool:
+    if not isinstance(geometry, Grid):
+        return False
+    axes = np.abs(geometry.affine[:3, :3])
+    return bool((axes.max(axis=0) < np.cos(np.radians(0.5)) * np.linalg.norm(axes, axis=0)).any())
 
 
 def same_voxels(a: Grid, b: Grid) -> bool:
