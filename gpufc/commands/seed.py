@@ -149,7 +149,8 @@ class _Extract(NamedTuple):
 class _SeedMaps(Analysis[_SeedFiles, Parcellation, _Extract]):
     def prepare(self, options: _SeedFiles, run: Run, scan: Scan) -> Preparation[Parcellation]:
         map_files.map_ending(scan.geometry)
-        return Preparation(place_seeds(options, run, scan))
+        seeds = place_seeds(options, run, scan)
+        return Preparation(seeds, notes=seeds.notes)
 
     def extract(
         self, voxels: Voxels, batch: Sequence[Extraction[_SeedFiles, Parcellation]]

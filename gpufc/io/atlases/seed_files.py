@@ -8,17 +8,18 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gpufc.errors import InputError, join_some
+from gpufc.io.atlases.atlas import Placed, notes_of
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
+from gpufc.io.atlases.spheres import Sphere, place_spheres, read_spheres
 from gpufc.io.images import open_image, read_values
 from gpufc.io.images.masks import read_region
-from gpufc.io.names import SERIES_TABLES, hemispheres, safe_label, split_labels, template_of
+from gpufc.io.names import SERIES_TABLES, image_files, safe_label, split_labels, template_of
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.io.signatures import file_signature
-from gpufc.io.tables.delimited import read_table
-from gpufc.scan.data.coordinates import centroids, places_mm
+from gpufc.scan.data.coordinates import centroids
 from gpufc.scan.data.geometry import form_of
-from gpufc.scan.data.parcellation import Parcellation, Parcels
+from gpufc.scan.data.parcellation import Parcels
 
 
 class RegionSpec(NamedTuple):
@@ -37,7 +38,7 @@ def parse_region(spec: str) -> RegionSpec:
     label_suffix = spec[len(file_spec) :]
     if labels and file_spec.endswith(os.path.basename(path)) and "=" not in file_spec:
         name = safe_label(name + label_suffix.replace(",", "+").replace("-", "to"))
-    signature = [*map(file_signature, hemispheres(path)), labels]
+    signature = [*map(file_signature, image_files(path)), labels]
     return RegionSpec(
         name,
         path + label_suffix,
@@ -53,7 +54,8 @@ class SeedFile(NamedTuple):
     names: tuple[str, ...]
     region: RegionSpec | None = None
     labelled: bool = False  # each label of the region's image is a seed
-    spheres: tuple[tuple[float, ...], ...] = ()  # x, y, z and radius, in mm
+    spheres: tuple[Sphere, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def parse_seeds(specs: Sequence[str], radius_mm: float) -> list[SeedFile]:
@@ -81,55 +83,35 @@ def _image_seeds(spec: str) -> SeedFile:
 
 
 def _sphere_seeds(path: str, radius_mm: float) -> SeedFile:
-    table = read_table(path, expect=("x", "y", "z"))
-    radius_column = table.find("radius_mm", "radius")
-    name_column = table.find("name", "label", "seed", "roi")
-    radii = table.numbers(radius_column) if radius_column else np.full(len(table), np.nan)
-    spheres = np.column_stack(
-        [*map(table.numbers, "xyz"), np.where(np.isnan(radii), radius_mm, radii)]
-    )
-    wrong = ~np.isfinite(spheres).all(axis=1) | (spheres[:, 3] <= 0)
-    if wrong.any() or not len(table):
-        where = f", line {table.lines[wrong.argmax()]}," if wrong.any() else ""
-        raise InputError(
-            f"{path}{where} has no whole sphere. Give x, y, z and a radius above 0, in mm."
-        )
-    cells = table.text(name_column) if name_column else [None] * len(table)
-    names = tuple(" ".join((cell or f"seed{n}").split()) for n, cell in enumerate(cells, 1))
-    return SeedFile(names, spheres=tuple(map(tuple, spheres.tolist())))
+    names, spheres, notes = read_spheres(path, radius_mm)
+    return SeedFile(names, spheres=spheres, notes=notes)
 
 
-def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Parcellation:
+def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Placed:
     """Return the seeds as parcels, which may overlap."""
-    rows = []
+    rows, notes = [], [note for seed_file in files for note in seed_file.notes]
     size = scan.geometry.size
     for seed_file in files:
         if seed_file.region and seed_file.labelled:
             atlas = load_atlas(seed_file.region.spec)
-            rows.append(atlas.on(scan.geometry, space=run.space, mask=None, scan=run.bold).weights)
+            placed = atlas.on(scan.geometry, space=run.space, mask=None, scan=run.bold)
+            rows.append(placed.weights)
+            notes += [*atlas.notes, *notes_of(placed)]
             continue
         if seed_file.region:
-            members = [read_region(seed_file.region.spec, scan.geometry, run.space, run.bold)]
+            spec = seed_file.region.spec
+            members = [read_region(spec, scan.geometry, run.space, run.bold, notes)]
         else:
-            places = places_mm(scan.geometry, np.arange(size), scan.anatomy)
-            if np.isnan(places).any():
-                raise InputError(
-                    "Spheres need coordinates. Give --left-surface and --right-surface, or use "
-                    "masks."
-                )
-            members = [_within(places, sphere) for sphere in seed_file.spheres]
+            members, doubts = place_spheres(seed_file.names, seed_file.spheres, run, scan)
+            notes += doubts
         starts = np.cumsum([0, *map(len, members)])
         rows.append(
             csr_array((np.ones(starts[-1]), np.concatenate(members), starts), (len(members), size))
         )
     weights = vstack(rows, format="csr")
+    if not weights.nnz:
+        raise InputError(" ".join([f"No seed holds any part of {run.bold}.", *notes]))
     names = tuple(name for seed_file in files for name in seed_file.names)
     parcels = Parcels(tuple(range(1, len(names) + 1)), names, ("",) * len(names))
-    return Parcellation(parcels, weights, weights.sum(axis=1), centroids(weights, scan.geometry))
-
-
-def _within(places: np.ndarray, sphere: tuple[float, ...]) -> np.ndarray:
-    centre = sphere[:3]
-    reach_mm = sphere[3] + 1e-6
-    near = np.flatnonzero(np.abs(places[:, 0] - centre[0]) <= reach_mm)
-    return near[np.linalg.norm(places[near] - centre, axis=1) <= reach_mm]
+    places = centroids(weights, scan.geometry)
+    return Placed(parcels, weights, weights.sum(axis=1), places, tuple(dict.fromkeys(notes)))
