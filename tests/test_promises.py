@@ -4,10 +4,10 @@
 never changed. `python -m tests.test_promises` prints today's interface.
 """
 
-import json
-import os
 import dataclasses
 import inspect
+import json
+import os
 import shutil
 from pathlib import Path
 
@@ -121,7 +121,9 @@ def test_what_version_1_finished_stays_finished(tmp_path):
     results = gpufc.open_results(out)
     np.testing.assert_array_equal(results.edges(atlas="Six", variant="plain").compute(), before[1:])
     assert results.series("sub-1", atlas="Six", variant="plain").shape == (24, 6)
-    assert json.loads((out / "group/graph/cohort.json").read_text())["Results"][0]["People"] == ["2"]
+    assert json.loads((out / "group/graph/cohort.json").read_text())["Results"][0]["People"] == [
+        "2"
+    ]
 
 
 def test_a_dense_connectome_of_version_1(expected):

@@ -23,13 +23,13 @@ from gpufc.engine.analysis import (
     ExtractedTarget,
     Extraction,
     Options,
+    PlanItem,
     Preparation,
     Prepared,
     Variant,
 )
 from gpufc.engine.commits import ResultData
 from gpufc.engine.naming import atlas_holders, free_name
-from gpufc.engine.planning import PlanItem
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
@@ -247,12 +247,13 @@ class _LagMap(_Lag[_Regions, _Elements, list[Voxels]]):
     def prepare(self, options: _Regions, run: Run, scan: Scan) -> Preparation[_Elements]:
         need_tr(scan.tr, "a delay")
         map_files.map_ending(scan.geometry)
+        notes: list[str] = []
         source, target = (
-            read_region(region.spec, scan.geometry, run.space, run.bold) if region else None
+            read_region(region.spec, scan.geometry, run.space, run.bold, notes) if region else None
             for region in options
         )
         needed = None if source is None or target is None else np.union1d(source, target)
-        return Preparation([source, target] if any(options) else [None], needed)
+        return Preparation([source, target] if any(options) else [None], needed, tuple(notes))
 
     def extract(
         self, voxels: Voxels, batch: Sequence[Extraction[_Regions, _Elements]]

@@ -27,13 +27,13 @@ from gpufc.engine.analysis import (
     Analysis,
     ExtractedTarget,
     Extraction,
+    PlanItem,
     Preparation,
     Target,
     Variant,
 )
 from gpufc.engine.commits import FileWriter, ResultData, Sidecar
 from gpufc.engine.naming import atlas_holders, free_name
-from gpufc.engine.planning import PlanItem
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError

@@ -39,6 +39,13 @@ class Variant(Generic[Options]):
     origin: Origin | None = None  # what its key's atlas stands for
 
 
+class PlanItem(NamedTuple):
+    """Each of these variants, for each of these runs."""
+
+    variants: Sequence[Variant]
+    runs: Sequence[Run]
+
+
 def joined_entities(run: Run) -> tuple[tuple[str, str], ...]:
     """Return the entities that runs share if they may be joined."""
     return tuple(pair for pair in run.entities if pair[0] not in _JOINED_OVER)

@@ -1,33 +1,23 @@
 """From runs and variants to results: make tasks of them, skip what is done, and run the rest."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
-from gpufc.engine.analysis import Target, Variant, joined_entities
+from gpufc.engine.analysis import PlanItem, Target, joined_entities
 from gpufc.engine.commits import Committer
 from gpufc.engine.jobs import check_out, run_tasks
+from gpufc.engine.plan_checks import check_plan
 from gpufc.engine.replacements import Replacements
 from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.resuming import Inputs, is_current
 from gpufc.engine.summary import Summary
 from gpufc.engine.worker import ScanWorker, Task, runs_of
-from gpufc.errors import InputError
 from gpufc.io.runs import Run
 from gpufc.store.results.entries import Entry
 from gpufc.store.results.result_store import ResultStore
 
 _ABSENT_NOTE = "An input file cannot be reached, so the finished result is kept as it is."
-log = logging.getLogger("gpufc")
-
-
-class PlanItem(NamedTuple):
-    """Each of these variants, for each of these runs."""
-
-    variants: Sequence[Variant]
-    runs: Sequence[Run]
 
 
 def run_plan(
@@ -35,7 +25,7 @@ def run_plan(
 ) -> Summary:
     """Compute whatever part of a plan OUT does not hold yet."""
     check_out(store)
-    _check_confounds(plan)
+    check_plan(plan)
     summary = Summary(store.out)
     survey = _Survey(store, summary)
     tasks = [task for whole in _tasks(plan) if (task := survey.unfinished(whole))]
@@ -50,56 +40,6 @@ def run_plan(
     for old, new in survey.superseded:
         committer.supersede(old, new)
     return summary
-
-
-def _check_confounds(plan: Sequence[PlanItem]) -> None:
-    for variants, runs in plan:
-        _check_distinct(runs)
-        _check_denoised(variants, runs)
-        if any(
-            run.confounds or run.motion or run.signals or run.wm or run.csf or run.stored
-            for run in runs
-        ):
-            continue
-        for strategy in (variant.strategy for variant in variants):
-            if any(not entry.startswith("global_signal") for entry in strategy.regressors):
-                raise InputError(
-                    f"The strategy '{strategy.name}' needs confounds, and {runs[0].bold} has none. "
-                    "Give them with --confounds or --motion, or in a manifest, or pass --denoise "
-                    "baseline; or, if it is denoised already, --denoise none."
-                )
-    denoised_by = {run.denoised_by for _, runs in plan for run in runs if run.denoised_by}
-    strategies = (variant.strategy for variants, _ in plan for variant in variants)
-    for name in sorted({s.name for s in strategies if denoised_by and (s.high_pass or s.low_pass)}):
-        log.warning(
-            "%s has denoised these series, and the strategy '%s' filters them again, which can "
-            "bring back what was removed. Pass --denoise none to take them as they are.",
-            " and ".join(sorted(denoised_by)),
-            name,
-        )
-
-
-def _check_denoised(variants: Sequence[Variant], runs: Sequence[Run]) -> None:
-    run = next((run for run in runs if run.denoised_by), None)
-    strategy = next((variant.strategy for variant in variants if variant.strategy.regressors), None)
-    if run and strategy:
-        raise InputError(
-            f"{run.denoised_by} has denoised {run.bold} already, and the strategy "
-            f"'{strategy.name}' would regress confounds from it again. Pass --denoise none."
-        )
-
-
-def _check_distinct(runs: Sequence[Run]) -> None:
-    """Two runs of one name would replace each other's result, or be joined as if they were two."""
-    seen: dict[object, Run] = {}
-    for run in runs:
-        twin = seen.setdefault((run.entities, run.form), run)
-        if twin is not run:
-            raise InputError(
-                f"{twin.atlas or twin.bold} and {run.atlas or run.bold} would both give the result "
-                f"{run.name}. List one of them in a manifest; --save-denoised takes a run with at "
-                "most one atlas or series of its own."
-            )
 
 
 def _tasks(plan: Sequence[PlanItem]) -> Iterator[Task]:

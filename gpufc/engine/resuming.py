@@ -11,6 +11,7 @@ from gpufc.io.atlases.label_names import find_label_files
 from gpufc.io.names import image_files, split_labels
 from gpufc.io.runs import COMPANIONS, Run
 from gpufc.io.signatures import file_signature
+from gpufc.io.tables.motion_units import sidecar_of
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.results.corrections import missed_correction
 from gpufc.store.results.entries import Entry, digest
@@ -57,13 +58,9 @@ def run_signature(run: Run) -> str:
     facts += [(name, file_signature(path), labels) for name, (path, labels) in regions.items()]
     if run.stored:
         return digest([stated_signature(run), facts])
-    described = run.confounds and _sidecar_of(run.confounds)
+    described = run.confounds and sidecar_of(run.confounds)
     paths = [*image_files(run.bold), described, *run.sidecars, *dict(run.signals).values()]
     return digest([[file_signature(path) for path in [*paths, *_label_files(run)] if path], facts])
-
-
-def _sidecar_of(table: str) -> str:
-    return os.path.splitext(table)[0] + ".json"
 
 
 def _label_files(run: Run) -> Iterable[str]:
@@ -80,7 +77,7 @@ def _files_by_role(run: Run) -> Iterator[tuple[str, str]]:
         files = [path] if role.endswith("_surface") else image_files(path)
         yield from ((f"{role} {number}", file) for number, file in enumerate(files))
     for role in paths.keys() & {"confounds", "motion"}:
-        if os.path.lexists(sidecar := _sidecar_of(paths[role])):
+        if os.path.lexists(sidecar := sidecar_of(paths[role])):
             yield f"{role} sidecar", sidecar
     yield from run.signals
     yield from ((os.path.basename(path), path) for path in (*run.sidecars, *_label_files(run)))

@@ -14,8 +14,8 @@ from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
-from gpufc.store.results.entries import Origin, RunRecord
 from gpufc.scan.denoising.fitting import filtered_bands
+from gpufc.store.results.entries import Origin, RunRecord
 from gpufc.store.scratch import FrameAllocator
 from gpufc.version import __version__
 

@@ -12,7 +12,7 @@ from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.images import Image, open_image, read_frames
 from gpufc.io.images.gifti import read_mesh
 from gpufc.io.images.masks import read_mask, read_region
-from gpufc.io.names import hemispheres
+from gpufc.io.names import image_files
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import COMPANIONS, Run
 from gpufc.io.tables.confound_tables import read_confounds
@@ -54,13 +54,18 @@ def _open_files(run: Run) -> Scan:
     tr, notes = repetition_time(run, image)
     confounds = _confounds(run, image)
     companions = filter(None, (getattr(run, name) for name in COMPANIONS))
+    mask = read_mask(run.mask, image.geometry, image.path, notes) if run.mask else None
     return Scan(
         geometry=image.geometry,
         frames=image.frames,
         tr=tr,
-        mask=read_mask(run.mask, image.geometry, image.path) if run.mask else None,
+        mask=mask,
         confounds=confounds,
-        sources=(*hemispheres(run.bold), *companions, *dict(run.signals).values()),
+        sources=(
+            *dict.fromkeys((run.bold, *image_files(run.bold))),
+            *companions,
+            *dict(run.signals).values(),
+        ),
         notes=(*image.notes, *notes, *(confounds.notes if confounds else ())),
         dtype=np.dtype(image.dtype.name),
         slope=image.slope,
@@ -72,7 +77,8 @@ def _open_files(run: Run) -> Scan:
 def _registered(run: Run, scan: Scan) -> Parcellation:
     """The user vouches for this atlas's space, whatever template its name still holds."""
     atlas = replace(load_atlas(f"own={run.atlas}", labels=run.atlas_labels), template=None)
-    return atlas.on(scan.geometry, space=None, mask=scan.mask, scan=run.bold)
+    placed = atlas.on(scan.geometry, space=None, mask=scan.mask, scan=run.bold)
+    return replace(placed, notes=atlas.notes_on(placed, scan.mask))
 
 
 def _check_series(image: Image) -> None:

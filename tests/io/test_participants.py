@@ -68,3 +68,12 @@ def test_spellings_of_a_category(tmp_path, caplog, cells, levels, warning):
     people = read_participants(tmp_path / "p.tsv", [str(n) for n in range(len(cells))])
     assert people.column("group").tolist() == (levels or cells)
     assert warning in caplog.text if warning else not caplog.text
+
+
+def test_a_table_that_names_the_visit_too(tmp_path):
+    (path := tmp_path / "people.csv").write_text("id,age\nHCA1_V1_MR,40\n1000_20227_2_0,50\n")
+    assert read_participants(path, ["1000", "HCA1"]).numbers("age").tolist() == [50, 40]
+    assert read_participants(path, ["HCA1V1MR"]).numbers("age").tolist() == [40]
+    path.write_text("id,age\nHCA1_V1_MR,40\nHCA1_V2_MR,42\n")
+    with pytest.raises(InputError, match="one row for each person"):
+        read_participants(path, ["HCA1"])

@@ -139,9 +139,9 @@ def _own_atlases(runs: Sequence[Run], labels: str | None) -> list[tuple[AtlasCho
                 f"--atlas-labels names the parcels of one atlas, and {run.bold} has several. Leave "
                 "it out: a series has its names, and atlas-NAME_dseg.tsv names an image's."
             )
-        for one in run.per_atlas or (run,):
-            groups[own_atlas_name(one)].append(
-                replace(one, atlas_labels=labels or one.atlas_labels)
+        for with_atlas in run.per_atlas or (run,):
+            groups[own_atlas_name(with_atlas)].append(
+                replace(with_atlas, atlas_labels=labels or with_atlas.atlas_labels)
             )
     if not any(groups):
         if runs and runs[0].atlas_folder:
@@ -174,6 +174,7 @@ def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Preparation[Parcel
         notes = atlas.notes_on(placed, scan.mask)
     elif scan.atlas:
         placed = scan.atlas()
+        notes = placed.notes
     else:
         raise InputError(
             "The run has no atlas. Fill in its atlas in the manifest, or give --atlas."

@@ -15,10 +15,10 @@ from gpufc.commands.common.parameters import Option
 from gpufc.commands.pint.group_results import PintGroup
 from gpufc.commands.pint.search import PERSONAL, TEMPLATE, PintAnalysis
 from gpufc.engine.analysis import (
+    PlanItem,
     Variant,
 )
 from gpufc.engine.naming import atlas_holders, free_name
-from gpufc.engine.planning import PlanItem
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError

@@ -14,9 +14,9 @@ from gpufc.commands.common.options import ScanOptions, choices
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.run.connectivity import Connectivity, Reduction
 from gpufc.engine.analysis import (
+    PlanItem,
     Variant,
 )
-from gpufc.engine.planning import PlanItem
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import join_some

@@ -40,13 +40,6 @@ _REGISTER = (
 
 
 @dataclass(frozen=True, eq=False)
-class Placed(Parcellation):
-    """Parcels on a run, with what the user should know of how they were matched to it."""
-
-    notes: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
 class Atlas:
     """Named parcels, and where they lie in the atlas's own geometry."""
 
@@ -58,7 +51,7 @@ class Atlas:
     notes: tuple[str, ...]
     geometry: Geometry = field(repr=False)
     _weights: csc_array = field(repr=False)  # parcels x elements
-    _placed: dict[Hashable, Placed] = field(default_factory=dict, repr=False)
+    _placed: dict[Hashable, Parcellation] = field(default_factory=dict, repr=False)
     _lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
     @property
@@ -93,9 +86,9 @@ class Atlas:
         """Warn of what `on` accepts, such as an overlap that an unregistered brain can reach."""
         share, _ = _overlap(placed, mask)
         if share >= GOOD_SHARE_OF_ATLAS:
-            return notes_of(placed)
+            return placed.notes
         overlap = f"Only {share:.0%} of {self.name} lies within the run. Check the registration."
-        return (*notes_of(placed), overlap)
+        return (*placed.notes, overlap)
 
     def _check_space(self, geometry: Geometry, space: str | None, scan: str) -> None:
         if form_of(geometry) != self.form:
@@ -122,7 +115,7 @@ class Atlas:
             f"The atlas {self.path} is in {self.template}, and {scan} is in {where}. {_REGISTER}"
         )
 
-    def _place(self, target: Geometry, scan: str) -> Placed:
+    def _place(self, target: Geometry, scan: str) -> Parcellation:
         source = self.geometry
         used = np.diff(self._weights.indptr) > 0
         labelled = np.flatnonzero(used)
@@ -145,14 +138,14 @@ class Atlas:
         sizes = (
             weights.sum(axis=1) + self._weights[:, outside_target].sum(axis=1) * voxel_volume_ratio
         )
-        return Placed(self.parcels, weights, sizes, self.centroids_mm)
+        return Parcellation(self.parcels, weights, sizes, self.centroids_mm)
 
-    def _name_regions(self, regions: Regions, scan: str) -> Placed:
+    def _name_regions(self, regions: Regions, scan: str) -> Parcellation:
         """Give a regional series the names and places of the atlas that it was made with."""
         count = len(self.parcels.labels)
         rows, notes = match_columns(regions, self.parcels, scan, self.path)
         weights = csr_array((np.ones(len(rows)), (rows, range(len(rows)))), (count, len(rows)))
-        return Placed(self.parcels, weights, np.ones(count), self.centroids_mm, tuple(notes))
+        return Parcellation(self.parcels, weights, np.ones(count), self.centroids_mm, tuple(notes))
 
     @cached_property
     def centroids_mm(self) -> np.ndarray:
@@ -166,10 +159,6 @@ class Atlas:
                 f"the run, of which it covers {of_run:.0%}. {_REGISTER} If the two are aligned, "
                 "and the run holds only a part of the brain, crop the atlas to that part."
             )
-
-
-def notes_of(placed: Parcellation) -> tuple[str, ...]:
-    return placed.notes if isinstance(placed, Placed) else ()
 
 
 def own_regions(regions: Regions) -> Parcellation:

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gpufc.errors import InputError, join_some
-from gpufc.io.atlases.atlas import Placed, notes_of
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.atlases.spheres import Sphere, place_spheres, read_spheres
 from gpufc.io.images import open_image, read_values
@@ -19,7 +18,7 @@ from gpufc.io.runs import Run
 from gpufc.io.signatures import file_signature
 from gpufc.scan.data.coordinates import centroids
 from gpufc.scan.data.geometry import form_of
-from gpufc.scan.data.parcellation import Parcels
+from gpufc.scan.data.parcellation import Parcellation, Parcels
 
 
 class RegionSpec(NamedTuple):
@@ -87,7 +86,7 @@ def _sphere_seeds(path: str, radius_mm: float) -> SeedFile:
     return SeedFile(names, spheres=spheres, notes=notes)
 
 
-def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Placed:
+def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Parcellation:
     """Return the seeds as parcels, which may overlap."""
     rows, notes = [], [note for seed_file in files for note in seed_file.notes]
     size = scan.geometry.size
@@ -96,7 +95,7 @@ def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Placed:
             atlas = load_atlas(seed_file.region.spec)
             placed = atlas.on(scan.geometry, space=run.space, mask=None, scan=run.bold)
             rows.append(placed.weights)
-            notes += [*atlas.notes, *notes_of(placed)]
+            notes += [*atlas.notes, *placed.notes]
             continue
         if seed_file.region:
             spec = seed_file.region.spec
@@ -114,4 +113,4 @@ def place_seeds(files: Sequence[SeedFile], run: Run, scan: Scan) -> Placed:
     names = tuple(name for seed_file in files for name in seed_file.names)
     parcels = Parcels(tuple(range(1, len(names) + 1)), names, ("",) * len(names))
     places = centroids(weights, scan.geometry)
-    return Placed(parcels, weights, weights.sum(axis=1), places, tuple(dict.fromkeys(notes)))
+    return Parcellation(parcels, weights, weights.sum(axis=1), places, tuple(dict.fromkeys(notes)))

@@ -17,6 +17,8 @@ _COUNTERS = ("time", "frame", "volume", "index", "timepoint", "file", "sub-brick
 _OF_REGIONS = ("region", "roi", "parcel", "label", "name", "node")
 _TRANSPOSE = "If its regions are in rows, transpose it: frames go in rows."
 
+_MARK = re.compile(r"^(#+|'(?=[-+=@]))")  # of a comment, or of a formula that is to stay text
+
 
 def open_regional(path: str) -> Image:
     notes: list[str] = []
@@ -40,7 +42,7 @@ def _read_text(path: str) -> tuple[Regions, np.ndarray, list[str]]:
     table = read_table(path, header=None)
     _check_first_column(table)
     values = table.matrix()
-    names = tuple(name.lstrip("#") for name in table.columns)
+    names = tuple(_MARK.sub("", name) for name in table.columns)
     if table.has_header and not all(map(is_number, table.columns)):
         return Regions(names), values, []
     if table.has_header:

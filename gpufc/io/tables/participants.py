@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ ID_COLUMNS = (
     "file_id",
 )
 _PLACEHOLDER = -9999  # ABIDE's word for a missing value
+_VISIT = re.compile(r"(?<=\d)(_V\d+_MR|_\d+_\d_0)$")
 log = logging.getLogger("gpufc")
 
 
@@ -75,7 +76,7 @@ def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> 
     known = set(map(_loose, subjects))
 
     def count_matches(column: str) -> int:
-        return len(known & {_loose(_label(cell)) for cell in table.text(column) if cell})
+        return len(known & {_loose(_label(cell, known)) for cell in table.text(column) if cell})
 
     column = max(columns, key=count_matches)
     rows = _match(table, column, subjects)
@@ -87,9 +88,12 @@ def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> 
     return Participants(table, tuple(subjects), rows)
 
 
-def _label(cell: str) -> str:
+def _label(cell: str, known: Collection[str]) -> str:
     text = re.sub(r"(?i)^'?(sub[-_])?", "", cell)
-    return safe_label(re.sub(r"^(\d+)[.,]0+$", r"\1", text))
+    label = safe_label(re.sub(r"^(\d+)[.,]0+$", r"\1", text))
+    # HCP Lifespan and UK Biobank name a folder for the person and the visit.
+    person = safe_label(_VISIT.sub("", text))
+    return person if _loose(label) not in known and _loose(person) in known else label
 
 
 def _loose(label: str) -> str:
@@ -104,7 +108,7 @@ def _match(table: Table, column: str, subjects: Sequence[str]) -> tuple[int | No
     for row, cell in enumerate(table.text(column)):
         if cell is None or cell == "no_filename":  # as ABIDE marks people without a scan
             continue
-        label = _label(cell)
+        label = _label(cell, rivals)
         if exact.setdefault(label, row) != row:
             raise _duplicate_error(table, [exact[label], row], cell)
         if label not in rivals.get(_loose(label), ()):

@@ -25,6 +25,7 @@ class Parcellation:
     # view, or in the medial wall). Coverage is the usable weight over this.
     sizes: np.ndarray
     centroids_mm: np.ndarray  # parcels x 3; NaN where the atlas has no coordinates
+    notes: tuple[str, ...] = ()  # what the user should know of how they were matched to it
 
     @property
     def probabilistic(self) -> bool:
