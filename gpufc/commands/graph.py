@@ -126,7 +126,7 @@ def graph(
         sets = cohorts.choose_sets(store, "series", atlas, variant, task, space)
         derivations = [graph for each in sets for graph in _of_connectomes(measures, each)]
     summary = run_derivations(derivations, store, compute)
-    conclude(store, "graph")
+    conclude(store, "graph", tasks=as_list(task), space=space)
     return summary
 
 

@@ -19,6 +19,9 @@ from gpufc.engine.resources import TaskResources
 from gpufc.engine.resuming import run_signature
 from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.engine.summary import Summary
+from gpufc.errors import InputError, join_some
+from gpufc.io.names import split_labels
+from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.store import scans
 from gpufc.store.results.entries import RunRecord
@@ -60,7 +63,7 @@ def ingest(
     request = ScanRequest(input, None, "cpu", **options)
     where = scans.Location.of(store).path
     summary, todo = Summary(where if scans.is_remote(where) else Path(where)), []
-    exists = scans.is_scan_store(where)
+    exists, changed = scans.is_scan_store(where), []
     for run in request.runs:
         run = _told_apart(run, where) if exists and run.subject_guessed else run
         stored = scans.stored_record(where, run.name) if exists else None
@@ -71,10 +74,14 @@ def ingest(
             log.warning(
                 "%s replaces %s as the stored run %s.", run.bold, stored.sources[0], run.name
             )
+        elif stored:
+            changed.append(run.name)
         if request.dry_run:
             summary.plan(run, 1)
         else:
             todo.append(run)
+    if changed:
+        log.warning("Storing again, since their files have changed: %s.", join_some(changed, 3))
     if not todo:
         return summary
     with execute(partial(_store_run, where), todo, request.compute) as results, writing_to(where):
@@ -111,11 +118,24 @@ def _row(run: Run) -> RunRecord:
     return RunRecord(run.name, dict(run.entities))
 
 
+def _refuse_a_loss(store: str, run: Run, scan: Scan) -> None:
+    """The store may hold the only copy of a file that has been deleted since."""
+    if not (stored := scans.stored_record(store, run.name)) or stored.sources[0] != run.bold:
+        return
+    lost = [path for path in stored.sources if not os.path.exists(split_labels(path)[0])]
+    if lost and len(scan.sources) < len(stored.sources):
+        raise InputError(
+            f"{run.name} was stored with {join_some(lost)}, which is gone, so the stored run "
+            "is kept. Put that back; or, to store the run without it, use another store."
+        )
+
+
 def _store_run(store: str, run: Run, _: TaskResources) -> RunRecord:
     row = _row(run)
     with recording_outcome([row], run.bold), writing_to(store):
         signature = run_signature(run)
         scan = open_scan(run)
         row.notes += scan.notes
+        _refuse_a_loss(store, run, scan)
         scans.write_scan(store, run, scan, signature)
     return row

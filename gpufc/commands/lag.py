@@ -29,7 +29,7 @@ from gpufc.engine.analysis import (
     Variant,
 )
 from gpufc.engine.commits import ResultData
-from gpufc.engine.naming import atlas_holders, free_name
+from gpufc.engine.naming import atlas_holders, free_name, has_settings
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
@@ -48,7 +48,7 @@ from gpufc.scan.measures.joining import join_regional
 from gpufc.scan.measures.regions import RegionalRequest, RegionalSeries, regional_series
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.entries import EntryKey, Origin, digest, pack_elements
+from gpufc.store.results.entries import Entry, EntryKey, Origin, digest, pack_elements
 from gpufc.store.results.sets import ResultSet
 from gpufc.store.scans import own_atlas_name
 
@@ -172,10 +172,14 @@ def lag(
         name = "To".join(region.name if region else "brain" for region in named)
         paths = " ".join(region.spec for region in regions if region)
         origin = Origin(name, paths, digest([*map(map_files.region_content, regions)]))
+        signatures = [region and region.signature for region in regions]
+
+        def made(entry: Entry) -> bool:
+            return has_settings(entry, float(entry.info.get("MaxLag", max_lag)), *signatures)
+
         if not all(is_named(str(spec)) for spec in (source, target) if spec):
-            holders = atlas_holders(request.store, origin, lambda entry: bool(entry.geometry))
+            holders = atlas_holders(request.store, origin, made)
             name = free_name(origin, holders, "To choose a name, give NAME=PATH.")
-        signatures = (region and region.signature for region in regions)
         maps = variants(_LagMap(tables, max_lag), name, origin, regions, *signatures)
         plan.append(PlanItem(maps, map_files.runs_for(regions, request.runs)))
     return request.run("lag", plan)

@@ -33,7 +33,7 @@ from gpufc.engine.analysis import (
     Variant,
 )
 from gpufc.engine.commits import FileWriter, ResultData, Sidecar
-from gpufc.engine.naming import atlas_holders, free_name
+from gpufc.engine.naming import atlas_holders, free_name, has_settings
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
@@ -53,7 +53,6 @@ from gpufc.store.atomic import write_bytes
 from gpufc.store.dense import check_space, write_dense
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
 from gpufc.store.results.entries import (
-    Entry,
     EntryKey,
     Origin,
     digest,
@@ -156,14 +155,8 @@ def seed(
     )
     label, variants = origin.natural_name, list[Variant]()
     if files and name is _UNASKED:
-        names = tuple(name for file in files for name in file.names)
-
-        def made(entry: Entry) -> bool:
-            return not entry.parcels or request.store.parcels(entry.parcels).names == names
-
-        label = free_name(
-            origin, atlas_holders(request.store, origin, made), "To choose, give --name."
-        )
+        holders = atlas_holders(request.store, origin, lambda entry: has_settings(entry, facts))
+        label = free_name(origin, holders, "To choose, give --name.")
     for strategy in strategies:
         if files:
             key = EntryKey("seed", label, strategy.name)

@@ -70,6 +70,11 @@ class Target(NamedTuple, Generic[Options]):
     def atlas(self) -> str:
         return self.variant.key.atlas
 
+    @property
+    def origins(self) -> dict[str, Origin]:
+        origins = {"atlas": self.variant.origin, "subject": self.runs[0].subject_origin}
+        return {of: Origin(*origin) for of, origin in origins.items() if origin}
+
     def superseded(self, store: ResultStore) -> list[Entry]:
         """Return the entries that hold its runs under other names: apart, or else joined."""
         names = {run.name for run in self.runs}

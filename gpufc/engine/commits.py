@@ -1,7 +1,7 @@
 """The one way in which results enter OUT."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from gpufc.scan.data.parcellation import Parcels
 from gpufc.store import atomic, derivatives
 from gpufc.store.results import packs
 from gpufc.store.results.corrections import CORRECTIONS, missed_correction
-from gpufc.store.results.entries import Entry, EntryKey, RunRecord
+from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord
 from gpufc.store.results.result_store import ResultStore
 
 Sidecar: TypeAlias = dict[str, Any]  # the content of a result's JSON files
@@ -93,13 +93,26 @@ class Committer:
             for path, partial in staged.items():
                 atomic.put_in_place(partial, path)
 
-    def supersede(self, old: Entry, new: Entry) -> None:
-        """End an entry whose runs belong to one of another name, as when runs become joined."""
-        if new.status == "failed" and old.status != "failed":
-            failure = Entry(old.key, "failed", new.inputs, new.settings, new.rows)
-            self.commit(old.entities, [(failure, ResultData({}))])
-        else:
-            self.commit(old.entities, [(_retirement(old), ResultData({}))])
+    def supersede(self, old: Entry, successors: Sequence[str]) -> None:
+        """End an entry whose runs belong to other results, as when runs become joined.
+
+        If any of its runs has failed there, it is kept, as outdated.
+        """
+        finished = {row.run for row in old.rows if row.status != "failed"}
+        for name in successors:
+            entry = self.store.entries(name)[old.key]
+            new = entry.failure or entry
+            if failed := [r for r in new.rows if r.status == "failed" and r.run in finished]:
+                failure = Entry(old.key, "failed", new.inputs, new.settings, failed)
+                self.commit(old.entities, [(failure, ResultData({}))])
+                return
+        self.commit(old.entities, [(_retirement(old), ResultData({}))])
+
+    def record_moves(self, moves: Iterable[tuple[Origin, str]]) -> None:
+        """Keep track of files that are found elsewhere, so that an edit there keeps their name."""
+        with writing_to(self.store.out):
+            for origin, path in moves:
+                packs.add_place(self.store, origin, path)
 
     def _describe(self, entry: Entry, data: ResultData, stack: ExitStack) -> dict[Path, Path]:
         """Fill in an entry, and return its files with their hidden names."""
@@ -161,3 +174,8 @@ def _is_derived(entry: Entry, source: Entry) -> bool:
 
 def _retirement(entry: Entry) -> Entry:
     return Entry(entry.key, "retired", "", "", [], derived_from=entry.derived_from)
+
+
+def moves_of(entry: Entry, origins: Mapping[str, Origin]) -> set[tuple[Origin, str]]:
+    """Return the files behind a finished entry's names, each with the place that it has now."""
+    return {(known, origins[of].path) for of, known in entry.origins.items() if of in origins}

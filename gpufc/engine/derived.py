@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from gpufc.engine.commits import Committer, ResultData, new_entry
+from gpufc.engine.commits import Committer, ResultData, moves_of, new_entry
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.jobs import check_out, run_tasks
 from gpufc.engine.replacements import Replacements
@@ -47,16 +47,19 @@ def run_derivations(
     """Compute those that OUT does not hold yet."""
     check_out(store)
     summary, todo, replacements = Summary(store.out), [], Replacements()
+    committer, moves = Committer(store), set[tuple[Origin, str]]()
     for derivation in derivations:
         entry = store.entries(result_name(derivation.entities)).get(derivation.key)
         if entry and _is_finished(store, derivation, entry):
             summary.add([(str(derivation.key), derivation.record)], skipped=True)
+            moves |= moves_of(entry, derivation.origins)
             continue
         if entry:
             replacements.add(entry, derivation.settings, derivation.inputs)
         todo.append(derivation)
     replacements.announce()
-    run_tasks(_DerivingWorker(Committer(store)), todo, compute, summary)
+    run_tasks(_DerivingWorker(committer), todo, compute, summary)
+    committer.record_moves(moves)
     return summary
 
 

@@ -4,12 +4,15 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 from itertools import count
 from typing import NamedTuple
 
+from gpufc.engine.resuming import settings_digest
 from gpufc.io.names import image_files, safe_label, split_extension
 from gpufc.io.runs import Run
 from gpufc.io.signatures import content_digest
+from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.results.entries import Entry, Origin
 from gpufc.store.results.result_store import ResultStore
 
@@ -66,21 +69,30 @@ def _distinction(path: str, other: str) -> str:
 
 
 def atlas_holders(
-    entries: Iterable[Entry], origin: Origin, made_it: Callable[[Entry], bool]
+    store: ResultStore, origin: Origin, made_it: Callable[[Entry], bool], subject: str | None = None
 ) -> Iterator[Holder]:
     """Yield what has the names that an atlas, or the like, could get.
 
-    `made_it` tells whether the thing made an entry of version 1, which records no origin.
+    `made_it` tells whether the thing made an entry of version 1, which records no origin. An
+    atlas of one `subject`'s own shares its name with other people's.
     """
-    natural = origin.natural_name.lower()
-    for entry in entries:
+    natural, places = origin.natural_name.lower(), cache(store.places)
+    for entry in store:
         name, known = entry.key.atlas, entry.origins.get("atlas")
+        if subject not in (None, entry.entities["sub"]):
+            continue
         if entry.status == "failed" or not name.lower().startswith(natural):
             continue
         if known and known.natural_name.lower() == natural:
-            yield Holder(name, known.path, known.content == origin.content)
+            yield from (Holder(name, at, known.content == origin.content) for at in places(known))
         else:
             yield Holder(name, "", not known and name.lower() == natural and made_it(entry))
+
+
+def has_settings(entry: Entry, *facts: object) -> bool:
+    """Tell whether an entry was made with these, under its own strategy; yes, if it has none."""
+    stated = entry.info.get("Strategy")
+    return not stated or entry.settings == settings_digest(Strategy(**stated), *facts)
 
 
 def subject_origin(subject: str, path: str) -> Origin:
@@ -93,17 +105,20 @@ def subject_in(store: ResultStore, origin: Origin, is_input_of: Callable[[Entry]
     def holders() -> Iterator[Holder]:
         for name in store.names():
             if name.lower().startswith(f"sub-{origin.natural_name.lower()}"):
-                yield from (holder(e) for e in store.entries(name).values() if e.status != "failed")
+                for entry in store.entries(name).values():
+                    if entry.status != "failed" and not entry.derived_from:
+                        yield from holders_in(entry)
 
-    def holder(entry: Entry) -> Holder:
+    def holders_in(entry: Entry) -> list[Holder]:
         subject, known = entry.entities["sub"], entry.origins.get("subject")
         if known and known.natural_name == origin.natural_name:
-            return Holder(subject, known.path, known.content == origin.content)
+            is_same = known.content == origin.content
+            return [Holder(subject, path, is_same) for path in store.places(known)]
         if subject != origin.natural_name:
-            return Holder(subject, "", False)
+            return [Holder(subject, "", False)]
         # Version 1 records the path of a scan alone, and only once it has finished.
         path = next(iter(entry.info.get("Sources", ())), "" if entry.rows else origin.path)
-        return Holder(subject, path, is_input_of(entry))
+        return [Holder(subject, path, is_input_of(entry))]
 
     return free_name(origin, holders(), SUBJECT_REMEDY)
 

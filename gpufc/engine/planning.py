@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from gpufc.engine.analysis import PlanItem, Target, joined_entities
-from gpufc.engine.commits import Committer
+from gpufc.engine.commits import Committer, moves_of
 from gpufc.engine.jobs import check_out, run_tasks
 from gpufc.engine.plan_checks import check_plan
 from gpufc.engine.replacements import Replacements
@@ -14,7 +14,7 @@ from gpufc.engine.resuming import Inputs, is_current
 from gpufc.engine.summary import Summary
 from gpufc.engine.worker import ScanWorker, Task, runs_of
 from gpufc.io.runs import Run
-from gpufc.store.results.entries import Entry
+from gpufc.store.results.entries import Entry, Origin
 from gpufc.store.results.result_store import ResultStore
 
 _ABSENT_NOTE = "An input file cannot be reached, so the finished result is kept as it is."
@@ -37,8 +37,9 @@ def run_plan(
         return summary
     committer = Committer(store)
     run_tasks(ScanWorker(committer), tasks, compute, summary)
-    for old, new in survey.superseded:
-        committer.supersede(old, new)
+    for old, successors in survey.superseded.values():
+        committer.supersede(old, successors)
+    committer.record_moves(survey.moves)
     return summary
 
 
@@ -65,7 +66,9 @@ class _Survey:
     def __init__(self, store: ResultStore, summary: Summary) -> None:
         self.store, self.summary = store, summary
         self.replacements = Replacements()
-        self.superseded: list[tuple[Entry, Entry]] = []  # by finished entries, and still there
+        # Entries whose runs will be held under other names, with those names.
+        self.superseded: dict[object, tuple[Entry, list[str]]] = {}
+        self.moves: set[tuple[Origin, str]] = set()
 
     def unfinished(self, task: Task) -> Task:
         """Return the targets that are still to do, and count the others in the summary."""
@@ -74,13 +77,15 @@ class _Survey:
         todo, done = [], []
         for target in task:
             variant, others = target.variant, target.superseded(self.store)
+            for old in others:
+                self.superseded.setdefault((old.name, old.key), (old, []))[1].append(target.name)
             if entry := stored[target.name].get(variant.key):
                 inputs = Inputs.joined(target.runs, of_runs)
                 if self._is_finished(target, entry, inputs):
                     notes = [_ABSENT_NOTE] if inputs.any_absent else []
                     rows = (replace(row, notes=row.notes + notes) for row in entry.rows)
                     done += [(variant.key.variant, row) for row in rows]
-                    self.superseded += [(old, entry) for old in others]
+                    self.moves |= moves_of(entry, target.origins)
                     continue
                 self.replacements.add(entry, variant.settings, inputs, target.runs[0])
             for old in others:

@@ -30,12 +30,15 @@ class Replacements:
             message = _REPLACED + "which have another atlas or other settings under that name"
         elif corrected := missed_correction(entry):
             message = _REDONE + f"gpufc has corrected {corrected}"
-        elif inputs is None or inputs.are_those_of(entry):
+        elif inputs is None or not inputs.differ_from(entry):
             return
-        elif run and _is_other_scan(entry, run):
-            message = _REPLACED + "which came from other scans of the same names"
+        elif run and (source := _other_source(entry, run)):
+            where = "other scans of the same names" if os.path.exists(source) else "another folder"
+            message = _REPLACED + f"which came from {where}"
+        elif lost := inputs.lost_since(entry):
+            message = _REDONE + f"they have lost their {join_some(lost)}"
         else:
-            message = _REDONE + "their input files have changed"
+            message = _REDONE + "their input files, or the options that describe them, have changed"
         self._names[message, f"{entry.key.atlas} {entry.key.variant}".strip()][entry.name] = None
 
     def announce(self, dry_run: bool = False) -> None:
@@ -44,9 +47,9 @@ class Replacements:
             log.warning("%s%s: %s.", "(Dry run) " if dry_run else "", text, join_some(names, 3))
 
 
-def _is_other_scan(entry: Entry, run: Run) -> bool:
-    """A scan in another place is taken for another one, unless it is seen to be a copy."""
+def _other_source(entry: Entry, run: Run) -> str | None:
+    """Return an entry's scan if it lay in another place, unless this one is seen to be its copy."""
     [source, *_] = entry.info["Sources"]
-    if run.stored or source == run.bold:
-        return False
-    return not os.path.exists(source) or content_digest(source) != content_digest(run.bold)
+    if run.stored or source == run.bold or content_digest(source) == content_digest(run.bold):
+        return None
+    return source

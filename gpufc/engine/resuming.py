@@ -126,6 +126,14 @@ class Inputs:
     def are_those_of(self, entry: Entry) -> bool:
         return entry.inputs == self.digest and entry.input_files in ({}, self.files)
 
+    def differ_from(self, entry: Entry) -> bool:
+        return self.contradict(entry) if self.any_absent else not self.are_those_of(entry)
+
+    def lost_since(self, entry: Entry) -> list[str]:
+        """Name the companion files that an entry had, and that are not found any more."""
+        roles = entry.input_files.keys() - self.files.keys()
+        return sorted({role.strip("0123456789 ") for role in roles})
+
     def contradict(self, entry: Entry) -> bool:
         """Tell whether some input is known to differ from an entry's. One that is gone is not."""
         if not entry.input_files:  # only the digest of them all is known

@@ -15,7 +15,7 @@ from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
 from gpufc.scan.denoising.fitting import filtered_bands
-from gpufc.store.results.entries import Origin, RunRecord
+from gpufc.store.results.entries import RunRecord
 from gpufc.store.scratch import FrameAllocator
 from gpufc.version import __version__
 
@@ -78,19 +78,15 @@ class ScanWorker:
     ) -> VariantRecords:
         entries = {}
         for target, rows in records.items():
-            variant, first = target.variant, target.runs[0]
+            variant = target.variant
             entry = new_entry(
                 variant.key, Inputs.joined(target.runs, inputs), variant.settings, rows
             )
-            origins = {"atlas": variant.origin, "subject": first.subject_origin}
-            entry.origins = {of: Origin(*origin) for of, origin in origins.items() if origin}
+            entry.origins = target.origins
             entries[target] = entry
         for targets in grouped(list(records), lambda target: target.name):
             made = [(entries[target], results.get(target, ResultData({}))) for target in targets]
             self.committer.commit(targets[0].entities, made)
-        for target, entry in entries.items():
-            for old in target.superseded(self.committer.store):
-                self.committer.supersede(old, entry)
         return [(target.variant.key.variant, row) for target in records for row in records[target]]
 
 

@@ -1,6 +1,7 @@
 """A cohort analysis keeps the results that it does not recompute, and records its own."""
 
 import json
+import shutil
 
 import pytest
 
@@ -63,3 +64,19 @@ def test_compare(out):
         v: x["Settings"]["ComparedWith"] for (v, _), x in record(out / "group/compare.json").items()
     }
     assert compared["9p"] == ["Demo 9p"] and len(compared["36p"]) == 3
+
+
+def test_a_copy_of_the_table_is_no_other_model(copy_of_demo, tmp_path, caplog):
+    table = copy_of_demo / "sourcedata/simulated/participants.tsv"
+    model = {"formula": "age", "test": "age", "variant": "9p", "device": "cpu", "name": "copies"}
+    for participants in (table, shutil.copy(table, tmp_path)):
+        gpufc.glm(copy_of_demo, participants=participants, **model)
+    assert "another model" not in caplog.text
+
+
+def test_comparing_one_variant_keeps_the_tests_between_all(copy_of_demo):
+    gpufc.compare(copy_of_demo, device="cpu")
+    paths = [copy_of_demo / f"group/compare_{name}.tsv" for name in ("anova", "pairs")]
+    before = [path.read_bytes() for path in paths]
+    gpufc.compare(copy_of_demo, device="cpu", variant="9p")
+    assert [path.read_bytes() for path in paths] == before

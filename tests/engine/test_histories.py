@@ -83,7 +83,8 @@ class Histories(RuleBasedStateMachine):
         if what == "bold":
             save(run.values + rng.normal(0, 30, run.values.shape).astype("f4"), run.bold)
         elif what == "table":  # at times with enough motion to be excluded
-            moved = run.confounds.assign(trans_x=rng.normal(0, rng.choice([0.01, 1]), 60))
+            shifts, turns = rng.normal(0, rng.choice([0.01, 1]), (2, 60))
+            moved = run.confounds.assign(trans_x=shifts, rot_x=turns / 50)
             moved.to_csv(run.table, sep="\t", index=False)
         elif what == "mask":
             save((rng.random(self.study.mask.shape) > 0.1).astype(np.uint8), run.mask)
@@ -165,7 +166,10 @@ class Histories(RuleBasedStateMachine):
         tables = list(self.study.out.glob("group/graph/*nodes.tsv"))
         assert tables or not (required and connectomes)
         for path in tables:
-            measured = {e.name for e in store if e.key.command == "graph"} & connectomes.keys()
+            graphs = [entry for entry in store if entry.key.command == "graph"]
+            if not required and any(entry.damaged for entry in graphs):
+                return  # the table may be from before the damage
+            measured = {entry.name for entry in graphs} & connectomes.keys()
             people = {}
             for name in measured:
                 strongest = np.sort(np.tanh(connectomes[name]))[-8:].clip(0)

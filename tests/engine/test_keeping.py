@@ -215,3 +215,70 @@ def test_parcels_that_are_empty_or_dark_are_named(study):
     run.values -= run.values.mean(axis=3, keepdims=True)
     run.write()
     assert "near 0" not in "".join(study.run().notes)
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_joining_or_parting_keeps_the_work_of_a_run_that_fails(tmp_path, joined):
+    study = Study(tmp_path, ["sub-0_run-1", "sub-0_run-2"], frames=100)
+    study.run(denoise=study.strategy(join_runs=joined))
+    kept = {p: c for p, c in tables(study.out).items() if "run-1" not in p.name}
+    study.runs[1].bold.write_bytes(b"cut short")
+    for _ in range(2):
+        assert study.run(denoise=study.strategy(join_runs=not joined)).failed == 1
+        assert kept and kept.items() <= tables(study.out).items()
+        assert len(study.results.names()) == 1
+
+
+def test_a_lost_companion_is_named_and_does_not_cost_a_stored_run(four, caplog):
+    four.run()
+    gpufc.ingest(four.root, store := four.folder / "scans.zarr", workers=1)
+    four.runs[0].mask.unlink()
+    four.runs[1].table.unlink()
+    four.run()
+    assert "lost their mask" in caplog.text
+    assert gpufc.ingest(four.root, store, workers=1).failed == 2
+    assert four.run(input=store, out=four.folder / "other").ok == 4
+
+
+def test_a_guessed_name_follows_its_file(tmp_path):
+    def run(folder, seed=None):
+        path = tmp_path / folder / "rest.tsv"
+        if seed is not None:
+            path.parent.mkdir(exist_ok=True)
+            np.savetxt(path, np.random.default_rng(seed).normal(size=(100, 6)), delimiter="\t")
+        gpufc.run(path, tmp_path / "out", tr=2, denoise="none", device="cpu", workers=1)
+        return [name.split("_")[0] for name in gpufc.open_results(tmp_path / "out").names()]
+
+    run("a", 0)
+    gpufc.graph(tmp_path / "out", cost=0.5, workers=1)
+    assert run("c", 1) == ["sub-rest", "sub-rest+c"]
+    (tmp_path / "a").rename(tmp_path / "b")
+    assert run("b") == run("b", 2) == ["sub-rest", "sub-rest+c"]
+    assert run("a", 3) == ["sub-rest", "sub-rest+a", "sub-rest+c"]
+
+
+def test_the_mean_graph_is_of_the_task_asked_for_and_names_newcomers(four, caplog):
+    def people():
+        return json.loads((four.out / "group/graph/cohort.json").read_text())["Results"][0][
+            "People"
+        ]
+
+    four.add("sub-0_task-nback", 100)
+    four.run()
+    gpufc.graph(four.out, cost=0.5, workers=1)
+    gpufc.graph(four.out, cost=0.5, workers=1, task="nback")
+    four.add("sub-4_task-rest", 100)
+    four.run()
+    assert people() == ["0"]
+    assert group_test(four.out, measure="strength")[0] == 4
+    assert "`gpufc graph` has not measured: sub-4" in caplog.text
+
+
+def test_people_whom_new_settings_exclude_count_as_having_them(four):
+    four.add("sub-4_task-rest", 100)
+    shifts, turns = np.random.default_rng(0).normal(0, 1, (2, 100))
+    shaken = four.runs[0].confounds.assign(trans_x=shifts, rot_x=turns / 50)
+    shaken.to_csv(four.runs[0].table, sep="\t", index=False)
+    four.run(denoise=four.strategy())
+    summary = four.run(denoise=four.strategy(max_mean_fd=0.5), participant_label=["0", "1", "2"])
+    assert summary.excluded == 1 and gpufc.graph(four.out, cost=0.5, workers=1).ok == 2

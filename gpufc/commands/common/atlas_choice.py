@@ -12,8 +12,7 @@ import numpy as np
 
 from gpufc.commands.common.options import as_list
 from gpufc.engine.analysis import Preparation
-from gpufc.engine.naming import Holder, atlas_holders, free_name
-from gpufc.engine.resuming import settings_digest
+from gpufc.engine.naming import Holder, atlas_holders, free_name, has_settings
 from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas import Atlas
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
@@ -24,7 +23,6 @@ from gpufc.io.runs import Run
 from gpufc.scan.data.coordinates import centroids
 from gpufc.scan.data.geometry import Grayordinates
 from gpufc.scan.data.parcellation import Parcellation
-from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.results.entries import Entry, Origin, digest
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.scans import own_atlas_name
@@ -94,16 +92,10 @@ def _free_name(
     def made(entry: Entry) -> bool:
         if "Aggregate" not in entry.info:
             return entry.parcels in (None, digest(atlas.parcels))
-        strategy, how = (
-            Strategy(**entry.info["Strategy"]),
-            map(entry.info.get, ("Aggregate", "Level")),
-        )
-        return entry.settings == settings_digest(strategy, atlas.digest, *how)
+        return has_settings(entry, atlas.digest, *map(entry.info.get, ("Aggregate", "Level")))
 
-    # An atlas of one person's own shares its name with other people's.
     subjects = {str(run.entity("sub")) for run in runs}
     is_personal = len(subjects) == 1 and f"sub-{min(subjects)}" in atlas.path
-    entries = (e for e in store if not is_personal or e.entities["sub"] in subjects)
     beside = (
         Holder(
             choice.name,
@@ -112,7 +104,9 @@ def _free_name(
         )
         for choice in chosen
     )
-    holders = chain(atlas_holders(entries, origin, made), beside)
+    holders = chain(
+        atlas_holders(store, origin, made, min(subjects) if is_personal else None), beside
+    )
     return free_name(origin, holders, "To choose a name, give --atlas NAME=PATH.")
 
 

@@ -1,6 +1,7 @@
 """What the commands on OUT share: the device, the people's values, and their covariates."""
 
 import logging
+import os
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from gpufc.commands import load_command
 from gpufc.commands.common.options import Names, as_list
 from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice, join_some
+from gpufc.io.signatures import content_digest
 from gpufc.io.tables.participants import complete, read_participants
 from gpufc.scan.data.voxels import Frames
 from gpufc.store.results.membership import result_sets
@@ -56,6 +58,13 @@ def _say_who_is_missing(result_set: ResultSet) -> None:
     result_set.check_complete()
     for remark in result_set.remarks():
         log.warning(remark)
+
+
+def table_setting(path: object) -> dict[str, str] | None:
+    """Describe a table for a record: by its content, since a copy of it makes no other model."""
+    if path is None:
+        return None
+    return {"File": os.path.basename(str(path)), "Digest": content_digest(str(path))}
 
 
 def local_backend(device: str) -> Backend:

@@ -1,11 +1,12 @@
 """Summing up OUT in runs.tsv, the group's files and report.html."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 from gpufc.commands import COMMANDS, load_command
 from gpufc.commands.common.declaration import Command, GroupResults
@@ -24,23 +25,33 @@ from gpufc.store.results.runs_table import write_runs_table
 from gpufc.store.results.sets import ResultSet
 
 log = logging.getLogger("gpufc")
+_Scope = dict[str, Any]  # the Tasks and Space of a group result; empty if it is of all
 
 
-def conclude(store: ResultStore, name: str, group_results: GroupResults | None = None) -> None:
+def conclude(
+    store: ResultStore,
+    name: str,
+    group_results: GroupResults | None = None,
+    *,
+    tasks: Sequence[str] = (),
+    space: str | None = None,
+) -> None:
     """Sum up OUT at the end of a command that stores results.
 
-    Its group results are written again, and so are those of others whose cohort it has changed.
+    Its group results are written again, for these tasks and this space if any are given. So are
+    those of others whose cohort it has changed.
     """
     with writing_to(store.out), folder_lock(store.out):
         sets = _sum_up(store)
         describe = group_results or load_command(name).group_results
+        scope = {"Tasks": list(tasks), "Space": space} if tasks or space else {}
         if describe and sets is None:
             sets = result_sets(store)
         for command, of_command in groupby(sets or (), attrgetter("command")):
             if command != name:
-                _update_group(store, list(of_command), load_command(command).group_results, False)
+                _update_group(store, list(of_command), load_command(command).group_results)
             else:
-                _update_group(store, list(of_command), describe, True)
+                _update_group(store, list(of_command), describe, scope)
 
 
 @contextmanager
@@ -78,19 +89,28 @@ def _publish(store: ResultStore, *sections: Section) -> None:
 
 
 def _update_group(
-    store: ResultStore, sets: list[ResultSet], describe: GroupResults | None, always: bool
+    store: ResultStore,
+    sets: list[ResultSet],
+    describe: GroupResults | None,
+    asked: _Scope | None = None,
 ) -> None:
-    """Write one command's group files and its section. A set that is no cohort says so instead."""
+    """Write one command's group files and its section. A set that is no cohort says so instead.
+
+    Unless its command has `asked`, a result keeps its scope, and is written only if it changed.
+    """
     if describe is None:
         return
     name = sets[0].command
     recorded = read_record(record := store.out / "group" / name / RECORD)
     section, results = Section(name, load_command(name).title), []
-    for result_set in sets:
+    for whole_set in sets:
+        known = recorded.get((whole_set.atlas, whole_set.variant, ""))
+        scope = _recorded_scope(known) if asked is None else asked
+        if not (result_set := _within(whole_set, scope)):
+            continue
         result = CohortResult(result_set, {}, list(result_set.people), files=result_set.group_files)
-        known = recorded.get(result.key)
         untouched = not (result_set.changed or result_set.left_out)  # since version 1
-        if not always and (known["Sources"] == result_set.digest if known else untouched):
+        if asked is None and (known["Sources"] == result_set.digest if known else untouched):
             continue
         blocks, whole = _group_blocks(describe, result_set)
         if whole and not blocks:  # it is not this command's to describe, as another PINT template
@@ -99,11 +119,25 @@ def _update_group(
             result.people, result.files = [], []
             _remove_unrecorded(record.parent, result_set, known)
         section.parts[f"{result_set.atlas}_{result_set.variant}"] = blocks
-        result.settings = {key: result_set.info.get(key) for key in load_command(name).settings}
+        settings = {key: result_set.info.get(key) for key in load_command(name).settings}
+        result.settings = settings | scope
         results.append(result)
     if results:
         update_record(record, results)
         _publish(store, section)
+
+
+def _recorded_scope(recorded: Mapping[str, Any] | None) -> _Scope:
+    settings = recorded["Settings"] if recorded else {}
+    return {key: settings[key] for key in ("Tasks", "Space") if key in settings}
+
+
+def _within(whole: ResultSet, scope: _Scope) -> ResultSet | None:
+    if not scope:
+        return whole
+    key = attrgetter("command", "atlas", "variant")
+    sets = result_sets(whole.store, scope["Tasks"], scope["Space"])
+    return next((result_set for result_set in sets if key(result_set) == key(whole)), None)
 
 
 def _group_blocks(describe: GroupResults, result_set: ResultSet) -> tuple[list[Block], bool]:
@@ -111,6 +145,8 @@ def _group_blocks(describe: GroupResults, result_set: ResultSet) -> tuple[list[B
     try:
         result_set.check_complete()
         if not result_set.entries:
+            for remark in result_set.remarks():
+                log.warning(remark)
             return [*result_set.remarks()], False
         blocks = list(describe(result_set))
     except InputError as error:

@@ -1,5 +1,8 @@
 """`gpufc compare`: rank the atlases and variants in OUT."""
 
+import logging
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -12,13 +15,16 @@ from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import publishing
 from gpufc.engine.faults import writing_to
 from gpufc.engine.resources import ComputeOptions
-from gpufc.store.cohort_records import CohortResult, merge_table, update_record
-from gpufc.store.derivatives import write_table
+from gpufc.errors import join_some
+from gpufc.store.cohort_records import CohortResult, merge_table, read_record, update_record
+from gpufc.store.derivatives import Row, write_table
 from gpufc.store.results.membership import result_sets
 from gpufc.store.results.sets import open_store
 
 if TYPE_CHECKING:
     import pandas as pd
+
+log = logging.getLogger("gpufc")
 
 
 @command(reads_connectomes=True)
@@ -89,7 +95,7 @@ def compare(
         "ComparedWith": [result_set.label for result_set in sets],
     }
     results = [CohortResult(result_set, settings, cohort.subjects) for result_set in sets]
-    keys, labels = {(row["atlas"], row["variant"]) for row in rows}, {s.label for s in scored}
+    keys = {(row["atlas"], row["variant"]) for row in rows}
     with publishing(store) as sections:
         folder = store.out / "group"
         for name, table in {"": rows, "_people": scoring.people_rows(scored)}.items():
@@ -98,10 +104,31 @@ def compare(
                 table,
                 lambda row: (row["atlas"], row["variant"]) in keys,
             )
-        merge_table(
-            folder / "compare_pairs.tsv", pairs, lambda row: bool({row["a"], row["b"]} & labels)
-        )
-        write_table(folder / "compare_anova.tsv", anova)
+        _write_tests(folder, results, anova, pairs)
         update_record(folder / "compare.json", results)
         sections.append(comparison(scored, anova, pairs))
     return pd.DataFrame(rows)
+
+
+def _write_tests(
+    folder: Path, results: Sequence[CohortResult], anova: list[Row], pairs: list[Row]
+) -> None:
+    """Earlier tests between variants stay, unless they are redone or a variant has changed."""
+    recorded = read_record(folder / "compare.json")
+    compared = {result.source.label for result in results}
+    changed = {
+        result.source.label
+        for result in results
+        if result.key in recorded and recorded[result.key]["Sources"] != result.source.digest
+    }
+
+    def is_replaced(row: Row) -> bool:
+        pair = {row["a"], row["b"]}
+        return pair <= compared or bool(pair & changed)
+
+    merge_table(folder / "compare_pairs.tsv", pairs, is_replaced)
+    path = folder / "compare_anova.tsv"
+    if changed and not anova and path.exists():
+        log.warning("Removed %s, since %s has changed.", path, join_some(sorted(changed)))
+    if anova or changed:
+        write_table(path, anova)

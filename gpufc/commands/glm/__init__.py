@@ -85,7 +85,7 @@ def glm(
         "Formula": formula,
         "Test": test,
         "Tasks": as_list(task),
-        "Participants": participants,
+        "Participants": cohorts.table_setting(participants),
     }
     title = f"Testing {test} ({measure})" + (f": {name}" if name else "")
     rows, results = list[Row](), []

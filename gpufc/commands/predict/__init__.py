@@ -187,6 +187,7 @@ def predict(
     settings |= {
         key: as_list(given[key]) for key in ("kernel", "features", "covariate", "network", "task")
     }
+    settings["participants"] = cohorts.table_setting(participants)
     results = [
         CohortResult(
             each,

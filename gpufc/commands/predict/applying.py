@@ -1,6 +1,7 @@
 """`gpufc predict --apply`: a saved model on another cohort."""
 
 import logging
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -88,7 +89,11 @@ def apply_model(
             gap=predicted - observed,
         )
     folder = store.out / "group" / f"apply-{folder_word(name or target or saved.target)}"
-    settings = {"Model": str(path), "ModelDigest": content_digest(str(path)), "Target": target}
+    settings = {
+        "Model": os.path.basename(str(path)),
+        "ModelDigest": content_digest(str(path)),
+        "Target": target,
+    }
     results = [CohortResult(each, settings, list(each.people), "svr") for each in same]
     with publishing(store):
         _, replaced = merge_tables(folder, outcome.tables, same, "svr")

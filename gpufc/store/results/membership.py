@@ -54,6 +54,8 @@ def _add(result_set: ResultSet, entry: Entry) -> None:
     records = records_of(entry)
     result_set.statuses.update(record.status for record in records)
     result_set.problems += (record for record in records if record.status != "ok")
+    if entry.status == "excluded":
+        result_set.excluded.append(entry)
     if entry.status != "ok":
         return
     reason = _unfitness(entry)
@@ -97,13 +99,13 @@ def _drop_renamed(result_set: ResultSet, scans: dict[str, str]) -> None:
 
 def _keep_latest_settings(result_set: ResultSet) -> None:
     """Once most people have new settings, those who cannot be run again must not block the rest."""
-    entries = list(result_set.entries.values())
+    entries = [*result_set.entries.values(), *result_set.excluded]
     if not entries or not (latest := max(entries, key=lambda entry: entry.created)).created:
         return
     people = {entry.entities["sub"] for entry in entries}
     renewed = {entry.entities["sub"] for entry in entries if entry.settings == latest.settings}
     if len(renewed) > len(people) / 2:
-        earlier = [entry.name for entry in entries if entry.settings != latest.settings]
+        earlier = [e.name for e in result_set.entries.values() if e.settings != latest.settings]
         result_set.leave_out(earlier, "with different settings than the latest (run them again)")
 
 
@@ -128,7 +130,11 @@ def _keep_one_space(result_set: ResultSet) -> None:
 
 
 def _follow_sources(derived: ResultSet, retired: list[Entry], sets: _Sets) -> None:
-    for entry in [*derived.entries.values(), *retired]:
+    made = [*derived.entries.values(), *retired]
+    if of_sources := sets.get(made[0].key._replace(command=made[0].derived_from)):
+        known = {entry.name for entry in made} | derived.left_out.keys()
+        derived.lacking = [name for name in of_sources.entries if name not in known]
+    for entry in made:
         sources = sets.get(entry.key._replace(command=entry.derived_from))
         source = sources.entries.get(entry.name) if sources else None
         if source and entry.status == "ok" and source_digest(source) == entry.inputs:

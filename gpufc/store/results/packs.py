@@ -1,5 +1,6 @@
 """Writing results.zarr, which only the engine does. `result_store` has the schema."""
 
+import os
 import secrets
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -13,7 +14,7 @@ import orjson
 from gpufc.scan.data.geometry import Geometry, fingerprint
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.store.atomic import PARTIAL, atomic_folder, remove, size_of
-from gpufc.store.results.entries import NOT_STORED, Entry, digest
+from gpufc.store.results.entries import NOT_STORED, Entry, Origin, digest
 from gpufc.store.results.result_store import FORMAT, VERSION, ResultStore, children
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import write_array
@@ -46,6 +47,15 @@ def add_parcels(store: ResultStore, parcels: Parcels) -> str:
     if not size_of(store.path / "parcels" / name / "zarr.json"):
         _write_group(store.path / "parcels" / name, **asdict(parcels))
     return name
+
+
+def add_place(store: ResultStore, origin: Origin, path: str) -> None:
+    """Record that a file has moved, or has been copied."""
+    known = store.places(origin)
+    paths = list(dict.fromkeys([*filter(os.path.lexists, known), path]))
+    if paths != known:
+        _write_group(store.path / "places")
+        _write_group(store.path / "places" / digest([*origin]), paths=paths)
 
 
 def add_pack(

@@ -5,6 +5,7 @@
     results.zarr/                   attributes: format, version
       parcels/<digest>/             attributes: labels, names, networks
       geometries/<digest>/          attributes: a description of the grid or mesh, and its members
+      places/<digest>/              attributes: paths, where a named file has been since it moved
       results/<name>/<pack>/        a float32 vector; attributes: entities, entries
 
 A *result* is a run, or several joined runs. An *entry* is what one command made of it with one
@@ -38,7 +39,7 @@ from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.store.atomic import size_of
 from gpufc.store.derivatives import file_name, result_stem
-from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord
+from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord, digest
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import StoredArray, plain_shard_bytes
 from gpufc.store.zarr.stored_geometry import unpack_geometry
@@ -174,6 +175,12 @@ class ResultStore:
 
     def geometry(self, entry: Entry) -> Geometry:
         return _geometry(f"{self.path}/geometries/{entry.geometry}")
+
+    def places(self, origin: Origin) -> list[str]:
+        """Return where the file behind a name was last seen, with its copies."""
+        with suppress(OSError, InputError):
+            return _attributes(self.path / "places" / digest([*origin]))["paths"]
+        return [origin.path]
 
     def parcels(self, name: str) -> Parcels:
         stored = _attributes(self.path / "parcels" / name)

@@ -39,6 +39,8 @@ class ResultSet:
     entries: dict[str, Entry] = field(default_factory=dict)  # the cohort's, by name
     left_out: dict[str, tuple[Entry, str]] = field(default_factory=dict)  # finished, and why not
     awaited: list[str] = field(default_factory=list)  # derived entries whose source has changed
+    lacking: list[str] = field(default_factory=list)  # sources that have no derived entry
+    excluded: list[Entry] = field(default_factory=list)
     group_files: list[Path] = field(default_factory=list)  # as they are written
     changed: float = 0.0  # when the last command that touched it started
     statuses: Counter[str] = field(default_factory=Counter)  # of the runs
@@ -53,7 +55,7 @@ class ResultSet:
     def digest(self) -> str:
         """Changes whenever the cohort's results do."""
         made = [(e.name, e.inputs, e.settings, e.revision) for e in self.entries.values()]
-        return digest([made, self.awaited])
+        return digest([made, self.awaited + self.lacking])
 
     def leave_out(self, names: Iterable[str], reason: str) -> None:
         for name in list(names):
@@ -64,6 +66,8 @@ class ResultSet:
         names = defaultdict(list)
         for name, (_, reason) in self.left_out.items():
             names[reason].append(name)
+        if self.lacking:
+            names[f"that `gpufc {self.command}` has not measured"] = self.lacking
         return [
             f"{self.label}: left out {len(of_reason)} result(s) {reason}: {join_some(of_reason)}."
             for reason, of_reason in names.items()
