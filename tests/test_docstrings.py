@@ -45,7 +45,7 @@ def test_examples_run(module, demo, tmp_path, monkeypatch):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("function", public_callables())
+@pytest.mark.parametrize("function", list(public_callables()))
 def test_a_function_has_its_arguments_its_result_and_an_example(function):
     names = [name for name in inspect.signature(function).parameters if name != "self"]
     assert sorted(documented(function)) == sorted(names)

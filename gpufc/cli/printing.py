@@ -93,12 +93,14 @@ def conclude(summary: Summary, dry_run: bool = False) -> None:
 
 def _list_plan(summary: Summary) -> None:
     for scan, results, size in summary.planned:
-        print(f"{scan}\t{results} result(s)" + (f"\t{size / 1e6:,.1f} MB" if size else ""))
+        source = "stored means" if size == 0 else f"read {size / 1e6:,.1f} MB" if size else "read"
+        print(f"{scan}\t{results} result(s)\t{source}")
     results = sum(results for _, results, _ in summary.planned)
+    read = sum(size != 0 for _, _, size in summary.planned)
     size = sum(size or 0 for _, _, size in summary.planned)
     print(
-        f"To do: {results} result(s) from {len(summary.planned)} scan(s), {size / 1e9:,.2f} GB to "
-        f"read. Done before: {summary.skipped}. Nothing was written."
+        f"To do: {results} result(s) from {len(summary.planned)} scan(s); {read} to read "
+        f"({size / 1e9:,.2f} GB). Done before: {summary.skipped}. Nothing was written."
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gpufc.backend import Backend
 from gpufc.commands.common import map_files
 from gpufc.commands.common import options as shared
-from gpufc.commands.common.atlas_choice import AtlasChoice, choose_atlases, is_named, place_atlas
+from gpufc.commands.common.atlas_choice import choose_atlases, is_named
 from gpufc.commands.common.connectome_files import parcel_notes, table_writer
 from gpufc.commands.common.declaration import ResultArray, command
 from gpufc.commands.common.inputs import ScanRequest
@@ -23,10 +23,13 @@ from gpufc.engine.analysis import (
     ExtractedTarget,
     Extraction,
     Options,
+    ParcelExtract,
+    ParcelOptions,
     PlanItem,
     Preparation,
-    Prepared,
     Variant,
+    VoxelAnalysis,
+    join_extracts,
 )
 from gpufc.engine.commits import ResultData
 from gpufc.engine.naming import atlas_holders, free_name, has_settings
@@ -39,13 +42,10 @@ from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.io.strategy_files import load_strategies
 from gpufc.report.page import Block
-from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.design import need_tr
 from gpufc.scan.denoising.voxelwise import denoised, join_dense
 from gpufc.scan.measures.delays import LagPlan, check_max_lag, plan_lags, projections, whole
-from gpufc.scan.measures.joining import join_regional
-from gpufc.scan.measures.regions import RegionalRequest, RegionalSeries, regional_series
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
 from gpufc.store.results.entries import Entry, EntryKey, Origin, digest, pack_elements
@@ -55,7 +55,7 @@ from gpufc.store.scans import own_atlas_name
 _MATRICES = {"delay": "delay", "peak": "peakcorrelation"}  # stored arrays, and their stat- in files
 _PROJECTIONS = {"lag": "lag", "weighted_lag": "weightedlag"}
 _Regions = tuple[RegionSpec | None, ...]  # the one to map and the one it is behind; None is all
-_Elements = list[np.ndarray | None]  # of those regions
+_Sides = list[np.ndarray | None]  # the elements of those regions
 
 
 def _group_results(result_set: ResultSet) -> Iterator[Block]:
@@ -161,11 +161,16 @@ def lag(
             for strategy in strategies
         ]
 
-    if atlas or (not mapped and any(map(own_atlas_name, request.runs))):
+    if atlas or (not mapped and any(run.means_in or own_atlas_name(run) for run in request.runs)):
         delays = _ParcelDelays(tables, max_lag)
         for choice, runs in choose_atlases(atlas, atlas_labels, request.runs, request.store):
             plan.append(
-                PlanItem(variants(delays, choice.name, choice.origin, choice, choice.digest), runs)
+                PlanItem(
+                    variants(
+                        delays, choice.name, choice.origin, ParcelOptions(choice), choice.digest
+                    ),
+                    runs,
+                )
             )
     if mapped or not plan:
         named = regions if target else regions[:1]
@@ -186,11 +191,11 @@ def lag(
 
 
 @dataclass(frozen=True)
-class _Lag(Analysis[Options, Prepared, Extract]):
+class _Lag(Analysis[Options, Extract]):
     max_lag: float
 
     def plan(self, item: ExtractedTarget) -> LagPlan:
-        trs = {need_tr(extract.scan.tr, "a delay") for extract in item.extracts}
+        trs = {need_tr(extract.facts.tr, "a delay") for extract in item.extracts}
         if len(trs) > 1:
             raise InputError(
                 "Runs with different TRs cannot be joined for delays. Set join_runs = false."
@@ -211,23 +216,13 @@ class _Lag(Analysis[Options, Prepared, Extract]):
     def result(self, backend: Backend, item: ExtractedTarget[Options, Extract]) -> ResultData: ...
 
 
-class _ParcelDelays(_Lag[AtlasChoice, Parcellation, RegionalSeries]):
+class _ParcelDelays(_Lag[ParcelOptions, ParcelExtract]):
     """The delays between all parcels."""
 
-    def prepare(self, options: AtlasChoice, run: Run, scan: Scan) -> Preparation[Parcellation]:
-        need_tr(scan.tr, "a delay")
-        return place_atlas(options, run, scan)
-
-    def extract(
-        self, voxels: Voxels, batch: Sequence[Extraction[AtlasChoice, Parcellation]]
-    ) -> list[RegionalSeries]:
-        requests = [RegionalRequest(item.prepared, item.fitted) for item in batch]
-        return regional_series(voxels, requests)
-
     def result(
-        self, backend: Backend, item: ExtractedTarget[AtlasChoice, RegionalSeries]
+        self, backend: Backend, item: ExtractedTarget[ParcelOptions, ParcelExtract]
     ) -> ResultData:
-        regional, plan = item.joined(partial(join_regional, backend)), self.plan(item)
+        regional, plan = item.joined(partial(join_extracts, backend)).regional, self.plan(item)
         series, parcels = regional.series, regional.parcellation.parcels
         matrices = backend.lag_matrices(plan.pack(backend, series), None, plan.search, True)
         lags = backend.download(projections(backend, plan, series.shape[1], whole(series), None))
@@ -245,10 +240,10 @@ class _ParcelDelays(_Lag[AtlasChoice, Parcellation, RegionalSeries]):
         return ResultData(arrays, parcels=parcels, files=files, notes=notes)
 
 
-class _LagMap(_Lag[_Regions, _Elements, list[Voxels]]):
+class _LagMap(_Lag[_Regions, list[Voxels]], VoxelAnalysis[_Regions, _Sides, list[Voxels]]):
     """The mean delay of each voxel of one region behind those of another."""
 
-    def prepare(self, options: _Regions, run: Run, scan: Scan) -> Preparation[_Elements]:
+    def prepare(self, options: _Regions, run: Run, scan: Scan) -> Preparation[_Sides]:
         need_tr(scan.tr, "a delay")
         map_files.map_ending(scan.geometry)
         notes: list[str] = []
@@ -260,7 +255,7 @@ class _LagMap(_Lag[_Regions, _Elements, list[Voxels]]):
         return Preparation([source, target] if any(options) else [None], needed, tuple(notes))
 
     def extract(
-        self, voxels: Voxels, batch: Sequence[Extraction[_Regions, _Elements]]
+        self, voxels: Voxels, batch: Sequence[Extraction[_Regions, _Sides]]
     ) -> list[list[Voxels]]:
         return [[denoised(voxels, item.fitted, side) for side in item.prepared] for item in batch]
 
@@ -283,6 +278,6 @@ class _LagMap(_Lag[_Regions, _Elements, list[Voxels]]):
         }
         files[named("boldmap.json", stat="lag")] = write_sidecar
         arrays["elements"] = pack_elements(source.elements, geometry.size)
-        if (mask := item.extracts[0].scan.mask) is not None:  # to draw the map on
+        if (mask := source.mask) is not None:  # to draw the map on
             arrays["mask"] = pack_elements(mask, geometry.size)
         return ResultData(arrays, files=files, geometry=geometry)

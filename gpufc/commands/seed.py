@@ -24,13 +24,13 @@ from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions, as_list
 from gpufc.commands.common.parameters import Option
 from gpufc.engine.analysis import (
-    Analysis,
     ExtractedTarget,
     Extraction,
     PlanItem,
     Preparation,
     Target,
     Variant,
+    VoxelAnalysis,
 )
 from gpufc.engine.commits import FileWriter, ResultData, Sidecar
 from gpufc.engine.naming import atlas_holders, free_name, has_settings
@@ -175,7 +175,7 @@ class _Extract(NamedTuple):
     voxels: Voxels
 
 
-class _SeedMaps(Analysis[_SeedFiles, Parcellation, _Extract]):
+class _SeedMaps(VoxelAnalysis[_SeedFiles, Parcellation, _Extract]):
     def prepare(self, options: _SeedFiles, run: Run, scan: Scan) -> Preparation[Parcellation]:
         map_files.map_ending(scan.geometry)
         seeds = place_seeds(options, run, scan)

@@ -12,12 +12,16 @@ from gpufc.engine.commits import ResultData
 from gpufc.errors import InputError
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
+from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.strategy import Strategy
+from gpufc.scan.measures.joining import join_regional
+from gpufc.scan.measures.regions import RegionalSeries
 from gpufc.store.derivatives import file_name, result_name, result_stem
 from gpufc.store.results.entries import Entry, EntryKey, Origin
 from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import AtlasChoice, RunMeans
 
 Options = TypeVar("Options")  # what tells an analysis's variants apart, beside their strategy
 Prepared = TypeVar("Prepared")  # what it works out before a scan is read, such as placed parcels
@@ -106,7 +110,7 @@ class RunExtract(NamedTuple, Generic[Extract]):
     """What was extracted from one of a target's runs."""
 
     run: Run
-    scan: Scan
+    facts: RunMeans  # such as its TR
     fitted: FittedStrategy
     value: Extract
 
@@ -124,15 +128,48 @@ class ExtractedTarget(NamedTuple, Generic[Options, Extract]):
         return join(values) if self.target.variant.strategy.join_runs else values[0]
 
 
+class ParcelOptions(NamedTuple):
+    """Options that ask for an atlas's denoised series, which the engine itself extracts."""
+
+    atlas: AtlasChoice
+    aggregate: str = "mean"
+    level: str = "region"
+    with_geometry: bool = False  # and the parcels' weights on it
+
+
+class ParcelExtract(NamedTuple):
+    regional: RegionalSeries
+    slices: dict[str, np.ndarray]  # for the report
+    geometry: Geometry | None
+
+
+def join_extracts(backend: Backend, runs: list[ParcelExtract]) -> ParcelExtract:
+    return runs[0]._replace(regional=join_regional(backend, [run.regional for run in runs]))
+
+
 @dataclass(frozen=True)
-class Analysis(ABC, Generic[Options, Prepared, Extract]):
-    """A method, in three steps. It is hashed and sent to workers, so it holds only settings."""
+class Analysis(ABC, Generic[Options, Extract]):
+    """A method. It is hashed and sent to workers, so it holds only settings.
+
+    Unless it is a `VoxelAnalysis`, it takes `ParcelOptions` and gets a `ParcelExtract`; and then a
+    scan whose means are stored is not read.
+    """
 
     tables: bool  # whether to write plain files beside the store
 
     def missing(self, target: Target[Options], entry: Entry) -> bool:
         """Tell whether an entry that is up to date lacks an array or file that is asked for."""
         return self.tables and not entry.files
+
+    @abstractmethod
+    def finish(
+        self, backend: Backend, batch: Sequence[ExtractedTarget[Options, Extract]]
+    ) -> Sequence[ResultData | InputError]:
+        """Return the result of each target of a batch, or what fails that target alone."""
+
+
+class VoxelAnalysis(Analysis[Options, Extract], Generic[Options, Prepared, Extract]):
+    """A method that needs the voxels themselves."""
 
     @abstractmethod
     def prepare(self, options: Options, run: Run, scan: Scan) -> Preparation[Prepared]:
@@ -146,9 +183,3 @@ class Analysis(ABC, Generic[Options, Prepared, Extract]):
         self, voxels: Voxels, batch: Sequence[Extraction[Options, Prepared]]
     ) -> list[Extract]:
         """Return what each variant of a batch needs of one run."""
-
-    @abstractmethod
-    def finish(
-        self, backend: Backend, batch: Sequence[ExtractedTarget[Options, Extract]]
-    ) -> Sequence[ResultData | InputError]:
-        """Return the result of each target of a batch, or what fails that target alone."""

@@ -18,6 +18,7 @@ from gpufc.store.results import packs
 from gpufc.store.results.corrections import CORRECTIONS, missed_correction
 from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord
 from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import RunMeans
 
 Sidecar: TypeAlias = dict[str, Any]  # the content of a result's JSON files
 FileWriter: TypeAlias = Callable[[Sidecar, Path], object]
@@ -92,6 +93,10 @@ class Committer:
             packs.add_pack(store, name, entities, stored)
             for path, partial in staged.items():
                 atomic.put_in_place(partial, path)
+
+    def keep_means(self, means: RunMeans) -> None:
+        with writing_to(self.store.out):
+            packs.write_means(self.store, means)
 
     def supersede(self, old: Entry, successors: Sequence[str]) -> None:
         """End an entry whose runs belong to other results, as when runs become joined.

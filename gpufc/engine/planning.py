@@ -6,13 +6,15 @@ from dataclasses import replace
 
 from gpufc.engine.analysis import PlanItem, Target, joined_entities
 from gpufc.engine.commits import Committer, moves_of
+from gpufc.engine.extraction import will_read
 from gpufc.engine.jobs import check_out, run_tasks
 from gpufc.engine.plan_checks import check_plan
 from gpufc.engine.replacements import Replacements
 from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.resuming import Inputs, is_current
+from gpufc.engine.run_source import RunSource
 from gpufc.engine.summary import Summary
-from gpufc.engine.worker import ScanWorker, Task, runs_of
+from gpufc.engine.worker import ScanWorker, Task, runs_of, variants_of
 from gpufc.io.runs import Run
 from gpufc.store.results.entries import Entry, Origin
 from gpufc.store.results.result_store import ResultStore
@@ -33,7 +35,8 @@ def run_plan(
     if dry_run:
         for task in tasks:
             for run in runs_of(task):
-                summary.plan(run, sum(run in target.runs for target in task))
+                variants = variants_of(run, task)
+                summary.plan(run, len(variants), will_read(RunSource(run, store), variants))
         return summary
     committer = Committer(store)
     run_tasks(ScanWorker(committer), tasks, compute, summary)

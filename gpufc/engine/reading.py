@@ -1,30 +1,31 @@
-"""One read of one scan, for every variant that is wanted of it."""
+"""One pass over a scan's values, which reduces them to means and holds those that are needed."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from functools import partial
-from typing import TypeVar
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from gpufc.engine.analysis import Extraction, RunExtract, Variant
-from gpufc.engine.faults import recording_outcome
+from gpufc.backend import get_backend
 from gpufc.engine.resources import TaskResources
 from gpufc.errors import InputError
+from gpufc.io.images.inflating import release_buffers
 from gpufc.io.opened_scan import Scan
 from gpufc.io.opening import open_run
 from gpufc.io.runs import Run
-from gpufc.scan.data.confounds import Confounds
+from gpufc.scan.data.reduction import Reducer, over_columns
 from gpufc.scan.data.voxels import Voxels
-from gpufc.scan.denoising.fitting import FittedStrategy, StrategyFitter, needs_whole_brain
-from gpufc.scan.denoising.strategy import Strategy
-from gpufc.store.results.entries import RunRecord
+from gpufc.scan.measures import snapshot
 from gpufc.store.scans import open_stored
 from gpufc.store.scratch import FrameAllocator
 
-Item = TypeVar("Item")
-_NO_CONFOUNDS = Confounds("", {})
+
+class ReadScan(NamedTuple):
+    reducer: Reducer
+    mean_slices: np.ndarray
+    voxels: Voxels | None
 
 
 def open_scan(run: Run) -> Scan:
@@ -32,111 +33,83 @@ def open_scan(run: Run) -> Scan:
     return open_run(run, open_stored if run.stored else None)
 
 
-class RunReader:
-    """Takes one run through its variants. A variant that meets an error drops out alone."""
-
-    def __init__(self, run: Run, variants: Sequence[Variant]) -> None:
-        self.run = run
-        self.records = {variant: RunRecord(run.name, dict(run.entities)) for variant in variants}
-        self.extracts: dict[Variant, RunExtract] = {}
-        self._prepared: dict[Variant, object] = {}
-
-    def _alive(self) -> list[Variant]:
-        return [variant for variant, record in self.records.items() if record.status == "ok"]
-
-    def _step(self, variants: Sequence[Variant]) -> AbstractContextManager[None]:
-        return recording_outcome([self.records[variant] for variant in variants], self.run.bold)
-
-    def process(self, resources: TaskResources, allocate: FrameAllocator) -> None:
-        with self._step(self._alive()):
-            scan = open_scan(self.run)
-        if not self._alive():
-            return
-        needed = self._prepare(scan)
-        if not self._alive():
-            return
-        with self._step(self._alive()):
-            voxels = read_voxels(scan, needed, resources, allocate)
-        if not self._alive():
-            return
-        with resources.turn():
-            self._extract(scan, voxels, self._fit(scan, voxels))
-            voxels.release()
-
-    def _prepare(self, scan: Scan) -> np.ndarray:
-        """Return a flag for each element that some variant reads."""
-        needed, confounds = np.zeros(scan.geometry.size, bool), scan.confounds or _NO_CONFOUNDS
-        for record in self.records.values():
-            record.frames, record.notes = scan.frames, list(scan.notes)
-        for variants in grouped(self._alive(), lambda v: (v.analysis, v.key.atlas)):
-            with self._step(variants):
-                preparation = variants[0].analysis.prepare(variants[0].options, self.run, scan)
-                whole = preparation.needed is None or any(
-                    needs_whole_brain(variant.strategy, confounds, scan.geometry, scan.anatomy)
-                    for variant in variants
-                )
-                needed[slice(None) if whole else preparation.needed] = True
-                for variant in variants:
-                    self._prepared[variant] = preparation.value
-                    self.records[variant].notes += preparation.notes
-        return needed
-
-    def _fit(self, scan: Scan, voxels: Voxels) -> dict[Strategy, FittedStrategy]:
-        fits = {}
-        for variants in grouped(self._alive(), lambda variant: variant.strategy):
-            strategy = variants[0].strategy
-            records = [self.records[variant] for variant in variants]
-            with self._step(variants):
-                fitter = StrategyFitter(strategy, voxels, scan.confounds or _NO_CONFOUNDS, scan.tr)
-                selection = voxels.shrinking(partial(getattr, fitter, "selection"))
-                for record in records:
-                    record.frames_kept = int(selection.keep.sum())
-                    record.mean_fd = selection.mean_fd
-                fits[strategy] = fitted = voxels.shrinking(fitter.fit)
-                for record in records:
-                    record.dof = fitted.design.dof
-                    record.notes += fitted.notes
-        return fits
-
-    def _extract(self, scan: Scan, voxels: Voxels, fits: dict[Strategy, FittedStrategy]) -> None:
-        for variants in grouped(self._alive(), lambda variant: (variant.analysis, variant.batch)):
-            with self._step(variants):
-                batch = [
-                    Extraction(variant.options, self._prepared[variant], fits[variant.strategy])
-                    for variant in variants
-                ]
-                values = voxels.shrinking(partial(variants[0].analysis.extract, voxels, batch))
-                for variant, value in zip(variants, values, strict=True):
-                    fitted = fits[variant.strategy]
-                    self.extracts[variant] = RunExtract(self.run, scan, fitted, value)
+def masked_elements(scan: Scan) -> np.ndarray:
+    return np.arange(scan.geometry.size) if scan.mask is None else scan.mask
 
 
-def grouped(items: Sequence[Item], key: Callable[[Item], object]) -> list[list[Item]]:
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return list(groups.values())
+def read_scan(
+    scan: Scan,
+    weights: Mapping[Hashable, csr_array],
+    needed: np.ndarray | None,
+    resources: TaskResources,
+    allocate: FrameAllocator,
+) -> ReadScan:
+    """Sum a scan by some weights of its elements, and hold the elements that `needed` flags."""
+    columns = None if needed is None else np.flatnonzero(needed[masked_elements(scan)])
+    spare_bytes = resources.reading_bytes
+    if columns is not None:
+        if len(columns) == 0:
+            raise InputError("None of the wanted voxels is in the mask. Check the registration.")
+        spare_bytes -= min(4 * scan.frames * len(columns), resources.buffer_bytes)
+    with scan.inflate(spare_bytes) if scan.inflate else nullcontext() as inflated:
+        if inflated:
+            scan = replace(scan, read=inflated, inflate=None)
+        elif columns is not None:
+            release_buffers()
+        read = _read(scan, weights, columns, resources, allocate)
+    if columns is not None:  # the methods that follow need the room
+        release_buffers()
+    return read
 
 
-def read_voxels(
-    scan: Scan, needed: np.ndarray, resources: TaskResources, allocate: FrameAllocator
-) -> Voxels:
-    """Stream the needed elements that are in the mask into a buffer."""
-    elements = np.flatnonzero(needed) if scan.mask is None else scan.mask[needed[scan.mask]]
-    if len(elements) == 0:
-        raise InputError("None of the wanted voxels is in the mask. Check the registration.")
-    frames = allocate(scan.frames, len(elements))
-    scaled = scan.slope != 1 or scan.intercept != 0
-    out = frames.array if scan.dtype == np.float32 and not scaled else None
-    with np.errstate(over="ignore", invalid="ignore"):  # such values make a voxel unusable
-        for block in scan.read(elements, out):  # NumPy does not copy rows onto themselves
-            frames.append(block * np.float64(scan.slope) + scan.intercept if scaled else block)
-    return Voxels(
-        resources.backend,
-        scan.geometry,
-        scan.anatomy,
-        elements,
-        frames,
-        allocate,
-        resources.tile_bytes,
-    )
+def _read(
+    scan: Scan,
+    weights: Mapping[Hashable, csr_array],
+    columns: np.ndarray | None,
+    resources: TaskResources,
+    allocate: FrameAllocator,
+) -> ReadScan:
+    elements, host = masked_elements(scan), get_backend("cpu", resources.threads)
+    shape = scan.frames, len(elements)
+    weights = {name: over_columns(matrix, elements) for name, matrix in weights.items()}
+    reducer, voxels = Reducer(host, shape, weights), None
+    slices = snapshot.MeanSlices(snapshot.slice_voxels(scan.geometry, scan.mask), elements)
+    if columns is None:
+        _reduce(scan, reducer, slices)
+    else:
+        frames = allocate(scan.frames, len(columns))
+        for block in _as_float32(scan, scan.read(elements)):
+            frames.append(block if len(columns) == len(elements) else block.take(columns, axis=1))
+            slices.add(block)
+            reducer.add_frames(block)
+        run = resources.backend, scan.geometry, scan.anatomy, elements[columns]
+        voxels = Voxels(*run, frames, allocate, resources.tile_bytes, scan.mask)
+    # Another pass makes the means right for any frames, and is cheap unless it inflates again.
+    if not scan.inflate and len(doubtful := reducer.worth_setting_aside()):
+        _reduce(scan, reducer := Reducer(host, shape, weights, set_aside=doubtful))
+    return ReadScan(reducer, slices.image(), voxels)
+
+
+def _reduce(scan: Scan, reducer: Reducer, slices: snapshot.MeanSlices | None = None) -> None:
+    if scan.read_series:
+        for block in _as_float32(scan, scan.read_series(masked_elements(scan))):
+            reducer.add_series(block)
+        return
+    for block in _as_float32(scan, scan.read(masked_elements(scan))):
+        if slices:
+            slices.add(block)
+        reducer.add_frames(block)
+
+
+def _as_float32(scan: Scan, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    if scan.dtype == np.float32 and (scan.slope, scan.intercept) == (1, 0):
+        yield from blocks
+        return
+    from gpufc.backend.reducing import rescale
+
+    buffer: np.ndarray = np.empty((0, 0), np.float32)
+    for block in blocks:
+        if len(block) > len(buffer):
+            buffer = np.empty(block.shape, np.float32)
+        rescale(block, float(scan.slope), float(scan.intercept), buffer[: len(block)])
+        yield buffer[: len(block)]

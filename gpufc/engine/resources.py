@@ -75,6 +75,11 @@ class TaskResources:
         return self.memory_bytes // 2
 
     @property
+    def reading_bytes(self) -> int:
+        """The most for an inflated file and what is held of it. Dask pauses a worker at 80 %."""
+        return self.memory_bytes * 7 // 10
+
+    @property
     def tile_bytes(self) -> int:
         return min(self.memory_bytes // 5, _LARGEST_TILE_BYTES)
 

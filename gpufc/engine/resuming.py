@@ -15,6 +15,7 @@ from gpufc.io.tables.motion_units import sidecar_of
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.results.corrections import missed_correction
 from gpufc.store.results.entries import Entry, digest
+from gpufc.store.results.stored_means import RunMeans
 from gpufc.store.scans import stated_signature
 
 # A digest holds each setting's departure from these values, which never change, whatever the
@@ -123,7 +124,7 @@ class Inputs:
     def any_absent(self) -> bool:
         return _ABSENT in self.files.values()
 
-    def are_those_of(self, entry: Entry) -> bool:
+    def are_those_of(self, entry: Entry | RunMeans) -> bool:
         return entry.inputs == self.digest and entry.input_files in ({}, self.files)
 
     def differ_from(self, entry: Entry) -> bool:
@@ -134,7 +135,7 @@ class Inputs:
         roles = entry.input_files.keys() - self.files.keys()
         return sorted({role.strip("0123456789 ") for role in roles})
 
-    def contradict(self, entry: Entry) -> bool:
+    def contradict(self, entry: Entry | RunMeans) -> bool:
         """Tell whether some input is known to differ from an entry's. One that is gone is not."""
         if not entry.input_files:  # only the digest of them all is known
             return entry.inputs != self.digest and not self.any_absent

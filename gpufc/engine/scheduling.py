@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from gpufc.backend import choose_device, count_gpus
 from gpufc.engine import clusters, progress
 from gpufc.engine.resources import ComputeOptions, TaskResources, plan_layout, share_of_worker
+from gpufc.io.images.inflating import release_buffers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -82,6 +83,7 @@ def _start(
     if layout.processes == 0:
         import scipy.linalg  # noqa: F401  (has a BLAS of its own, to be limited too)
 
+        stack.callback(release_buffers)
         stack.enter_context(threadpool_limits(layout.share.threads))
         if layout.slots == 1:
             return ((task, local(task)) for task in tasks)

@@ -29,7 +29,8 @@ class Summary:
     notes : Counter
         The first notes, with the number of runs that each concerns.
     planned : list of (scan, results, bytes to read)
-        After a dry run, the work that is left. The size is None for a stored scan.
+        After a dry run, the work that is left. The size is None for a stored scan, and 0 where
+        OUT has the means, so that the scan is not read.
 
     Examples
     --------
@@ -66,6 +67,6 @@ class Summary:
             if note in self.notes or len(self.notes) < _MOST_MESSAGES:
                 self.notes[note] += 1
 
-    def plan(self, run: Run, results: int) -> None:
+    def plan(self, run: Run, results: int, is_read: bool = True) -> None:
         size = os.path.getsize(run.bold) if os.path.isfile(run.bold) else None
-        self.planned.append((run.name, results, size))
+        self.planned.append((run.name, results, size if is_read else 0))

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufc.engine.analysis import ExtractedTarget, RunExtract, Target
+from gpufc.engine.analysis import ExtractedTarget, RunExtract, Target, Variant
 from gpufc.engine.commits import Committer, ResultData, Sidecar, new_entry
+from gpufc.engine.extraction import RunExtractor, grouped
 from gpufc.engine.faults import recording_outcome
-from gpufc.engine.reading import RunReader, grouped
 from gpufc.engine.resources import TaskResources
 from gpufc.engine.resuming import Inputs
+from gpufc.engine.run_source import RunSource
 from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
@@ -27,8 +28,8 @@ def runs_of(task: Task) -> list[Run]:
     return list(dict.fromkeys(run for target in task for run in target.runs))
 
 
-def _inputs_of(task: Task) -> dict[Run, Inputs]:
-    return {run: Inputs.of_run(run) for run in runs_of(task)}
+def variants_of(run: Run, task: Task) -> list[Variant]:
+    return [target.variant for target in task if run in target.runs]
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,7 @@ class ScanWorker:
     committer: Committer
 
     def __call__(self, task: Task, resources: TaskResources) -> VariantRecords:
-        inputs = _inputs_of(task)  # before reading
-        records, extracted = self._read(task, resources)
+        inputs, records, extracted = self._read(task, resources)
         results: dict[Target, ResultData] = {}
         for batch in grouped(extracted, _batch_of):
             results |= _finish(batch, records, resources)
@@ -52,13 +52,18 @@ class ScanWorker:
             ]
             for target in task
         }
-        return self._save(_inputs_of(task), records, {})
+        return self._save({run: Inputs.of_run(run) for run in runs_of(task)}, records, {})
 
-    def _read(self, task: Task, resources: TaskResources) -> tuple[_Records, list[ExtractedTarget]]:
+    def _read(
+        self, task: Task, resources: TaskResources
+    ) -> tuple[dict[Run, Inputs], _Records, list[ExtractedTarget]]:
         readers, allocate = {}, FrameAllocator(resources.buffer_bytes)
         for run in runs_of(task):
-            readers[run] = RunReader(run, [target.variant for target in task if run in target.runs])
-            readers[run].process(resources, allocate)
+            source = RunSource(run, self.committer.store, resources, allocate)
+            readers[run] = RunExtractor(source, variants_of(run, task))
+            readers[run].process(resources)
+            if means := source.unsaved:
+                self.committer.keep_means(means)
         names = {target.name for target in task}
         previous = {name: self.committer.store.entries(name) for name in names}
         records, extracted = {}, []
@@ -71,7 +76,7 @@ class ScanWorker:
             if extracts:
                 entry = previous[target.name].get(variant.key)
                 extracted.append(ExtractedTarget(target, extracts, entry))
-        return records, extracted
+        return {run: reader.source.inputs for run, reader in readers.items()}, records, extracted
 
     def _save(
         self, inputs: dict[Run, Inputs], records: _Records, results: dict[Target, ResultData]
@@ -118,20 +123,20 @@ def _finish(
 def _sidecar(extracts: Sequence[RunExtract]) -> Sidecar:
     fits = [extract.fitted for extract in extracts]
     return {
-        "Sources": [source for extract in extracts for source in extract.scan.sources],
-        "RepetitionTime": extracts[0].scan.tr,
+        "Sources": [source for extract in extracts for source in extract.facts.sources],
+        "RepetitionTime": extracts[0].facts.tr,
         "NumberOfVolumes": sum(int(fitted.selection.keep.sum()) for fitted in fits),
         "Strategy": {"name": fits[0].strategy.name, **fits[0].strategy.settings()},
         "Regressors": list(dict.fromkeys(name for fitted in fits for name in fitted.regressors)),
         "Runs": [
             {
                 "Name": run.name,
-                "Frames": scan.frames,
+                "Frames": facts.frames,
                 "RemovedFrames": np.flatnonzero(~fitted.selection.keep).tolist(),
                 "DegreesOfFreedom": fitted.design.dof,
-                **filtered_bands(fitted.strategy, scan.tr),
+                **filtered_bands(fitted.strategy, facts.tr),
             }
-            for run, scan, fitted, _ in extracts
+            for run, facts, fitted, _ in extracts
         ],
         "GeneratedBy": [{"Name": "gpufc", "Version": __version__}],
     }

@@ -1,6 +1,7 @@
 """A run once it is opened: the same whether it comes from images or from a scan store."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -17,8 +18,9 @@ class Reader(Protocol):
         """Yield the stored values of ascending elements within the mask, in order of time.
 
         A block is C-contiguous frames x elements, of a few megabytes, and may be overwritten by
-        the next. Given `out`, for all frames and of the stored dtype, it may be its own rows of
-        that. A damaged file raises InputError, at the latest when the iterator ends.
+        the next, or by the caller. Given `out`, for all frames and of the stored dtype, it may be
+        its own rows of that. A damaged file raises InputError, at the latest when the iterator
+        ends.
         """
 
 
@@ -39,3 +41,7 @@ class Scan:
     read: Reader
     anatomy: Anatomy = field(default_factory=Anatomy)
     atlas: Callable[[], Parcellation] | None = None  # the run's own, or its regions
+    # Where time runs fastest in the file: like `read`, but in blocks of elements x all frames.
+    read_series: Callable[[np.ndarray], Iterator[np.ndarray]] | None = None
+    # Where the file is compressed: inflates it whole if that fits in some bytes, and reads that.
+    inflate: Callable[[int], AbstractContextManager[Reader | None]] | None = None

@@ -1,6 +1,7 @@
 """From a run's paths to a Scan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,10 +11,12 @@ from gpufc.errors import InputError
 from gpufc.io.atlases.atlas import own_regions
 from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.images import Image, open_image, read_frames
+from gpufc.io.images.frames import read_series, time_runs_fastest
 from gpufc.io.images.gifti import read_mesh
+from gpufc.io.images.inflating import inflated, is_compressed
 from gpufc.io.images.masks import read_mask, read_region
 from gpufc.io.names import image_files
-from gpufc.io.opened_scan import Scan
+from gpufc.io.opened_scan import Reader, Scan
 from gpufc.io.runs import COMPANIONS, Run
 from gpufc.io.tables.confound_tables import read_confounds
 from gpufc.io.tables.delimited import read_table
@@ -71,7 +74,15 @@ def _open_files(run: Run) -> Scan:
         slope=image.slope,
         intercept=image.intercept,
         read=partial(read_frames, image),
+        read_series=partial(read_series, image) if time_runs_fastest(image) else None,
+        inflate=partial(_inflated, image) if is_compressed(image) else None,
     )
+
+
+@contextmanager
+def _inflated(image: Image, memory_bytes: int) -> Iterator[Reader | None]:
+    with inflated(image, memory_bytes) as whole:
+        yield None if whole is None else partial(read_frames, whole)
 
 
 def _registered(run: Run, scan: Scan) -> Parcellation:

@@ -49,6 +49,7 @@ class Run:
     subject_origin: tuple[str, str, str] | None = None  # of a guess, once OUT has been consulted
     notes: tuple[str, ...] = ()  # what its folder alone shows the user should know
     fault: str | None = None  # what its names alone show to be wrong; the run fails with this
+    means_in: str | None = None  # where an OUT that was given as INPUT keeps its means
     stored: bool = False  # `bold` is a scan store, which holds everything under `name`
 
     @property

@@ -5,6 +5,8 @@ import io
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -73,11 +75,23 @@ def matrix_bytes(values: np.ndarray, columns: Sequence[str], nodes: Sequence[str
     text = orjson.dumps(np.ascontiguousarray(values, np.float32), option=orjson.OPT_SERIALIZE_NUMPY)
     if b"n" in text:
         text = text.replace(b"null", MISSING.encode())
-    lines = text[2:-2].replace(b",", b"\t").split(b"]\t[")
-    if nodes:
-        names = table_bytes(["Node"], zip(nodes)).split(b"\n")[1:-1]
-        lines = [name + b"\t" + line for name, line in zip(names, lines, strict=True)]
-    return table_bytes(["Node", *columns] if nodes else columns, []) + b"\n".join(lines) + b"\n"
+    codes = np.frombuffer(text, np.uint8)
+    tabbed = (codes - (codes == ord(",")) * np.uint8(ord(",") - ord("\t"))).data
+    ends = np.flatnonzero(codes == ord("]"))[:-1].tolist()
+    rows = [tabbed[last + 3 : end] for last, end in pairwise([-1, *ends])]  # after "],[" or "[["
+    header, starts = _margins(tuple(columns), tuple(nodes))
+    pieces: list[bytes | memoryview] = [header]
+    for start, row in zip(starts or [b"\n"] * len(rows), rows, strict=True):
+        pieces += start, row
+    return b"".join([*pieces, b"\n"])
+
+
+@lru_cache(32)
+def _margins(columns: tuple[str, ...], nodes: tuple[str, ...]) -> tuple[bytes, list[bytes]]:
+    """Return a table's header, and what comes before the numbers of each node's row."""
+    names = table_bytes(["Node"], zip(nodes)).split(b"\n")[1:-1]
+    header = table_bytes(["Node", *columns] if nodes else columns, [])
+    return header[:-1], [b"\n%b\t" % name for name in names]
 
 
 def check_out(out: Path) -> None:

@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 import gpufc
-from gpufc.engine import reading
+from gpufc.engine import run_source
 from tests import oracles
 from tests.studies import BAND, SPACE, cli, one, read_tsv, runs_table, save
 
@@ -42,8 +42,8 @@ def test_outputs_have_their_names_and_numbers(study, device):
 
 
 def test_every_combination_comes_from_one_read(study, device, monkeypatch):
-    reads, read = [], reading.read_voxels
-    monkeypatch.setattr(reading, "read_voxels", lambda *a: reads.append(a) or read(*a))
+    reads, read = [], run_source.read_scan
+    monkeypatch.setattr(run_source, "read_scan", lambda *a: reads.append(a) or read(*a))
     halves = save((study.labels > 0) * np.int16(1) + (study.labels > 2), study.folder / "h.nii")
     summary = study.run(
         device=device,
@@ -120,7 +120,7 @@ def test_open_results(study):
 
 def test_damage_to_the_store_is_an_error(study):
     study.run()
-    shard = one(study.out, "0")
+    shard = one(study.out / "results.zarr/results", "0")
     shard.write_bytes(b"\1\2\3\4" + shard.read_bytes()[4:])
     with pytest.raises(gpufc.InputError, match="damaged"):
         study.results.series("sub-01")

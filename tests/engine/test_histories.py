@@ -48,6 +48,7 @@ class Histories(RuleBasedStateMachine):
         self.study = Study(Path(tempfile.mkdtemp()), [], frames=60)
         self.settings = {key: values[0] for key, values in SETTINGS.items()}
         self.people, self.dropped, self.behind, self.ticks = {}, set(), set(), 0
+        self.unseen = set()  # whose scan has changed, which dropping it would hide
         self.add_a_person()
         self.add_a_person()
         self.run_everyone(graph=True)
@@ -82,6 +83,7 @@ class Histories(RuleBasedStateMachine):
             return
         if what == "bold":
             save(run.values + rng.normal(0, 30, run.values.shape).astype("f4"), run.bold)
+            self.unseen.add(person)
         elif what == "table":  # at times with enough motion to be excluded
             shifts, turns = rng.normal(0, rng.choice([0.01, 1]), (2, 60))
             moved = run.confounds.assign(trans_x=shifts, rot_x=turns / 50)
@@ -108,8 +110,9 @@ class Histories(RuleBasedStateMachine):
 
     @rule(choice=CHOICE)
     def drop_or_fetch(self, choice):
-        self.swap(person := self.pick(choice)[0])
-        self.dropped ^= {person}
+        if (person := self.pick(choice)[0]) not in self.unseen:
+            self.swap(person)
+            self.dropped ^= {person}
 
     def swap(self, person):
         for run in self.people[person]:
@@ -140,6 +143,7 @@ class Histories(RuleBasedStateMachine):
         before = {person: files_of(out, person) for person in self.dropped}
         self.run()
         self.behind &= self.dropped
+        self.unseen.clear()
         shutil.rmtree(fresh, ignore_errors=True)
         for person in self.dropped:
             self.swap(person)
@@ -152,8 +156,11 @@ class Histories(RuleBasedStateMachine):
             np.testing.assert_array_equal(edges, theirs[name])
         assert {name[4] for name in theirs.keys() - ours.keys()} <= self.behind
         for person in self.people:
-            expected = before[person] if person in self.behind else files_of(fresh, person)
-            assert files_of(out, person) == expected
+            # Someone whose scans are dropped catches up where their means allow.
+            kept = before[person] if person in self.behind else {}
+            assert files_of(out, person) == files_of(fresh, person) or (
+                person in self.behind and kept.keys() <= files_of(out, person).keys()
+            )
         if graph and ours:
             assert not gpufc.graph(out, cost=0.5, workers=1).failed
         self.check_the_group_mean(ours, required=graph)

@@ -43,7 +43,7 @@ def test_a_dropped_scan_stays_finished(four):
     drop(four.runs[0].bold)
     summary = four.run()
     assert (summary.ok, summary.skipped) == (4, 4) and "cannot be reached" in "".join(summary.notes)
-    assert four.run(kind="partial").failed == 1
+    assert four.run(save_cifti=True).failed == 1
     assert before.items() <= tables(four.out).items()
     assert group_test(four.out)[0] == 4 and "this result is kept" in runs_table(four.out).notes[0]
 
@@ -67,7 +67,7 @@ def test_joined_runs_are_not_replaced_by_the_one_that_did_not_fail(tmp_path):
     study = Study(tmp_path, ["sub-1_run-1", "sub-1_run-2"])
     study.run(denoise=study.strategy(join_runs=True))
     drop(study.runs[1].bold)
-    assert study.run(denoise=study.strategy(join_runs=True), kind="partial").failed == 1
+    assert study.run(denoise=study.strategy(join_runs=True), save_cifti=True).failed == 1
     assert study.results.names() and len(study.results.series("sub-1")) == 400
 
 

@@ -1,6 +1,7 @@
 """The regional series in the folders of XCP-D and giga_connectome."""
 
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -186,6 +187,7 @@ def test_other_folders_are_not_taken_for_these(study):
     write(study.root, f"{RUN}_atlas-A_{MEANS}", series(0))
     assert names(find_runs(study.root)) == [study.runs[0].name]
     study.run()
+    shutil.rmtree(study.out / "results.zarr")
     with pytest.raises(InputError, match="holds no preprocessed runs"):
         find_runs(study.out)
     with pytest.raises(InputError, match="--atlases"):

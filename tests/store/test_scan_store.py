@@ -56,7 +56,8 @@ def check_round_trip(store, run):
     assert found == Run(ENTITIES, str(store), run.form, stored=True)
     assert stored_signature(store, NAME) == "first"
     back = open_scan(found)
-    np.testing.assert_equal(asdict(replace(back, read=None)), asdict(replace(scan, read=None)))
+    readers = dict.fromkeys(["read", "read_series", "inflate"])
+    np.testing.assert_equal(asdict(replace(back, **readers)), asdict(replace(scan, **readers)))
     elements = np.arange(scan.geometry.size) if scan.mask is None else scan.mask
     for some in (elements, elements[1::3]):
         np.testing.assert_array_equal(values_of(back, some), values_of(scan, some))

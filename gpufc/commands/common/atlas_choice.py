@@ -6,45 +6,47 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
-
-import numpy as np
 
 from gpufc.commands.common.options import as_list
-from gpufc.engine.analysis import Preparation
 from gpufc.engine.naming import Holder, atlas_holders, free_name, has_settings
 from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas import Atlas
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.atlases.named_atlases import resolve_atlas
 from gpufc.io.layouts import atlas_advice, choose_spaces
-from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
-from gpufc.scan.data.coordinates import centroids
-from gpufc.scan.data.geometry import Grayordinates
-from gpufc.scan.data.parcellation import Parcellation
 from gpufc.store.results.entries import Entry, Origin, digest
 from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import AtlasChoice, atlases_with_means
 from gpufc.store.scans import own_atlas_name
 
 log = logging.getLogger("gpufc")
 
 
-class AtlasChoice(NamedTuple):
-    """What a worker needs to find an atlas again."""
-
-    name: str
-    path: str | None = None  # None: each run has its own
-    labels: str | None = None
-    digest: str = ""
-    origin: Origin | None = None
-
-
 def choose_atlases(
     atlas: object, atlas_labels: object, runs: Sequence[Run], store: ResultStore
 ) -> list[tuple[AtlasChoice, list[Run]]]:
-    """Return each atlas with its runs. With no atlas, each run brings its own."""
-    specs = [resolve_atlas(spec, runs) for spec in as_list(atlas)]
+    """Return each atlas with its runs. With no atlas, each run brings its own.
+
+    The runs of an OUT bring those whose means it keeps, and these can be chosen by their names.
+    """
+    asked, stored = as_list(atlas), defaultdict[AtlasChoice, list[Run]](list)
+    for run in runs:
+        for choice in atlases_with_means(run) if run.means_in else ():
+            stored[choice].append(run)
+    known = [
+        (choice, group) for choice, group in stored.items() if not asked or choice.name in asked
+    ]
+    asked = [spec for spec in asked if all(spec != choice.name for choice, _ in known)]
+    if known and not asked:
+        return known
+    return known + _from_files(asked, atlas_labels, runs, store)
+
+
+def _from_files(
+    asked: list[str], atlas_labels: object, runs: Sequence[Run], store: ResultStore
+) -> list[tuple[AtlasChoice, list[Run]]]:
+    specs = [resolve_atlas(spec, runs) for spec in asked]
     tables = _label_tables([split_spec(spec)[0] for spec in specs], as_list(atlas_labels))
     if not specs:
         return _own_atlases(runs, tables.get(""))
@@ -158,26 +160,3 @@ def _own_atlases(runs: Sequence[Run], labels: str | None) -> list[tuple[AtlasCho
         if group[0].denoised_by:
             group[:] = choose_spaces(group, what=f"the atlas {name}")
     return [(AtlasChoice(str(name)), group) for name, group in groups.items()]
-
-
-def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Preparation[Parcellation]:
-    notes: tuple[str, ...] = ()
-    if choice.path:
-        atlas = load_atlas(f"{choice.name}={choice.path}", labels=choice.labels)
-        placed = atlas.on(scan.geometry, space=run.space, mask=scan.mask, scan=run.bold)
-        notes = atlas.notes_on(placed, scan.mask)
-    elif scan.atlas:
-        placed = scan.atlas()
-        notes = placed.notes
-    else:
-        raise InputError(
-            "The run has no atlas. Fill in its atlas in the manifest, or give --atlas."
-        )
-    on_meshes = isinstance(scan.geometry, Grayordinates) and scan.anatomy.meshes
-    if on_meshes and np.isnan(placed.centroids_mm).any():
-        try:
-            places = centroids(placed.weights, scan.geometry, scan.anatomy)
-            placed = replace(placed, centroids_mm=places)
-        except InputError as error:
-            notes += (f"The parcels have no coordinates: {error}",)
-    return Preparation(placed, placed.weights.indices, notes)

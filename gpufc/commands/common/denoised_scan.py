@@ -6,12 +6,12 @@ from pathlib import Path
 
 from gpufc.backend import Backend
 from gpufc.engine.analysis import (
-    Analysis,
     ExtractedTarget,
     Extraction,
     Preparation,
     Target,
     Variant,
+    VoxelAnalysis,
 )
 from gpufc.engine.commits import FileWriter, ResultData, Sidecar
 from gpufc.engine.resuming import settings_digest
@@ -26,7 +26,7 @@ from gpufc.store.results.entries import EntryKey
 
 
 @dataclass(frozen=True)
-class DenoisedScan(Analysis[None, None, Voxels]):
+class DenoisedScan(VoxelAnalysis[None, None, Voxels]):
     def variant(self, command: str, strategy: Strategy) -> Variant[None]:
         key = EntryKey(command, "", strategy.name)
         return Variant(self, key, strategy, settings_digest(strategy), None, strategy)

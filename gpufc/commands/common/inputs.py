@@ -1,6 +1,9 @@
 """From INPUT and its options to runs, and from a plan for them to a finished OUT."""
 
+import logging
+import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from gpufc.commands.common.declaration import GroupResults
@@ -13,11 +16,14 @@ from gpufc.engine.planning import run_plan
 from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import Summary
-from gpufc.errors import InputError
+from gpufc.errors import InputError, join_some
 from gpufc.io import layouts
 from gpufc.io.runs import Run
 from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import atlases_with_means, runs_with_means
 from gpufc.store.scans import Location, is_remote, is_scan_store, stored_runs
+
+log = logging.getLogger("gpufc")
 
 
 def find_runs(
@@ -25,13 +31,35 @@ def find_runs(
 ) -> list[Run]:
     """Return every space of every acquisition that passes the filters. No image is opened."""
     path = Location.of(input).path if "://" in str(input) else layouts.locate(input)
-    if not is_remote(path) and not is_scan_store(path):
+    if os.path.isdir(path) and (store := ResultStore(path)).exists():
+        runs = layouts.select(_runs_of_out(store), participants, tasks, path)
+    elif not is_remote(path) and not is_scan_store(path):
         runs = layouts.runs_at(path, participants, tasks)
     elif runs := stored_runs(path):
         runs = layouts.select(runs, participants, tasks, path)
     else:
         raise InputError(f"The scan store {path} holds no runs. Fill it with `gpufc ingest`.")
     return layouts.with_options(runs, path, **options)
+
+
+def _runs_of_out(store: ResultStore) -> list[Run]:
+    """Return the runs whose means an OUT keeps, with the paths that their files had."""
+    runs = [replace(run, subject_guessed=False) for run in runs_with_means(store)]
+    remedy = "Give the scans as INPUT once: their means are kept whenever an atlas is read."
+    if not runs:
+        raise InputError(f"{store.out} holds results, but no run's means. {remedy}")
+    stored = {(run.name, choice.name) for run in runs for choice in atlases_with_means(run)}
+    entries = (entry for entry in store if "Aggregate" in entry.info)
+    finished = {(row.run, entry.key.atlas) for entry in entries for row in entry.rows}
+    if lacking := [f"{run} ({atlas})" for run, atlas in sorted(finished - stored)]:
+        log.warning(
+            "%d run(s) have no means in %s, and are left out: %s. %s",
+            len(lacking),
+            store.out,
+            join_some(lacking),
+            remedy,
+        )
+    return runs
 
 
 class ScanRequest:

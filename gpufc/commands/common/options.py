@@ -30,7 +30,7 @@ Input = Annotated[
     ImageLike | TableLike,
     Option(
         "A folder of fMRIPrep, NiBabies, HCP, ABCD-HCP, ciftify, UK Biobank, XCP-D or "
-        "giga_connectome; a store; a manifest; or one scan.",
+        "giga_connectome; a store; an OUT, for its stored means; a manifest; or one scan.",
         "INPUT",
         in_python="A DataFrame is a manifest if it has a column bold, and else a regional series.",
     ),

@@ -10,11 +10,11 @@ from scipy.sparse import csr_array
 from gpufc.backend import Backend
 from gpufc.commands.common.connectome_files import regional_arrays, table_files, table_writer
 from gpufc.engine.analysis import (
-    Analysis,
     ExtractedTarget,
     Extraction,
     Preparation,
     Target,
+    VoxelAnalysis,
 )
 from gpufc.engine.commits import FileWriter, ResultData, Sidecar, bytes_writer
 from gpufc.errors import InputError
@@ -47,7 +47,7 @@ class _Extract(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PintAnalysis(Analysis[PintSettings, Cortex, _Extract]):
+class PintAnalysis(VoxelAnalysis[PintSettings, Cortex, _Extract]):
     """A batch is one strategy's, so its variants share their series."""
 
     template: PintTemplate

@@ -12,8 +12,9 @@ from gpufc.commands.common.denoised_scan import DenoisedScan
 from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions, choices
 from gpufc.commands.common.parameters import Option
-from gpufc.commands.run.connectivity import Connectivity, Reduction
+from gpufc.commands.run.connectivity import Connectivity
 from gpufc.engine.analysis import (
+    ParcelOptions,
     PlanItem,
     Variant,
 )
@@ -129,12 +130,14 @@ def run(
         choices("level", level, LEVELS),
     )
     request, plan = ScanRequest(input, out, device, **options), []
-    only_scans = save_denoised and not atlas and not any(run.atlas for run in request.runs)
+    only_scans = (
+        save_denoised and not atlas and not any(run.atlas or run.means_in for run in request.runs)
+    )
     for choice, runs in (
         [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs, request.store)
     ):
         variants = [
-            _variant(analysis, strategy, Reduction(choice, how, where))
+            _variant(analysis, strategy, ParcelOptions(choice, how, where, save_cifti))
             for strategy, how, where in product(strategies, aggregates, levels)
         ]
         plan.append(PlanItem(variants, runs))
@@ -145,19 +148,18 @@ def run(
     return request.run("run", plan)
 
 
-def _variant(analysis: Connectivity, strategy: Strategy, reduction: Reduction) -> Variant:
-    atlas, aggregate, level = reduction
+def _variant(analysis: Connectivity, strategy: Strategy, options: ParcelOptions) -> Variant:
+    atlas, aggregate, level, _ = options
     name = strategy.name + ("Eigen" if aggregate == "eigen" else "")
     name += "Voxel" if level == "voxel" else ""
     settings = settings_digest(strategy, atlas.digest, aggregate, level)
-    # Means share a pass. Smoothing and eigenvariates can fail where they would not.
-    batch = strategy.fwhm_mm, aggregate == "eigen" and atlas.name
+    batch = atlas.name, strategy.fwhm_mm, aggregate
     return Variant(
         analysis,
         EntryKey("run", atlas.name, name),
         strategy,
         settings,
-        reduction,
+        options,
         batch,
         atlas.origin,
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpufc.backend import get_backend
 from gpufc.io import limits
 from gpufc.io.images.header import Image
 from gpufc.io.images.stream import Stream, open_stream
@@ -12,6 +13,7 @@ from gpufc.io.images.stream import Stream, open_stream
 BLOCK_BYTES = 2**22  # of a block that is yielded
 SLAB_BYTES = 2**20  # read at once, so that it is still in the cache when it is gathered
 PASS_BYTES = 2**28  # of a CIFTI file's frames that are transposed in one pass over it
+_KERNEL_FROM = 2**17  # values; for fewer, a kernel is not worth loading
 _TILE = 256  # rows transposed at once: one cache line of each fits the first-level cache
 _SEEK_BYTES = 2**15  # skipping less than this costs more than reading it
 
@@ -27,12 +29,23 @@ def read_frames(
     elements = np.asarray(elements, np.intp)
     if len(elements) and not 0 <= elements[0] <= elements[-1] < image.geometry.size:
         raise IndexError(f"{image.path} has only {image.geometry.size} elements")
-    if (held := image.held) is not None:
-        step = _rows_within(BLOCK_BYTES, len(elements) * held.itemsize, image.frames)
-        return (held[top : top + step].take(elements, 1) for top in range(0, len(held), step))
+    if image.held is not None:
+        return _from_memory(image.held, elements)
     if image.kind == "volume":
         return _volumes(image, elements, out)
     return _grayordinates(image, elements)
+
+
+def time_runs_fastest(image: Image) -> bool:
+    return image.held is None and image.kind != "volume"
+
+
+def read_series(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield ascending elements of a CIFTI file as they lie in it: some elements x all frames."""
+    with open_stream(image.data_file or image.path) as stream:
+        for tile in _tiles(stream, image, elements, 0, image.frames):
+            yield tile.astype(image.dtype.newbyteorder("="), copy=False)
+        stream.finish()
 
 
 def read_values(image: Image) -> np.ndarray:
@@ -56,6 +69,23 @@ def _rows_within(budget_bytes: int, row_bytes: int, max_rows: int) -> int:
     return min(max(budget_bytes // max(row_bytes, 1), 1), max_rows)
 
 
+def _gather(frames: np.ndarray, elements: np.ndarray, out: np.ndarray) -> None:
+    if frames.size < _KERNEL_FROM or not frames.flags.aligned:
+        # In its default mode, take writes to a temporary array and then copies.
+        np.take(frames, elements, axis=1, out=out, mode="clip")
+    else:
+        get_backend("cpu", 1).gather(frames, elements, out)
+
+
+def _from_memory(held: np.ndarray, elements: np.ndarray) -> Iterator[np.ndarray]:
+    step = _rows_within(BLOCK_BYTES, len(elements) * held.itemsize, len(held))
+    blocks = np.empty((step, len(elements)), held.dtype)
+    for top in range(0, len(held), step):
+        frames = held[top : top + step]
+        _gather(frames, elements, blocks[: len(frames)])
+        yield blocks[: len(frames)]
+
+
 def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iterator[np.ndarray]:
     size = image.geometry.size
     dtype = image.dtype.newbyteorder("=")
@@ -72,8 +102,7 @@ def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iter
                 for first in range(0, len(block), len(slab)):
                     part = block[first : first + len(slab)]
                     stream.fill(slab[: len(part)])
-                    # In its default mode, take writes to a temporary array and then copies.
-                    np.take(slab[: len(part)], elements, axis=1, out=part, mode="clip")
+                    _gather(slab[: len(part)], elements, part)
             yield block if image.dtype.isnative else block.byteswap(inplace=True)
         stream.finish()
 
@@ -114,7 +143,7 @@ def _tiles(
                 stream.fill(row)
             yield tile[: len(batch)]
         return
-    slab_rows = _rows_within(2 * SLAB_BYTES, row_bytes, len(elements) + _TILE)
+    slab_rows = _rows_within(SLAB_BYTES, row_bytes, len(elements) + _TILE)
     slab = np.empty((slab_rows, image.frames), image.dtype)
     first = 0
     while first < len(elements):

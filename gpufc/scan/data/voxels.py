@@ -47,7 +47,9 @@ class Voxels:
         frames: Frames,
         allocate: Callable[[int, int], Frames],
         tile_bytes: int,
+        mask: np.ndarray | None = None,
     ) -> None:
+        self.mask = mask  # the run's, where it has one
         self.backend = backend
         self.geometry = geometry
         self.elements = elements
@@ -69,6 +71,7 @@ class Voxels:
             frames,
             self.allocate,
             self._tile_bytes,
+            self.mask,
         )
 
     @cached_property
@@ -109,6 +112,10 @@ class Voxels:
                 uploaded.append(block)
         self._resident = self._resident or uploaded
 
+    def host_blocks(self) -> Iterator[np.ndarray]:
+        """Yield each block of frames as it is held, which must not be changed."""
+        return self._host.blocks(2**22)
+
     def usable(self, keep: np.ndarray) -> np.ndarray:
         """Return which columns are finite, and not constant, over the kept frames."""
         key = keep.tobytes()
@@ -122,10 +129,6 @@ class Voxels:
         sparse = Sparse.upload(self.backend, weights)
         parts = [self.backend.weighted_sums(x, sparse, np.float64) for _, x in self.blocks()]
         return self.backend.xp.concatenate(parts)
-
-    def mean(self, chosen: np.ndarray) -> np.ndarray:
-        """Return, on the host, the mean series of the columns that are flagged."""
-        return self.backend.download(self.sums(mean_weights(chosen)))[:, 0]
 
     def columns(self, index: np.ndarray) -> Array:
         """Return some columns whole, on the device."""
@@ -159,8 +162,3 @@ def usable_columns(
     for rows, block in blocks:
         backend.widen_range(block, rows, low, high)
     return backend.download((low < high) & (high < np.inf))
-
-
-def mean_weights(chosen: np.ndarray) -> csr_array:
-    """Return the one row of weights that averages the flagged columns."""
-    return csr_array(chosen[None] / chosen.sum())

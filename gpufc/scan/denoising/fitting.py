@@ -6,12 +6,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from gpufc.backend import Sparse
 from gpufc.errors import Excluded, InputError, join_some
-from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.confounds import MOTION, Confounds
-from gpufc.scan.data.geometry import Geometry
-from gpufc.scan.data.voxels import Voxels, mean_weights
+from gpufc.scan.data.means import BRAIN, ScanSignals
 from gpufc.scan.denoising import head_motion, regressors
 from gpufc.scan.denoising.censoring import FrameSelection, above_fd, choose_window, select_frames
 from gpufc.scan.denoising.design import DenoisingDesign, design_denoiser, need_tr, spline_weights
@@ -30,18 +27,9 @@ class FittedStrategy:
     selection: FrameSelection
     design: DenoisingDesign
     regressors: tuple[str, ...]  # those really used
-    usable: np.ndarray  # for each column of the voxels
     scale: float  # multiplies the denoised series
     notes: tuple[str, ...]
     motion: np.ndarray  # frames x 6, as FD saw them; no columns where the run has none
-
-
-def needs_whole_brain(
-    strategy: Strategy, confounds: Confounds, geometry: Geometry, anatomy: Anatomy
-) -> bool:
-    """Tell whether a strategy reads voxels beyond those of the parcels."""
-    measured, _ = signals_to_measure(strategy, confounds, geometry, anatomy)
-    return bool(measured or strategy.dvars_threshold or strategy.scale_to or strategy.fwhm_mm)
 
 
 def filtered_bands(strategy: Strategy, tr: float | None) -> dict[str, list[float | None]]:
@@ -59,14 +47,14 @@ class StrategyFitter:
     """Fits one strategy to one run. `selection` is known even where the run is excluded."""
 
     def __init__(
-        self, strategy: Strategy, voxels: Voxels, confounds: Confounds, tr: float | None
+        self, strategy: Strategy, signals: ScanSignals, confounds: Confounds, tr: float | None
     ) -> None:
         self.strategy = strategy
-        self.voxels = voxels
+        self.signals = signals
         self.confounds = confounds.without_empty()
         self.tr = tr
         self._measured, self._notes = signals_to_measure(
-            strategy, confounds, voxels.geometry, voxels.anatomy
+            strategy, confounds, signals.form, signals.tissues
         )
 
     @cached_property
@@ -84,7 +72,7 @@ class StrategyFitter:
         if strategy.dvars_threshold:
             keep = select_frames(strategy, self.tr, fd, window, above).keep
             if keep.sum() > 1:
-                change = dvars(self.voxels, keep)
+                change = dvars(self.signals, keep)
                 centred = change - np.nanmedian(change[max(window.start, 1) : window.stop])
                 above[1:] |= ~(centred[1:] <= strategy.dvars_threshold)  # NaN is flagged too
         return select_frames(strategy, self.tr, fd, window, above)
@@ -99,7 +87,7 @@ class StrategyFitter:
         if bases.keys() & MOTION[3:]:
             self._check_units()
         signal: Callable[[str], np.ndarray] = cache(self._signal)
-        matrix = np.empty((self.voxels.frames, len(names)))
+        matrix = np.empty((self.signals.frames, len(names)))
         for j, name in enumerate(names):
             base = regressors.base_of(name)
             has_base = base in self.confounds.columns or base in self._measured
@@ -110,17 +98,15 @@ class StrategyFitter:
         design = design_denoiser(
             self.strategy, self.tr, matrix[window], selection.keep[window], window.start
         )
-        usable = _require_usable(self.voxels, selection.keep)
+        _require_usable(self.signals, selection.keep)
         scale = 1.0
         if self.strategy.scale_to:
-            scale = self.strategy.scale_to / _global_mean(self.voxels, selection.keep)
+            scale = self.strategy.scale_to / _global_mean(self.signals, selection.keep)
         used = tuple(name for name, varies in zip(names, design.used, strict=True) if varies)
         notes += [*self._notes, *self._constant(bases), *self._motion_notes(), *design.notes]
         # The property is cached only where the run has motion parameters, and raises elsewhere.
         motion = vars(self).get("_motion", matrix[:, :0])
-        return FittedStrategy(
-            self.strategy, selection, design, used, usable, scale, tuple(notes), motion
-        )
+        return FittedStrategy(self.strategy, selection, design, used, scale, tuple(notes), motion)
 
     @cached_property
     def _doubt(self) -> str | None:
@@ -163,9 +149,8 @@ class StrategyFitter:
         if name not in self._measured:
             return self._column(name)
         keep = self.selection.keep
-        signal = tissue_signal(
-            self.voxels, self._measured[name], _require_usable(self.voxels, keep)
-        )
+        _require_usable(self.signals, keep)
+        signal = tissue_signal(self.signals, self._measured[name], keep)
         # A difference reaches back a frame, and that frame's BOLD values may be censored.
         kept, gaps = np.flatnonzero(keep), np.flatnonzero(~keep)
         signal[gaps] = spline_weights(kept, gaps) @ signal[kept]
@@ -197,7 +182,7 @@ class StrategyFitter:
                 raise
             if strategy.motion_filter:
                 raise
-            return np.full(self.voxels.frames, np.nan)  # only reported, and so reported as n/a
+            return np.full(self.signals.frames, np.nan)  # only reported, and so reported as n/a
 
     def _dropped(self) -> int:
         if isinstance(self.strategy.drop_frames, int):
@@ -210,37 +195,19 @@ class StrategyFitter:
         return int(max(last_frames, default=-1)) + 1
 
 
-def dvars(voxels: Voxels, keep: np.ndarray) -> np.ndarray:
+def dvars(signals: ScanSignals, keep: np.ndarray) -> np.ndarray:
     """Return the spatial RMS of each frame's change (0 first), at a global mean of 10,000."""
-    backend = voxels.backend
-    xp = backend.xp
-    weights = Sparse.upload(backend, mean_weights(_require_usable(voxels, keep)))
-    squares = []
-    previous = None
-    for _, block in voxels.blocks():
-        change = xp.empty_like(block)
-        with np.errstate(invalid="ignore", over="ignore"):  # in voxels that have no weight
-            xp.subtract(block[:1], block[:1] if previous is None else previous, out=change[:1])
-            xp.subtract(block[1:], block[:-1], out=change[1:])
-            change *= change
-        squares.append(backend.weighted_sums(change, weights, np.float64))
-        previous = block[-1:].copy()
-    mean_square = backend.download(xp.concatenate(squares))[:, 0]
-    return np.sqrt(mean_square) * _DVARS_SCALE / _global_mean(voxels, keep)
+    global_mean = _global_mean(signals, keep)
+    return np.sqrt(signals.means(BRAIN, keep).mean_square_change(keep)) * _DVARS_SCALE / global_mean
 
 
-def _require_usable(voxels: Voxels, keep: np.ndarray) -> np.ndarray:
-    usable = voxels.usable(keep)
-    if not usable.any():
-        raise InputError(
-            "Every series is constant or has a value that is not finite in a kept frame. Check "
-            "the scan and its mask, and censor or drop any frame that is damaged."
-        )
-    return usable
+def _require_usable(signals: ScanSignals, keep: np.ndarray) -> None:
+    if not signals.has_usable(keep):
+        tissue_signal(signals, BRAIN, keep)  # which says why, if there is really none
 
 
-def _global_mean(voxels: Voxels, keep: np.ndarray) -> float:
-    signal = voxels.mean(voxels.usable(keep))[keep]
+def _global_mean(signals: ScanSignals, keep: np.ndarray) -> float:
+    signal = tissue_signal(signals, BRAIN, keep)[keep]
     if not signal.mean() > 3 * signal.std():
         raise InputError(
             f"The scan's global mean is {signal.mean():.3g}, so it has been centred and cannot be "

@@ -15,11 +15,11 @@ from gpufc.scan.measures.joining import zscore
 
 def denoised(voxels: Voxels, fitted: FittedStrategy, elements: np.ndarray | None = None) -> Voxels:
     """Return the kept frames of the usable voxels, or of those among some elements."""
-    chosen = fitted.usable
+    chosen = usable = voxels.usable(fitted.selection.keep)
     if elements is not None:
         chosen = chosen & np.isin(voxels.elements, elements)
     if fwhm_mm := fitted.strategy.fwhm_mm:
-        voxels = smoothed(voxels, smoothing_passes(voxels, fitted.usable, fwhm_mm))
+        voxels = smoothed(voxels, smoothing_passes(voxels, usable, fwhm_mm))
     backend = voxels.backend
     denoiser = fitted.design.denoiser
     columns = np.flatnonzero(chosen)

@@ -9,7 +9,9 @@ from scipy.sparse import csr_array, vstack
 
 from gpufc.backend import Array, Backend
 from gpufc.errors import InputError
+from gpufc.scan.data.means import Means, level_and_deviations
 from gpufc.scan.data.parcellation import Parcellation
+from gpufc.scan.data.reduction import over_columns
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.smoothing import fold, smoothed, smoothing_passes
@@ -42,6 +44,12 @@ class RegionalSeries:
     explained: np.ndarray | None  # by each eigenvariate
 
 
+def _coverage(weight: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each parcel's usable share, and whether that is enough."""
+    coverage = np.minimum(weight / np.where(sizes > 0, sizes, 1), 1)
+    return coverage, coverage >= MIN_COVERAGE - 1e-12
+
+
 def usable_weights(
     weights: csr_array, sizes: np.ndarray, usable: np.ndarray
 ) -> tuple[csr_array, np.ndarray]:
@@ -50,8 +58,8 @@ def usable_weights(
     A parcel that is covered too little gets an empty row.
     """
     total = weights @ usable.astype(np.float64)
-    coverage = np.minimum(total / np.where(sizes > 0, sizes, 1), 1)
-    share = np.where(coverage >= MIN_COVERAGE - 1e-12, 1 / np.where(total > 0, total, 1), 0)
+    coverage, covered = _coverage(total, sizes)
+    share = np.where(covered, 1 / np.where(total > 0, total, 1), 0)
     values = weights.data * usable[weights.indices] * np.repeat(share, np.diff(weights.indptr))
     means = csr_array((values, weights.indices.copy(), weights.indptr.copy()), weights.shape)
     means.eliminate_zeros()
@@ -63,11 +71,52 @@ def blanks(backend: Backend, weights: csr_array) -> Array:
     return backend.upload(np.where(np.diff(weights.indptr) > 0, 0, np.nan).astype(np.float32))
 
 
+def regional_from_means(
+    backend: Backend, parcellation: Parcellation, means: Means, fits: Sequence[FittedStrategy]
+) -> list[RegionalSeries]:
+    """Denoise an atlas's means by each strategy. They must cover the frames of all."""
+    by_usable: dict[bytes, list[FittedStrategy]] = defaultdict(list)
+    for fitted in fits:
+        by_usable[means.usable_doubtful(fitted.selection.keep).tobytes()].append(fitted)
+    results = {}
+    for alike in by_usable.values():
+        values, weight = means.over_usable(alike[0].selection.keep)
+        coverage, covered = _coverage(weight, parcellation.sizes)
+        raw = np.where(covered, values, np.nan)
+        denoised = backend.denoise(
+            backend.upload(raw), [fitted.design.denoiser for fitted in alike]
+        )
+        tsnrs: dict[bytes, np.ndarray] = {}
+        for fitted, series in zip(alike, denoised, strict=True):
+            if (key := fitted.selection.keep.tobytes()) not in tsnrs:
+                tsnrs[key] = tsnr(raw[fitted.selection.keep])
+            series = series if fitted.scale == 1 else series * fitted.scale
+            results[fitted] = RegionalSeries(parcellation, series, raw, coverage, tsnrs[key], None)
+    return [results[fitted] for fitted in fits]
+
+
+def smoothed_means(
+    voxels: Voxels, parcellations: Sequence[Parcellation], keep: np.ndarray, fwhm_mm: float
+) -> list[Means]:
+    """Return each atlas's means of the scan when it is smoothed within its usable voxels."""
+    usable, found = voxels.usable(keep), []
+    passes = smoothing_passes(voxels, usable, fwhm_mm)
+    for parcellation in parcellations:
+        weights = over_columns(parcellation.weights, voxels.elements)
+        averaging, _ = usable_weights(weights, parcellation.sizes, usable)
+        means = voxels.backend.download(voxels.sums(fold(averaging, passes)))
+        none = np.empty((voxels.frames, 0), np.float32), np.empty((0, weights.shape[0]))
+        weight = weights @ usable.astype(np.float64)
+        found.append(Means(*level_and_deviations(means, True), weight, voxels.frames, *none))
+    return found
+
+
 def regional_series(voxels: Voxels, requests: Sequence[RegionalRequest]) -> list[RegionalSeries]:
     """Compute every combination, passing over the voxels once for all that share a mask."""
     groups = defaultdict(list)
     for request in requests:
-        groups[request.fitted.usable.tobytes(), request.fitted.strategy.fwhm_mm].append(request)
+        usable = voxels.usable(request.fitted.selection.keep)
+        groups[usable.tobytes(), request.fitted.strategy.fwhm_mm].append(request)
     results: dict[RegionalRequest, RegionalSeries] = {}
     for group in groups.values():
         results.update(_with_shared_mask(voxels, group))
@@ -81,7 +130,7 @@ def _with_shared_mask(
     backend = voxels.backend
     atlases = list(dict.fromkeys(request.parcellation for request in requests))
     fitted_strategies = list(dict.fromkeys(request.fitted for request in requests))
-    usable = fitted_strategies[0].usable
+    usable = voxels.usable(fitted_strategies[0].selection.keep)
     fwhm_mm = fitted_strategies[0].strategy.fwhm_mm
     weights_and_coverage = [
         usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, usable) for atlas in atlases

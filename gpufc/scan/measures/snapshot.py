@@ -6,9 +6,9 @@ import numpy as np
 
 from gpufc.scan.data.geometry import Geometry, Grid
 from gpufc.scan.data.parcellation import Parcellation
-from gpufc.scan.data.voxels import Voxels
 
 _PIXELS = 64
+_FRAMES = 16
 
 
 def slice_voxels(geometry: Geometry, mask: np.ndarray | None) -> np.ndarray:
@@ -35,16 +35,24 @@ def slice_voxels(geometry: Geometry, mask: np.ndarray | None) -> np.ndarray:
     return np.where(in_grid, voxels, -1)
 
 
-def mean_slices(voxels: Voxels, pixels: np.ndarray) -> np.ndarray:
-    """Return the mean of the first block of frames at the pixels; NaN outside the mask."""
-    columns = np.searchsorted(voxels.elements, pixels).clip(max=len(voxels.elements) - 1)
-    in_mask = voxels.elements[columns] == pixels
-    image = np.full(pixels.shape, np.nan, np.float32)
-    _, first_frames = next(voxels.blocks())
-    with np.errstate(all="ignore"):
-        chosen = first_frames[:, voxels.backend.upload(columns[in_mask])]
-        image[in_mask] = voxels.backend.download(chosen.mean(axis=0))
-    return image
+class MeanSlices:
+    """The mean of a scan's first frames at some pixels, from blocks of frames x `elements`."""
+
+    def __init__(self, pixels: np.ndarray, elements: np.ndarray) -> None:
+        columns = np.searchsorted(elements, pixels).clip(max=len(elements) - 1)
+        self._in_mask = elements[columns] == pixels
+        self._columns, self._frames = columns[self._in_mask], list[np.ndarray]()
+
+    def add(self, block: np.ndarray) -> None:
+        self._frames += (frame[self._columns] for frame in block[: _FRAMES - len(self._frames)])
+
+    def image(self) -> np.ndarray:
+        """Return the slices, with NaN outside the mask."""
+        image = np.full(self._in_mask.shape, np.nan, np.float32)
+        if self._frames:
+            with np.errstate(all="ignore"):
+                image[self._in_mask] = np.mean(self._frames, axis=0)
+        return image
 
 
 def label_slices(parcellation: Parcellation, pixels: np.ndarray) -> np.ndarray:

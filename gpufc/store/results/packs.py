@@ -13,9 +13,10 @@ import orjson
 
 from gpufc.scan.data.geometry import Geometry, fingerprint
 from gpufc.scan.data.parcellation import Parcels
-from gpufc.store.atomic import PARTIAL, atomic_folder, remove, size_of
+from gpufc.store.atomic import PARTIAL, atomic_folder, remove, size_of, sweep
 from gpufc.store.results.entries import NOT_STORED, Entry, Origin, digest
 from gpufc.store.results.result_store import FORMAT, VERSION, ResultStore, children
+from gpufc.store.results.stored_means import RunMeans, means_folder, packed
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import write_array
 from gpufc.store.zarr.stored_geometry import pack_geometry
@@ -26,7 +27,7 @@ _CHUNK_BYTES = 2**18  # the least that a reader has to decode
 def create_store(store: ResultStore) -> None:
     """Make an empty store, or mark an older one as of this version."""
     if store.version() < VERSION:
-        for group in ("parcels", "geometries", "results"):
+        for group in ("parcels", "geometries", "results", "means"):
             _write_group(store.path / group)
         _write_group(store.path, format=FORMAT, version=VERSION)
 
@@ -92,6 +93,16 @@ def add_pack(
         )
     if packs:
         _prune(store, name)
+
+
+def write_means(store: ResultStore, means: RunMeans) -> None:
+    attributes, pieces = packed(means)
+    sweep([folder := means_folder(store, means.run)])
+    with atomic_folder(folder) as partial:
+        shape, dtype = (sum(map(len, pieces)),), np.dtype(np.uint8)
+        write_array(
+            Location(str(partial)), shape, dtype, pieces, compress=False, attributes=attributes
+        )
 
 
 def _prune(store: ResultStore, name: str) -> None:

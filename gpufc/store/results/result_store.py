@@ -7,6 +7,7 @@
       geometries/<digest>/          attributes: a description of the grid or mesh, and its members
       places/<digest>/              attributes: paths, where a named file has been since it moved
       results/<name>/<pack>/        a float32 vector; attributes: entities, entries
+      means/<run>/                  what a read of the run has left; see `stored_means`
 
 A *result* is a run, or several joined runs. An *entry* is what one command made of it with one
 atlas and variant; it says where each of its arrays lies in the vector. A *pack* holds the entries
@@ -19,8 +20,8 @@ A pack is written under a hidden name by one worker, renamed into place, and nev
 shard has two writers, and a pack that can be seen is whole. Packs are numbered, and the last entry
 for a key is the current one; but a failure does not replace an entry that finished or was excluded.
 
-Version 2 adds fields to `Entry`, all with defaults, so a store of version 1 is read as it is. Only
-its number is raised when something is added to it.
+Version 2 adds the means, the places, and fields to `Entry` that all have defaults. So a store of
+version 1 is read as it is, and only its number is raised when something is added to it.
 """
 
 import logging

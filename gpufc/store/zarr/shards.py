@@ -131,6 +131,7 @@ class StoredArray:
 
     def __init__(self, array: Location) -> None:
         metadata = array.metadata()
+        self.attributes: dict[str, Any] = metadata.get("attributes", {})
         sharding = metadata["codecs"][0]["configuration"]
         self.shape = tuple(metadata["shape"])
         self.dtype = np.dtype(metadata["data_type"])
@@ -160,7 +161,7 @@ class StoredArray:
         return out
 
     def chunks(self, first: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
-        """Yield the rows chunk by chunk, read-only."""
+        """Yield the rows chunk by chunk, in one buffer that the caller may change."""
         stop = self.shape[0] if stop is None else stop
         starts = range(0, self.shape[0], self._rows)
         size = self._shard.size()
@@ -171,24 +172,28 @@ class StoredArray:
         index_start = size - 16 * len(starts) - 4
         if index_start < 0:
             raise ValueError(f"{self._shard.path} is truncated")
+        buffer = np.empty(max_bytes, np.uint8)
+        unpacked = np.empty(raw_bytes, np.uint8) if self._compressed else buffer
         with self._shard.reader() as file:
-            index = np.frombuffer(self._checked(file, index_start, 16 * len(starts)), "<u8")
+            index = np.empty(16 * len(starts), np.uint8)
+            index = self._checked(file, index_start, index).view("<u8")
             for start, (offset, length) in zip(starts, index.reshape(-1, 2).tolist(), strict=True):
                 if not first - self._rows < start < stop:
                     continue
                 if not min_bytes <= length - 4 <= max_bytes or offset + length > index_start:
                     raise ValueError(f"{self._shard.path} lacks the chunk at row {start}")
-                content = self._checked(file, offset, length - 4)
+                content = self._checked(file, offset, buffer[: length - 4])
                 if self._compressed:
-                    if int.from_bytes(content[4:8], "little") != raw_bytes:
+                    if int.from_bytes(content[4:8].tobytes(), "little") != raw_bytes:
                         raise ValueError(f"{self._shard.path} has a chunk of the wrong size")
-                    content = _blosc().decode(content)
-                chunk = np.frombuffer(content, self.dtype.newbyteorder("<")).reshape(shape)
+                    _blosc().decode(content, out=unpacked)
+                chunk = unpacked.view(self.dtype.newbyteorder("<")).reshape(shape)
                 yield chunk[max(first - start, 0) : stop - start].astype(self.dtype, copy=False)
 
-    def _checked(self, file: BufferedReader, offset: int, length: int) -> bytes:
+    def _checked(self, file: BufferedReader, offset: int, content: np.ndarray) -> np.ndarray:
+        """Fill an array of bytes, which their checksum follows."""
         file.seek(offset)
-        content = file.read(length)  # crc32c lets other threads run only while it reads `bytes`
-        if len(content) != length or file.read(4) != crc32c(content).to_bytes(4, "little"):
+        whole = file.readinto(content.data) == len(content)
+        if not whole or file.read(4) != crc32c(content).to_bytes(4, "little"):
             raise ValueError(f"{self._shard.path} fails its checksum at byte {offset}")
         return content

@@ -1,0 +1,257 @@
+"""A run's means and voxels: from OUT where it keeps them, and else from one read of the scan."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gpufc.backend import get_backend
+from gpufc.engine.reading import masked_elements, open_scan, read_scan
+from gpufc.engine.resources import TaskResources
+from gpufc.engine.resuming import Inputs
+from gpufc.errors import InputError
+from gpufc.io.atlases.atlas_files import load_atlas
+from gpufc.io.opened_scan import Scan
+from gpufc.io.runs import Run
+from gpufc.scan.data.confounds import Confounds
+from gpufc.scan.data.coordinates import centroids
+from gpufc.scan.data.geometry import Grayordinates, form_of
+from gpufc.scan.data.means import BRAIN, Means, ScanSignals
+from gpufc.scan.data.parcellation import Parcellation
+from gpufc.scan.data.reduction import Reducer, over_columns
+from gpufc.scan.data.voxels import Voxels
+from gpufc.scan.denoising.tissues import measurable_tissues, tissue_weights
+from gpufc.scan.measures import snapshot
+from gpufc.scan.measures.regions import smoothed_means
+from gpufc.store.results.entries import digest
+from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import (
+    AtlasChoice,
+    AtlasMeans,
+    RunMeans,
+    means_folder,
+    read_means,
+)
+from gpufc.store.scratch import FrameAllocator
+
+NO_CONFOUNDS = Confounds("", {})
+
+
+class ScanNeeded(Exception):
+    """What is asked for cannot come from stored means, and the source may not read."""
+
+
+class RunSource:
+    """Nothing is opened or read before it is needed. Without `resources`, nothing ever is."""
+
+    def __init__(
+        self,
+        run: Run,
+        store: ResultStore,
+        resources: TaskResources | None = None,
+        allocate: FrameAllocator | None = None,
+    ) -> None:
+        self.run, self._resources, self._allocate = run, resources, allocate
+        self.inputs = Inputs.of_run(run)  # before reading
+        self.means: RunMeans | None = None
+        self._unsaved = False  # whether `means` has more than OUT keeps
+        self._voxels: Voxels | None = None
+        self._placed: dict[AtlasChoice, Parcellation] = {}
+        self._exact: dict[tuple[Hashable, bytes], Means] = {}
+        self._outdated: RunMeans | None = None
+        own = means_folder(store, run)
+        for folder in dict.fromkeys(filter(None, [own, run.means_in])):
+            if (means := read_means(folder)) and self._are_current(means):
+                self.means, self._unsaved = means, folder != own
+                # A result records the inputs that it came from, even if they are out of reach.
+                self.inputs = Inputs(means.inputs, means.input_files)
+                if not run.means_in and replace(run, per_atlas=()) != means.run:
+                    means.run, self._unsaved = run, True  # it has moved
+                break
+            if means and folder == own and not means.outdated:
+                files = {
+                    role: file for role, file in self.inputs.files.items() if role != "options"
+                }
+                if Inputs("", files).contradict(means):
+                    self._outdated = replace(means, outdated=True)
+
+    def _are_current(self, means: RunMeans) -> bool:
+        if self.inputs.any_absent:  # a changed file is not changed back by going missing
+            return not (means.outdated or self.inputs.contradict(means))
+        return self.inputs.are_those_of(means)
+
+    @property
+    def unsaved(self) -> RunMeans | None:
+        """What OUT should keep in place of the means that it has."""
+        return self.means if self._unsaved else self._outdated
+
+    @cached_property
+    def scan(self) -> Scan:
+        if self._resources is None:
+            raise ScanNeeded
+        return open_scan(self.run)
+
+    @property
+    def facts(self) -> RunMeans:
+        assert self.means is not None
+        return self.means
+
+    @cached_property
+    def signals(self) -> ScanSignals:
+        facts = self.facts
+        return ScanSignals(
+            facts.form, facts.frames, facts.tissues, facts.most_changes, self._signal
+        )
+
+    def stored(self, choice: AtlasChoice) -> AtlasMeans | None:
+        """Return an atlas's means, under whichever name they were made."""
+        atlases = self.means.atlases if self.means else {}
+        same = next((a for a in atlases.values() if a.choice.digest == choice.digest), None)
+        if same and (choice.name not in atlases or atlases[choice.name].choice != choice):
+            atlases[choice.name], self._unsaved = replace(same, choice=choice), True
+        return atlases[choice.name] if same else None
+
+    def placed(self, choice: AtlasChoice) -> Parcellation:
+        """Return an atlas on the run's geometry."""
+        if choice not in self._placed:
+            self._placed[choice] = _place(choice, self.run, self.scan)
+        return self._placed[choice]
+
+    def read(self, atlases: Sequence[AtlasChoice], needed: np.ndarray | None) -> None:
+        """Read the scan for the means of some atlases, and hold the elements that are needed."""
+        scan, run = self.scan, self.run
+        assert self._resources and self._allocate
+        weights: dict[Hashable, csr_array] = {
+            choice: self.placed(choice).weights for choice in atlases
+        }
+        tissues = dict.fromkeys(scan.anatomy.tissues, "")
+        for tissue in measurable_tissues(scan.confounds or NO_CONFOUNDS, scan.anatomy):
+            try:
+                weights[tissue] = self._weights(tissue)
+            except InputError as error:  # which fails only the strategies that use it
+                tissues[tissue] = str(error)
+        reducer, slices, self._voxels = read_scan(
+            scan, weights, needed, self._resources, self._allocate
+        )
+        signals = {name: reducer.means(name, False) for name in tissues if name in weights}
+        kept = self.means.atlases if self.means else {}
+        self.means = RunMeans(
+            run=run,
+            inputs=self.inputs.digest,
+            input_files=dict(self.inputs.files),
+            form=form_of(scan.geometry),
+            frames=scan.frames,
+            tr=scan.tr,
+            confounds=scan.confounds,
+            sources=scan.sources,
+            notes=scan.notes,
+            tissues=tissues,
+            most_changes=reducer.most_changes(),
+            signals={BRAIN: reducer.brain(), **signals},
+            mean_slices=slices,
+            atlases=kept,
+        )
+        pixels = snapshot.slice_voxels(scan.geometry, scan.mask)
+        for choice in atlases:
+            placed = self.placed(choice)
+            labels, means = snapshot.label_slices(placed, pixels), {"": reducer.means(choice, True)}
+            kept[choice.name] = AtlasMeans(choice, placed, labels, means)
+        self._unsaved |= bool(atlases)
+
+    @property
+    def voxels(self) -> Voxels:
+        """Those that `read` has held."""
+        assert self._voxels is not None
+        return self._voxels
+
+    def whole_brain(self) -> Voxels:
+        """Return all voxels of the mask, reading the scan again if they are not held."""
+        if self._voxels is None or len(self._voxels.elements) < len(masked_elements(self.scan)):
+            self.read([], np.ones(self.scan.geometry.size, bool))
+        return self.voxels
+
+    def release(self) -> None:
+        if self._voxels:
+            self._voxels.release()
+        self._voxels = None
+
+    def parcel_means(self, choice: AtlasChoice, keep: np.ndarray, fwhm_mm: float | None) -> Means:
+        """Return an atlas's means that are right for some kept frames."""
+        atlas = self.facts.atlases[choice.name]
+        if not fwhm_mm:
+            return self._covering(choice, atlas.means[""], keep)
+        brain = self.facts.signals[BRAIN]
+        # Smoothing spreads the usable voxels alone, so its means hold wherever those are the same.
+        usable = [brain.weight[0].item(), brain.usable_doubtful(keep).tolist()]
+        key = f"{smoothing_key(fwhm_mm)}{digest(usable if brain.covers(keep) else keep.tolist())}"
+        if key not in atlas.means:
+            parcellation, voxels = self.placed(choice), self.whole_brain()
+            [atlas.means[key]] = voxels.shrinking(
+                lambda: smoothed_means(voxels, [parcellation], keep, fwhm_mm)
+            )
+            self._unsaved = True
+        return atlas.means[key]
+
+    def _signal(self, name: str, keep: np.ndarray) -> Means:
+        return self._covering(name, self.facts.signals[name], keep)
+
+    def _weights(self, name: str | AtlasChoice) -> csr_array:
+        if isinstance(name, AtlasChoice):
+            return self.placed(name).weights
+        return tissue_weights(name, self.scan.geometry, self.scan.anatomy)
+
+    def _covering(self, name: str | AtlasChoice, means: Means, keep: np.ndarray) -> Means:
+        """Where it is not known which voxels are usable for these frames, find out from them."""
+        if means.covers(keep):
+            return means
+        if (name, keep.tobytes()) not in self._exact:
+            voxels = self.whole_brain()
+            weights = (
+                {} if name == BRAIN else {name: over_columns(self._weights(name), voxels.elements)}
+            )
+            shape, usable = (
+                (voxels.frames, len(voxels.elements)),
+                voxels.shrinking(lambda: voxels.usable(keep)),
+            )
+            reducer = Reducer(get_backend("cpu", 1), shape, weights, usable=usable)
+            for block in voxels.host_blocks():
+                reducer.add_frames(block.copy())
+            exact = (
+                reducer.brain()
+                if name == BRAIN
+                else reducer.means(name, isinstance(name, AtlasChoice))
+            )
+            self._exact[name, keep.tobytes()] = exact
+        return self._exact[name, keep.tobytes()]
+
+
+def smoothing_key(fwhm_mm: float) -> str:
+    """Return how the keys of means that are smoothed by this width start."""
+    return f"fwhm {fwhm_mm!r} "
+
+
+def _place(choice: AtlasChoice, run: Run, scan: Scan) -> Parcellation:
+    if choice.path:
+        atlas = load_atlas(f"{choice.name}={choice.path}", labels=choice.labels)
+        if atlas.digest != choice.digest:
+            raise InputError(
+                f"The atlas {choice.path} has changed since it was given as {choice.name}. Give it "
+                "again with --atlas."
+            )
+        placed = atlas.on(scan.geometry, space=run.space, mask=scan.mask, scan=run.bold)
+        placed = replace(placed, notes=atlas.notes_on(placed, scan.mask))
+    elif scan.atlas:
+        placed = scan.atlas()
+    else:
+        raise InputError(
+            "The run has no atlas. Fill in its atlas in the manifest, or give --atlas."
+        )
+    on_meshes = isinstance(scan.geometry, Grayordinates) and scan.anatomy.meshes
+    if not on_meshes or not np.isnan(placed.centroids_mm).any():
+        return placed
+    try:
+        return replace(placed, centroids_mm=centroids(placed.weights, scan.geometry, scan.anatomy))
+    except InputError as error:
+        return replace(placed, notes=(*placed.notes, f"The parcels have no coordinates: {error}"))
