@@ -65,7 +65,7 @@ def variants(bench: Bench) -> Iterator[Result]:
     words += [f"--denoise={name}" for name in _TWELVE.split()]
     many = bench.best("run", root, *words, "--no-tables")
     work = "`run`: 12 strategies on 100, 400 and 1,000 parcels, 8 .nii.gz runs"
-    yield Result(work, many, limit=Against("one strategy on 400", one), target="1.5x the limit")
+    yield Result(work, many, limit=Against("one strategy on 400", one), target="1.2x the limit")
 
 
 def memory(bench: Bench) -> Iterator[Result]:

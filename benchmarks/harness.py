@@ -26,6 +26,7 @@ class Timing(NamedTuple):
     seconds: float
     peak_bytes: int  # of the largest process, with the input that it holds
     value: Any = None
+    core_seconds: float = 0.0  # of a whole command
 
 
 class Against(NamedTuple):
@@ -93,13 +94,14 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
 
 def command(*words: object, memory: str = "largest", **options: Any) -> Timing:
     """Time a whole command. The memory is that of its "first" or "largest" process, or of "all"."""
+    before = os.times()
     process = subprocess.Popen(
         list(map(str, words)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options
     )
     timing = _once(lambda: process.communicate()[0].decode(), process.pid, memory)
     if process.returncode:
         raise RuntimeError(f"{words} failed:\n{timing.value}")
-    return timing
+    return timing._replace(core_seconds=sum(os.times()[2:4]) - sum(before[2:4]))
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ class Bench:
     scratch: Path
     peers: bool
     scale: int
+    baseline: Path | None = None  # a checkout of another version
 
     def peer(self, name: str, measure: Callable[[], Timing]) -> Against:
         return Against(name, measure() if self.peers else None)
@@ -120,9 +123,19 @@ class Bench:
     def gpufc(self, *words: object, **options: Any) -> Timing:
         return command(sys.executable, "-m", "gpufc", *words, "--device", self.device, **options)
 
-    def best(self, verb: str, input: Path, *words: object, repeats: int = 2) -> Timing:
+    def beside_baseline(
+        self, work: str, measure: Callable[..., Timing], ours: Timing
+    ) -> list[Result]:
+        """Return a row in which the other version is the peer. `measure` takes its `cwd`."""
+        if self.baseline is None:
+            return []
+        return [Result(work, ours, Against("the baseline", measure(cwd=self.baseline)))]
+
+    def best(
+        self, verb: str, input: Path, *words: object, repeats: int = 2, **options: Any
+    ) -> Timing:
         """Return the fastest of some runs of a command, each into an empty OUT."""
-        return min(self.gpufc(verb, input, self.fresh(), *words) for _ in range(repeats))
+        return min(self.gpufc(verb, input, self.fresh(), *words, **options) for _ in range(repeats))
 
 
 def agree(error: float, tolerance: float) -> None:

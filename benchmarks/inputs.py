@@ -2,11 +2,16 @@
 
 import gzip
 import os
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.openers import ImageOpener
+from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
+from scipy.special import expit
 
 from gpufc.scan.data.confounds import MOTION
 from gpufc.store.atomic import atomic_folder
@@ -14,6 +19,7 @@ from gpufc.store.derivatives import table_bytes
 
 MNI_2MM = (91, 109, 91)
 SIGNALS = (*MOTION, "white_matter", "csf", "global_signal")
+_MOST_FRAMES = 1200  # a longer run repeats 30 frames, each time as a gzip member
 _STEM = "task-rest_space-MNI152NLin6Asym_desc"
 _ENDINGS = {
     "mask.nii.gz": f"{_STEM}-brain_mask.nii.gz",
@@ -23,17 +29,22 @@ _ENDINGS = {
 
 
 def volume_study(
-    data: Path, runs: int, frames: int = 300, shape: tuple[int, ...] = MNI_2MM
+    data: Path,
+    runs: int,
+    frames: int = 300,
+    shape: tuple[int, ...] = MNI_2MM,
+    dtype: str = "float32",
 ) -> Path:
     """Return a folder of runs, with the atlases `100.nii.gz`, `400.nii.gz` and `1000.nii.gz`.
 
-    As in fMRIPrep's output, values are float32 and the background is not masked. All people's
-    files are hard links to the first one's, which saves disk space and no time.
+    As in fMRIPrep's output, values are resampled by splines and the background is not masked. All
+    people's files are hard links to the first one's, which saves disk space and no time.
     """
-    source, root = data / f"run-{frames}x{shape[0]}", data / f"volumes-{runs}x{frames}x{shape[0]}"
+    size = f"{frames}x{shape[0]}-{dtype}"
+    source, root = data / f"run-{size}", data / f"volumes-{runs}x{size}"
     if not source.exists():
         with atomic_folder(source) as partial:
-            _write_run(partial, frames, shape)
+            _write_run(partial, frames, shape, dtype)
     if not root.exists():
         with atomic_folder(root) as partial:
             for atlas in source.glob("[0-9]*.nii.gz"):
@@ -45,7 +56,7 @@ def volume_study(
     return root
 
 
-def _write_run(folder: Path, frames: int, shape: tuple[int, ...]) -> None:
+def _write_run(folder: Path, frames: int, shape: tuple[int, ...], dtype: str) -> None:
     rng, affine = np.random.default_rng(0), np.diag([2.0, 2.0, 2.0, 1.0])
     places = np.moveaxis(np.indices(shape), 0, -1)
     depth = np.linalg.norm((places / (np.array(shape) - 1) - 0.5) / 0.399, axis=-1)
@@ -59,15 +70,75 @@ def _write_run(folder: Path, frames: int, shape: tuple[int, ...]) -> None:
     nib.Nifti1Image(mask.astype(np.uint8), affine).to_filename(mask_file)
     header = nib.Nifti1Header()
     header.set_data_shape((*shape, frames))
+    header.set_data_dtype(dtype)
     header.set_sform(affine, "mni")
     header.set_zooms((2, 2, 2, 2))
     header.set_xyzt_units("mm", "sec")
     header.set_data_offset(352)
-    level, flat = np.where(mask, 10_000, 100).astype("f4").ravel("F"), labels.ravel("F")
-    with gzip.open(bold, "wb", compresslevel=1) as file:  # as nibabel writes it
+    acquired = _frames(rng, depth, labels)
+    with ImageOpener(bold, "wb") as file:  # compressed as `to_filename` does, frame by frame
         file.write(header.binaryblock + bytes(4))
-        for _ in range(frames):
-            noise = rng.standard_normal(len(flat), "f4") + rng.standard_normal(11, "f4")[flat] / 4
-            file.write((level + 50 * noise).data)
+        if frames <= _MOST_FRAMES:
+            for frame in islice(acquired, frames):
+                file.write(frame.astype(dtype).tobytes("F"))
+    if frames > _MOST_FRAMES:
+        content = b"".join(frame.astype(dtype).tobytes("F") for frame in islice(acquired, 30))
+        with open(bold, "ab") as file:
+            file.writelines([gzip.compress(content, 1)] * (frames // 30))
+    table.write_bytes(_confounds(rng, frames))
+
+
+def _frames(
+    rng: np.random.Generator, depth: np.ndarray, labels: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield frames that were acquired as whole numbers on a coarser grid, and then resampled."""
+    places = [np.linspace(0, n - 1, max(round(0.7 * n), 4)) for n in depth.shape]
+    nearest = np.ix_(*(axis.round().astype(int) for axis in places))
+    splines = [
+        CubicSpline(axis, np.eye(len(axis)))(np.arange(n)).astype("f4")
+        for axis, n in zip(places, depth.shape, strict=True)
+    ]
+    level, networks = 100 + 9900 * expit(40 * (1.1 - depth[nearest])), labels[nearest]
+    while True:
+        noise = rng.standard_normal(level.shape) + rng.standard_normal(11)[networks] / 4
+        frame = np.rint(level + 50 * noise).astype("f4")
+        for spline in splines:
+            frame = np.tensordot(frame, spline, (0, 1))
+        yield frame
+
+
+def _confounds(rng: np.random.Generator, frames: int) -> bytes:
     steps = rng.standard_normal((frames, 9)) * [*[0.02] * 3, *[0.0003] * 3, 1, 1, 1]
-    table.write_bytes(table_bytes(SIGNALS, steps.cumsum(axis=0)))
+    return table_bytes(SIGNALS, steps.cumsum(axis=0))
+
+
+def surface_study(data: Path, runs: int, frames: int = 1200) -> Path:
+    """Return a folder of dtseries of 91,282 grayordinates, with the atlas `400.dlabel.nii`."""
+    root, rng = data / f"surfaces-{runs}x{frames}", np.random.default_rng(0)
+    if root.exists():
+        return root
+    models = nib.cifti2.BrainModelAxis
+    inside = np.arange(np.prod(MNI_2MM)).reshape(MNI_2MM) % 28 == 0
+    subcortex = models.from_mask(inside, "BrainStem", np.diag([2.0, 2, 2, 1]))[:31_870]
+    axis = models.from_surface(np.arange(29_696), 32_492, "CortexLeft")
+    axis += models.from_surface(np.arange(29_716), 32_492, "CortexRight") + subcortex
+    # As in real atlases, a parcel is many short stretches of vertices.
+    stretches = rng.permutation(np.arange(59_412 // 6) % 400 + 1)
+    labels = np.pad(np.repeat(stretches, 6), (0, 31_870))
+    names = {key: (f"P{key}" if key else "???", (1, 1, 1, 1)) for key in range(401)}
+    values = rng.standard_normal((frames, len(axis)), "f4") * 50 + 10_000
+    with atomic_folder(root) as partial:
+        atlas = nib.Cifti2Image(
+            labels[None], (nib.cifti2.LabelAxis(["400"], [names]), axis), dtype="f4"
+        )
+        atlas.nifti_header.set_intent("ConnDenseLabel")
+        atlas.to_filename(partial / "400.dlabel.nii")
+        scan = nib.Cifti2Image(values, (nib.cifti2.SeriesAxis(0, 0.72, frames), axis))
+        scan.nifti_header.set_intent("ConnDenseSeries")
+        for person in range(runs):
+            (folder := partial / f"sub-{person:05d}" / "func").mkdir(parents=True)
+            stem = f"{folder}/sub-{person:05d}_task-rest"
+            # Copies: one file, linked eight times, could stay in a large processor cache.
+            scan.to_filename(f"{stem}_space-fsLR_den-91k_bold.dtseries.nii")
+            Path(f"{stem}_desc-confounds_timeseries.tsv").write_bytes(_confounds(rng, frames))
+    return root
