@@ -1,6 +1,8 @@
 """Scan stores on a real S3 server: moto's, on loopback, with made-up credentials."""
 
 import os
+import socket
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -79,3 +81,19 @@ def test_mistakes(s3, study):
     ):
         done = cli(*words, cwd=study.folder)
         assert done.returncode and message in done.stderr
+
+
+def test_a_folder_marker_is_no_other_thing(s3, study):
+    s3.put_object(Bucket="scans", Key="study one/store.zarr/", Body=b"")
+    assert gpufc.ingest(study.root, URL, workers=1).ok == study.run(input=URL).ok == 1
+
+
+def test_a_slow_service_is_given_time_and_then_named(s3, monkeypatch):
+    from gpufc.store.zarr import s3 as module
+
+    assert module._bucket("scans", ()).client_options["timeout"] == "10m"
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{silent.getsockname()[1]}")
+        monkeypatch.setattr(module, "_REQUEST_TIME", timedelta(milliseconds=50))
+        with pytest.raises(gpufc.GpufcError, match="took too long"):
+            module.S3Location(URL).put(b"content")

@@ -7,6 +7,7 @@ name, and then copied within the service.
 
 import io
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from obstore.store import S3Store
 
 _LARGEST_COPY_BYTES = 5 * 10**9  # that S3 copies in one request
+# A request carries up to 8 MB, and many share a link; obstore's own limit of 30 s is too short.
+_REQUEST_TIME = timedelta(minutes=10)
 
 
 @lru_cache(8)
@@ -36,7 +39,7 @@ def _bucket(name: str, settings: tuple[tuple[str, str], ...]) -> "S3Store":
     uses_http = any(value.startswith("http://") for key, value in settings if "ENDPOINT" in key)
     return S3Store(
         name,
-        client_options={"allow_http": uses_http},
+        client_options={"allow_http": uses_http, "timeout": _REQUEST_TIME},
         retry_config={"max_retries": 6, "retry_timeout": timedelta(minutes=1)},
     )
 
@@ -62,22 +65,26 @@ class S3Location(Location):
         except Exception as error:
             if not _is_from_service(error):
                 raise
+            remedy = "Check the bucket, AWS_ENDPOINT_URL and the AWS_* credentials"
+            if re.search("timed? ?out", str(error), re.IGNORECASE):
+                remedy = "It took too long: check the network, or use fewer --workers"
             raise StorageError(
-                f"{self.path} cannot be reached: {str(error).splitlines()[0]}. Check the bucket, "
-                "AWS_ENDPOINT_URL and the AWS_* credentials, then run the same command again."
+                f"{self.path} cannot be reached: {str(error).splitlines()[0]}. {remedy}, then run "
+                "the same command again."
             ) from None
 
     def _keys(self) -> list[str]:
         """Return all keys below this one, relative to it."""
         with self.request() as (bucket, key):
             paths = (item["path"] for page in bucket.list(key, chunk_size=1000) for item in page)
-            return [path[len(key) :].lstrip("/") for path in paths]
+            return [name for path in paths if (name := path[len(key) :].lstrip("/"))]
 
     def children(self) -> list[str]:
         with self.request() as (bucket, key):
             listing = bucket.list_with_delimiter(key)
         paths = [*listing["common_prefixes"], *(item["path"] for item in listing["objects"])]
-        return sorted(path.rpartition("/")[2] for path in paths)
+        # Consoles make a folder as an empty object of its own name.
+        return sorted(path.rpartition("/")[2] for path in paths if path.rstrip("/") != key)
 
     def finished(self) -> list[str]:
         pairs = (key.partition("/")[::2] for key in self._keys())
