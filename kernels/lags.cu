@@ -6,6 +6,7 @@
 // no covariance reaches global memory. Where y is x, squares below the diagonal are mirrored.
 
 constexpr int SIDE = 16, TILE = 2 * SIDE, STEP = 16;
+constexpr int RESIDENT = 2;  // blocks on a multiprocessor, so that one computes while another loads
 
 struct Lags {
     const float *x, *y, *shares;
@@ -43,8 +44,12 @@ __device__ inline void load(const float* from, i64 frames, i64 n, i64 first, i64
 template <int SPAN>
 __device__ inline void find_delays(const Lags& in, bool diagonal, Square& out) {
     __shared__ float xs[STEP + SPAN - 1][TILE], ys[STEP][TILE];
-    Peak peaks[4] = {};
-    float zero[4] = {};
+    // Between sweeps, each pair's peak waits in shared memory, which leaves the registers to sums.
+    __shared__ float afters[TILE][TILE + 1], previouses[TILE][TILE + 1];
+    __shared__ int lags[TILE][TILE + 1];
+    auto peak_of = [&](int i, int j) {
+        return Peak{out.peak[i][j], out.delay[i][j], afters[i][j], previouses[i][j], lags[i][j]};
+    };
     // The sign at lag 0 comes first, so where lags take several sweeps, an extra one finds it.
     const bool several = 2 * in.half + 1 > SPAN;
     for (int sweep = several ? -1 : 0; sweep * SPAN <= 2 * in.half; ++sweep) {
@@ -66,18 +71,30 @@ __device__ inline void find_delays(const Lags& in, bool diagonal, Square& out) {
         }
 #pragma unroll
         for (int p = 0; p < 4; ++p) {
+            const int i = threadIdx.y + p / 2 * SIDE, j = threadIdx.x + p % 2 * SIDE;
 #pragma unroll
             for (int k = 0; k < SPAN; ++k)
-                if (first + k == 0) zero[p] = sums[p][k] * in.shares[0];
-            const float sign = (zero[p] > 0) - (zero[p] < 0);
+                if (first + k == 0) out.r[i][j] = sums[p][k] * in.shares[0];
+            const float sign = (out.r[i][j] > 0) - (out.r[i][j] < 0);
+            Peak peak = sweep > 0 ? peak_of(i, j) : Peak{};
 #pragma unroll
             for (int k = 0; k < SPAN; ++k) {
                 const int lag = first + k;
                 if (sweep >= 0 && lag <= in.half)
-                    peaks[p].see(sign * sums[p][k] * in.shares[lag < 0 ? -lag : lag], lag, in.half);
+                    peak.see(sign * sums[p][k] * in.shares[lag < 0 ? -lag : lag], lag, in.half);
             }
+            out.peak[i][j] = peak.best, out.delay[i][j] = peak.before, lags[i][j] = peak.lag;
+            afters[i][j] = peak.after, previouses[i][j] = peak.previous;
         }
     }
+    Peak peaks[4];
+    float zero[4];
+#pragma unroll
+    for (int p = 0; p < 4; ++p) {
+        const int i = threadIdx.y + p / 2 * SIDE, j = threadIdx.x + p % 2 * SIDE;
+        peaks[p] = peak_of(i, j), zero[p] = out.r[i][j];
+    }
+    __syncthreads();  // a mirrored pair's cell is another thread's
 #pragma unroll
     for (int p = 0; p < 4; ++p) {
         const Peak& found = peaks[p];
@@ -100,7 +117,7 @@ __device__ inline void find_delays(const Lags& in, bool diagonal, Square& out) {
 
 // delays, peaks: nx x ny; peaks only `with_peaks`. The grid covers rows from `top` on.
 template <int SPAN>
-__global__ void __launch_bounds__(SIDE * SIDE, 1)
+__global__ void __launch_bounds__(SIDE * SIDE, RESIDENT)
 lag_matrices(const float* __restrict__ x, const float* __restrict__ y, i64 frames, i64 nx, i64 ny,
              i64 top, int same, const float* __restrict__ shares, int half, float tr,
              float max_lag, float* __restrict__ delays, float* __restrict__ peaks, int with_peaks) {
@@ -126,7 +143,7 @@ lag_matrices(const float* __restrict__ x, const float* __restrict__ y, i64 frame
 //   of_rows: gridDim.x x 4 x (gridDim.y TILE)    of_columns: gridDim.y x 4 x (gridDim.x TILE)
 // Both start as zeros, which the squares that are mirrored leave alone.
 template <int SPAN>
-__global__ void __launch_bounds__(SIDE * SIDE, 1)
+__global__ void __launch_bounds__(SIDE * SIDE, RESIDENT)
 lag_sums(const float* __restrict__ x, const float* __restrict__ y, i64 frames, i64 nx, i64 ny,
          i64 top, int same, const float* __restrict__ shares, int half, float tr, float max_lag,
          float same_r, float* __restrict__ of_rows, float* __restrict__ of_columns) {

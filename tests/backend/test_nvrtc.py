@@ -76,6 +76,13 @@ def test_kernels_compile_without_local_memory(file, architecture):
         assert used.shared_bytes < 48 * 1024, name
 
 
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_two_blocks_of_the_lag_kernels_fit_a_multiprocessor(architecture):
+    names = table.instantiations("lags.cu")
+    for used in compile_kernels(table.source("lags.cu"), names, architecture).values():
+        assert 2 * 256 * used.registers <= 2**16 and 2 * used.shared_bytes <= 2**16
+
+
 def test_the_table_has_every_kernel_with_its_signature():
     declaration = re.compile(
         r"(?:template <([^>]*)>\s*)?__global__ void\s+(?:__launch_bounds__\(.*?\)\s*)?"
