@@ -15,6 +15,7 @@ from gpufc.io.images.gifti import read_mesh
 from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.geometry import CORTEX, Grayordinates, Structure
 from gpufc.scan.data.voxels import Voxels, usable_columns
+from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.measures.personalisation import Personalised, PintSettings, personalise
 from gpufc.scan.measures.rois import Cortex
 from gpufc.store.scratch import FrameAllocator
@@ -137,9 +138,8 @@ def personalise_rois(
     # Without its offset, a series loses fewer digits in float32.
     series = (series - series[0]).astype(np.float32, copy=False)
     usable = usable_columns(backend, [(np.arange(len(series)), series)], geometry.size)
-    allocate = FrameAllocator(2**62)
-    frames = allocate(len(series), int(usable.sum()))
-    frames.append(backend.download(series).compress(usable, axis=1))
-    elements = np.flatnonzero(usable)
-    voxels = Voxels(backend, geometry, anatomy, elements, frames, allocate, tile_bytes=2**28)
+    elements, workspace = np.flatnonzero(usable), Workspace(backend, FrameAllocator(2**62), 2**28)
+    held = workspace.hold(len(series), len(elements))
+    held.append(backend.xp.take(series, backend.upload(elements), axis=1))
+    voxels = Voxels(workspace, geometry, anatomy, elements, held)
     return personalise(voxels, Cortex(geometry, anatomy), read_template(template), settings)

@@ -2,8 +2,9 @@
 
 import sys
 from functools import cache
+from weakref import WeakSet
 
-from gpufc.backend.interface import Array, Backend, Denoiser, LagSearch, Sparse, ZeroPhase
+from gpufc.backend.interface import Array, Backend, Denoiser, Gpu, LagSearch, Sparse, ZeroPhase
 from gpufc.errors import DeviceError, check_choice
 
 __all__ = [
@@ -11,16 +12,21 @@ __all__ = [
     "Array",
     "Backend",
     "Denoiser",
+    "Gpu",
     "LagSearch",
     "Sparse",
     "ZeroPhase",
+    "check_cuml",
     "choose_device",
-    "count_gpus",
+    "cpu_instead",
     "device_of",
+    "find_gpus",
     "get_backend",
+    "has_opened_cuda",
 ]
 
 DEVICES = ("auto", "cpu", "cuda")
+_opened: WeakSet[Backend] = WeakSet()
 
 
 @cache
@@ -32,7 +38,27 @@ def get_backend(device: str, threads: int | None = None) -> Backend:
         return CpuBackend(threads)
     from gpufc.backend.cuda import open_cuda
 
-    return open_cuda()
+    _opened.add(backend := open_cuda())
+    return backend
+
+
+def find_gpus() -> list[Gpu]:
+    """Return the visible GPUs, with no context made on any; or raise a `DeviceError`."""
+    from gpufc.backend.cuda import gpus
+
+    return gpus.find_gpus()
+
+
+def check_cuml() -> None:
+    """Raise a `DeviceError` unless SVRs can be fitted on the GPU."""
+    from gpufc.backend.cuda.svr import import_svr
+
+    import_svr(get_backend("cuda").xp)
+
+
+def has_opened_cuda() -> bool:
+    """Tell whether this process holds a context on a GPU."""
+    return bool(_opened)
 
 
 def choose_device(device: str) -> tuple[str, str]:
@@ -45,12 +71,12 @@ def choose_device(device: str) -> tuple[str, str]:
     except DeviceError as error:
         if device == "cuda":
             raise
-        return "cpu", f"Using the CPU, since {error.args[0].split('. ')[0].rstrip('.')}."
+        return "cpu", cpu_instead(error)
 
 
-def count_gpus(device: str) -> int:
-    """Return how many GPUs a job on this device can use."""
-    return get_backend(device).xp.cuda.runtime.getDeviceCount() if device == "cuda" else 0
+def cpu_instead(error: DeviceError) -> str:
+    """Return the sentence that says why "auto" takes the CPU."""
+    return f"Using the CPU, since {error.args[0].split('. ')[0].rstrip('.')}."
 
 
 def device_of(x: object) -> str:

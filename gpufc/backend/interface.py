@@ -7,9 +7,9 @@ Arrays are frames x series and C-contiguous. `Array` lives on the backend's devi
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Array: TypeAlias = Any
+Staging: TypeAlias = Callable[[int], np.ndarray]  # gives a buffer of this many bytes to read into
 
 # Correlations are clipped here before arctanh, so that Fisher z stays finite (8.4 at most).
 MAX_R = 1 - 1e-7
@@ -48,6 +49,26 @@ class Sparse:
             backend.upload(matrix.indices.astype(np.int32, copy=False)),
             backend.upload(matrix.data.astype(np.float64, copy=False)),
         )
+
+
+class Gpu(NamedTuple):
+    name: str
+    memory_bytes: int
+    multiprocessors: int
+    float64_slowdown: int = 2  # of its arithmetic, against float32
+    is_exclusive: bool = False  # to one process
+
+    @property
+    def description(self) -> str:
+        return f"{self.name}, {self.memory_bytes / 2**30:.3g} GiB"
+
+
+class VoxelState(NamedTuple):
+    """What is known of each series after some frames."""
+
+    last: Array  # float32 value
+    changes: Array  # int32 count, from one frame to the next
+    missing: Array  # int32 count of values that were not finite
 
 
 @dataclass(frozen=True)
@@ -126,6 +147,7 @@ class Backend(Protocol):
     name: str  # "cpu" or "cuda"
     description: str  # for people: the device's model and size
     batch_values: int  # the size at which whole-array arithmetic runs best
+    tile_bytes: int | None  # of a tile that fills a device with memory of its own; else None
     xp: Any  # the array namespace, for glue that NumPy and CuPy spell alike
 
     def upload(self, x: np.ndarray | Array) -> Array:
@@ -140,11 +162,29 @@ class Backend(Protocol):
         A yielded array stays valid for as long as the caller holds it.
         """
 
+    def stream_into(self, read: Callable[[Staging], Iterable[np.ndarray]]) -> Iterator[Array]:
+        """Upload the blocks that `read` yields, each from within the buffer that it last asked for.
+
+        A yielded array may be changed, and is valid until the next one is taken.
+        """
+
     def free_bytes(self) -> int:
         """Return the memory that new arrays can take on the device."""
 
     def gather(self, x: Array, index: Array, out: Array) -> None:
         """Write ``x[:, index]`` into out, of x's dtype. The int64 index is within bounds."""
+
+    def rescale(self, x: Array, slope: float, intercept: float, out: Array) -> None:
+        """Write ``x * slope + intercept``, computed in float64, into float32 out."""
+
+    def track_frames(
+        self, x: Array, state: VoxelState, is_first: bool, zero_missing: bool
+    ) -> Array:
+        """Advance each series' state through the next float32 frames of a scan.
+
+        If `zero_missing`, a value that is not finite is counted, and replaced by 0 in x. Return
+        frames x 2 float64: each frame's sum, and the sum of its squared changes.
+        """
 
     def widen_range(self, x: Array, rows: np.ndarray, low: Array, high: Array) -> None:
         """Widen each series' range [low, high] in place to hold x[rows]; all are float32.

@@ -7,6 +7,7 @@ put it. Importing them also costs start-up time: see `python -m benchmarks impor
 
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -22,10 +23,27 @@ def _environment_count(name: str) -> int | None:
     return int(value) if value.isdecimal() and int(value) > 0 else None
 
 
+def _tasks_sharing() -> int:
+    """Count the SLURM tasks that share this node's grant.
+
+    A batch script is alone with all of it, unless it has said what each task gets.
+    """
+    if not os.environ.keys() & {"SLURM_STEP_ID", "SLURM_CPUS_PER_TASK"}:
+        return 1
+    layout = os.environ.get("SLURM_STEP_TASKS_PER_NODE") or os.environ.get("SLURM_TASKS_PER_NODE")
+    if counts := re.findall(r"(?:^|,)(\d+)", layout or ""):  # such as 4(x2),3
+        return max(1, *map(int, counts))
+    nodes = _environment_count("SLURM_JOB_NUM_NODES") or _environment_count("SLURM_NNODES") or 1
+    return math.ceil((_environment_count("SLURM_NTASKS") or 1) / nodes)
+
+
 def cores() -> int:
-    """Count the cores, within the affinity, the control group's quota and the SLURM job."""
+    """Count the cores, within the affinity, the control group's quota and the SLURM task."""
     allowed = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    granted = _environment_count("SLURM_CPUS_PER_TASK") or _environment_count("SLURM_CPUS_ON_NODE")
+    on_node = _environment_count("SLURM_CPUS_ON_NODE")
+    granted = _environment_count("SLURM_CPUS_PER_TASK") or (
+        on_node and max(on_node // _tasks_sharing(), 1)
+    )
     return min(allowed, granted or allowed, *_core_quotas())
 
 
@@ -63,18 +81,20 @@ def _core_quotas() -> list[int]:
 
 @cache
 def _group_limits() -> list[int]:
-    version_2 = _group_numbers("memory.max")
+    # Above memory.high, the kernel slows a job almost to a halt.
+    version_2 = (*_group_numbers("memory.max"), *_group_numbers("memory.high"))
     version_1 = _group_numbers("memory.limit_in_bytes")
     return [limit_bytes for [limit_bytes] in (*version_2, *version_1)]
 
 
 def memory_bytes() -> int:
-    """Return the memory that is free to take, within the control group and the SLURM job."""
+    """Return the memory that is free to take, within the control group and the SLURM task."""
     import psutil
 
     limits = [psutil.virtual_memory().available, *_group_limits()]
     if megabytes := _environment_count("SLURM_MEM_PER_NODE"):
         limits.append(megabytes * 2**20)
     elif megabytes := _environment_count("SLURM_MEM_PER_CPU"):
-        limits.append(megabytes * 2**20 * (_environment_count("SLURM_CPUS_ON_NODE") or cores()))
-    return min(limits)
+        on_node = _environment_count("SLURM_CPUS_ON_NODE") or cores() * _tasks_sharing()
+        limits.append(megabytes * 2**20 * on_node)
+    return min(limits) // _tasks_sharing()

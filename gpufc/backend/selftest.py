@@ -16,7 +16,15 @@ from gpufc.backend.definitions import (
     plain_eigenvariates,
     plain_lags,
 )
-from gpufc.backend.interface import MAX_SECTIONS, Backend, Denoiser, LagSearch, Sparse, ZeroPhase
+from gpufc.backend.interface import (
+    MAX_SECTIONS,
+    Backend,
+    Denoiser,
+    LagSearch,
+    Sparse,
+    VoxelState,
+    ZeroPhase,
+)
 
 _FLOATS = (np.float32, np.float64)
 
@@ -44,6 +52,7 @@ def self_test(backend: Backend, svr: bool = False) -> list[Check]:
         ("transfer", _transfers, 0.0),
         ("gather", _gathers, 0.0),
         ("range", _ranges, 0.0),
+        ("tracking", _tracked, 1e-4),
         ("weighted sums", _weighted_sums, 1e-5),
         ("denoise", _denoised, 1e-5),
         ("eigenvariates", _eigenvariates, 1e-5),
@@ -145,6 +154,25 @@ def _ranges(backend: Backend, rng: np.random.Generator) -> _Cases:
     finite = np.isfinite(x[rows]).all(axis=0)
     yield "lowest", backend.download(low), np.where(finite, x[rows].min(axis=0), -np.inf)
     yield "highest", backend.download(high), np.where(finite, x[rows].max(axis=0), np.inf)
+
+
+def _tracked(backend: Backend, rng: np.random.Generator) -> _Cases:
+    stored = rng.integers(3, size=(11, 141)).astype(np.int16)
+    scaled = backend.xp.empty(stored.shape, np.float32)
+    backend.rescale(backend.upload(stored), 0.5, 7, scaled)
+    yield "rescaled", backend.download(scaled), (x := stored * np.float32(0.5) + 7)
+    x[0, 3] = x[7, 5] = np.nan
+    zeroed = np.nan_to_num(x).astype(np.float64)
+    steps = np.diff(zeroed, axis=0, prepend=zeroed[:1])
+    state = VoxelState(*(backend.xp.zeros(141, kind) for kind in (np.float32, np.int32, np.int32)))
+    totals = [
+        backend.download(backend.track_frames(backend.upload(block.copy()), state, is_first, True))
+        for block, is_first in ((x[:4], True), (x[4:], False))
+    ]
+    yield "totals", np.vstack(totals), np.column_stack([zeroed.sum(axis=1), (steps**2).sum(axis=1)])
+    expected = zeroed[-1], np.count_nonzero(steps, axis=0), np.isnan(x).sum(axis=0)
+    for name, actual, wanted in zip(state._fields, state, expected, strict=True):
+        yield name, backend.download(actual), wanted
 
 
 def _weighted_sums(backend: Backend, rng: np.random.Generator) -> _Cases:

@@ -131,6 +131,18 @@ def _strategies(described: str | list[tuple[str, str, str]], _: Path) -> None:
         table(("Name", "Regressors", "Settings that differ from baseline"), described)
 
 
+def _speed_table(seconds: dict[str, dict[str, float]]) -> None:
+    """In Markdown, to be pasted into a bug report."""
+    rows = [["Operation", *(f"{device}, ms" for device in seconds), "cpu / cuda"]]
+    for operation in next(iter(seconds.values())):
+        times = [of_device[operation] for of_device in seconds.values()]
+        rows.append([operation, *(f"{1e3 * t:,.1f}" for t in times), f"{times[0] / times[-1]:.3g}"])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = widths if len(seconds) > 1 else widths[:-1]
+    for row in [rows[0], ["-" * width for width in widths], *rows[1:]]:
+        print("|", " | ".join(map(str.ljust, row, widths)), "|")
+
+
 def _doctor(report: DoctorReport, _: Path) -> None:
     table(("Component", "Found"), report.facts)
     rows = [
@@ -145,6 +157,8 @@ def _doctor(report: DoctorReport, _: Path) -> None:
         for check in checks
     ]
     table(("Device", "Operation", "Error", "Tolerance", "Result"), rows)
+    if report.seconds:
+        _speed_table(report.seconds)
     if not report.passed:
         error("A kernel gave wrong numbers. Do not use that device; report this output.")
         raise typer.Exit(1)

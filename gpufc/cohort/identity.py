@@ -8,7 +8,7 @@ import numpy as np
 from gpufc.cohort.means import defined_mean
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
-from gpufc.scan.data.voxels import Frames
+from gpufc.scan.data.workspace import Frames
 
 _STRIP_PEOPLE = 256
 _TILE_BYTES = 2**28

@@ -1,5 +1,6 @@
 """Support vector regression on selected edges, with everything learnt inside the training fold."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -7,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.backend import Array, Backend, get_backend
+from gpufc.backend import Array, Backend, check_cuml, get_backend
 from gpufc.cohort.edge_selection import EdgeFilters, EdgeSelector
-from gpufc.errors import InputError, check_choice
+from gpufc.errors import DeviceError, InputError, check_choice
 
 KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
 FEATURES = (100, 500, 1000, 5000)
@@ -76,6 +77,19 @@ def _fit(backend: Backend, kernel: Array, y: np.ndarray) -> tuple[np.ndarray, fl
             "krr."
         )
     return backend.fit_svr(kernel, y, c, c / 10)
+
+
+def available_fits(backend: Backend, fits: str) -> str:
+    """Return "sklearn" for "auto" on a GPU without cuML, and say so. If it is asked for, refuse."""
+    if fits == "cuml" or (fits == "auto" and backend.name == "cuda"):
+        try:
+            check_cuml()
+        except DeviceError as error:
+            if fits == "cuml":
+                raise
+            logging.getLogger("gpufc").warning("scikit-learn fits the SVRs: %s", error)
+            return "sklearn"
+    return fits
 
 
 def _fitter(backend: Backend, fits: str, people: int) -> Backend:

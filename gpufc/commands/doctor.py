@@ -1,24 +1,28 @@
 """`gpufc doctor`: what is installed, and whether each kernel gives the right numbers here."""
 
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from importlib.util import find_spec
+from typing import Annotated
 
 from gpufc.backend import choose_device, get_backend, machine
 from gpufc.backend.selftest import Check, self_test
+from gpufc.backend.speedtest import speed_test
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
+from gpufc.commands.common.parameters import Option
 from gpufc.version import __version__
 
-_PACKAGES = ("numpy", "scipy", "numba", "nibabel", "isal", "zarr", "distributed")
-_GPU_PACKAGES = ("cupy", "cuml", "dask-cuda")
+_PACKAGES = ("numpy", "scipy", "numba", "nibabel", "isal", "imagecodecs", "zarr", "distributed")
+_GPU_PACKAGES = ("cupy", "cuml")
 
 
 @dataclass(frozen=True)
 class DoctorReport:
     facts: list[tuple[str, str]]
     checks: dict[str, list[Check]]  # by device
+    seconds: dict[str, dict[str, float]] = field(default_factory=dict)  # by device and operation
 
     @property
     def passed(self) -> bool:
@@ -26,7 +30,11 @@ class DoctorReport:
 
 
 @command()
-def doctor(*, device: shared.Device = shared.DEFAULT_DEVICE) -> DoctorReport:
+def doctor(
+    *,
+    device: shared.Device = shared.DEFAULT_DEVICE,
+    speed: Annotated[bool, Option("Also time each operation, in about a minute.")] = False,
+) -> DoctorReport:
     """Test the CPU, and the GPU too if `device` leads to one."""
     chosen, why = choose_device(device)
     installed = {
@@ -48,4 +56,6 @@ def doctor(*, device: shared.Device = shared.DEFAULT_DEVICE) -> DoctorReport:
         name: self_test(get_backend(name), svr=name == "cpu" or find_spec("cuml") is not None)
         for name in dict.fromkeys(["cpu", chosen])
     }
-    return DoctorReport(facts, checks)
+    sound = [name for name in checks if all(check.passed for check in checks[name])]
+    seconds = {name: speed_test(get_backend(name)) for name in sound if speed}
+    return DoctorReport(facts, checks, seconds)

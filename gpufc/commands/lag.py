@@ -243,6 +243,8 @@ class _ParcelDelays(_Lag[ParcelOptions, ParcelExtract]):
 class _LagMap(_Lag[_Regions, list[Voxels]], VoxelAnalysis[_Regions, _Sides, list[Voxels]]):
     """The mean delay of each voxel of one region behind those of another."""
 
+    demand = "float32"
+
     def prepare(self, options: _Regions, run: Run, scan: Scan) -> Preparation[_Sides]:
         need_tr(scan.tr, "a delay")
         map_files.map_ending(scan.geometry)

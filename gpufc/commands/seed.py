@@ -221,6 +221,7 @@ class _SeedMaps(VoxelAnalysis[_SeedFiles, Parcellation, _Extract]):
 
 @dataclass(frozen=True)
 class _DenseConnectome(DenoisedScan):
+    demand = "float32"
     out: Path
 
     def prepare(self, options: None, run: Run, scan: Scan) -> Preparation[None]:

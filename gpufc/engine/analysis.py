@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpufc.backend import Backend
 from gpufc.engine.commits import ResultData
+from gpufc.engine.devices import Demand
 from gpufc.errors import InputError
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
@@ -41,6 +42,13 @@ class Variant(Generic[Options]):
     options: Options
     batch: Hashable  # an analysis takes the variants of one batch together
     origin: Origin | None = None  # what its key's atlas stands for
+
+    @property
+    def demand(self) -> Demand:
+        if isinstance(self.analysis, VoxelAnalysis):
+            return self.analysis.demand
+        is_mean = isinstance(self.options, ParcelOptions) and self.options.aggregate == "mean"
+        return "reading" if is_mean else "float64"
 
 
 class PlanItem(NamedTuple):
@@ -170,6 +178,8 @@ class Analysis(ABC, Generic[Options, Extract]):
 
 class VoxelAnalysis(Analysis[Options, Extract], Generic[Options, Prepared, Extract]):
     """A method that needs the voxels themselves."""
+
+    demand: ClassVar[Demand] = "float64"  # the precision of most of its arithmetic
 
     @abstractmethod
     def prepare(self, options: Options, run: Run, scan: Scan) -> Preparation[Prepared]:

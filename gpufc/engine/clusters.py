@@ -8,17 +8,19 @@ import os
 import signal
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpufc.engine.resources import ClusterLayout, ComputeOptions
-from gpufc.errors import DeviceError, InputError
+from gpufc.engine.devices import visible_gpus
+from gpufc.engine.resources import ClusterLayout
+from gpufc.errors import InputError
 
 if TYPE_CHECKING:
     from distributed import Client
-    from distributed.deploy import Cluster, SpecCluster
+    from distributed.deploy import SpecCluster
 
 _LOOPBACK = "127.0.0.1"
 _CLOSING_SECONDS = 15
@@ -38,8 +40,23 @@ _SETTINGS: dict[str, Any] = {
 }
 
 
+class Workers(NamedTuple):
+    client: Client
+    slots: Callable[[], int]  # how many tasks they take at once
+    # Called about every second, and with True when a task has ended.
+    supervise: Callable[[bool], None] = lambda _: None
+    processes_a_job: int | None = None  # under SLURM
+
+
+def threads_of(client: Client) -> int:
+    """Count a cluster's threads; none, if its scheduler has gone."""
+    with suppress(OSError):
+        return sum(client.nthreads().values())
+    return 0
+
+
 @contextmanager
-def local_client(layout: ClusterLayout) -> Iterator[Client]:
+def local_workers(layout: ClusterLayout, gpus: int) -> Iterator[Workers]:
     """Start a cluster on this machine, listening on loopback alone."""
     import dask
     from distributed import Client, LocalCluster
@@ -48,6 +65,8 @@ def local_client(layout: ClusterLayout) -> Iterator[Client]:
         stack.enter_context(_restoring_environment())
         # Dask's settings give way to these variables, which a batch job sets to all its cores.
         os.environ.update(dict.fromkeys(_THREAD_SETTINGS, str(layout.share.threads)))
+        if gpus:  # each worker takes one of these
+            os.environ["CUDA_VISIBLE_DEVICES"] = visible_gpus(gpus)
         stack.enter_context(dask.config.set(_SETTINGS))
         options: dict[str, Any] = {
             "n_workers": layout.processes,
@@ -63,13 +82,10 @@ def local_client(layout: ClusterLayout) -> Iterator[Client]:
         }
         stack.enter_context(_main_hidden())
         with _interrupts_deferred():
-            if layout.share.device == "cuda":
-                cluster = _cuda_cluster(options)
-            else:
-                cluster = LocalCluster(processes=True, **options)
+            cluster = LocalCluster(processes=True, **options)
             stack.callback(_close, cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
-        yield client
+        yield Workers(client, lambda: layout.processes * layout.slots)
         with suppress(TimeoutError):  # closing can hang while a dead worker is being replaced
             client.wait_for_workers(layout.processes, timeout=_CLOSING_SECONDS)
 
@@ -85,49 +101,20 @@ def _close(cluster: SpecCluster) -> None:
                     os.kill(pid, signal.SIGTERM)
 
 
-def _cuda_cluster(options: dict[str, Any]) -> SpecCluster:
-    try:
-        from dask_cuda import LocalCUDACluster
-    except ImportError as error:
-        raise DeviceError(
-            f"Worker processes on GPUs need dask-cuda, which cannot be imported ({error}). Install "
-            "gpufc[cuda12] or gpufc[cuda13], or pass --device cpu."
-        ) from None
-    return LocalCUDACluster(device_memory_limit=None, **options)
-
-
 @contextmanager
-def remote_client(compute: ComputeOptions) -> Iterator[Client]:
-    """Join the scheduler at an address, or start workers as SLURM jobs."""
+def remote_workers(address: str) -> Iterator[Workers]:
+    """Join the scheduler at an address."""
     from distributed import Client
 
-    with ExitStack() as stack:
-        address: Any = compute.scheduler
-        if address == "slurm":
-            address = stack.enter_context(_slurm_cluster())
-            address.scale(jobs=compute.workers or 1)
-        try:
-            client = stack.enter_context(Client(address, timeout=15, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {compute.scheduler} ({error}). Give the address "
-                "that `dask scheduler` prints, or leave out --scheduler to use this machine."
-            ) from None
-        yield client
-
-
-def _slurm_cluster() -> Cluster:
     try:
-        from dask_jobqueue import SLURMCluster
-    except ImportError:
-        raise InputError("--scheduler slurm needs dask-jobqueue. Install gpufc[slurm].") from None
-    try:
-        return SLURMCluster(silence_logs="error")
-    except (ValueError, RuntimeError) as error:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
         raise InputError(
-            f"The SLURM cluster could not be set up: {error} Set cores, memory and the like under "
-            "jobqueue.slurm in Dask's configuration, as docs/clusters.md shows."
+            f"No Dask scheduler answers at {address} ({error}). Give the address that `dask "
+            "scheduler` prints, or leave out --scheduler to use this machine."
         ) from None
+    with client:
+        yield Workers(client, partial(threads_of, client))
 
 
 @contextmanager

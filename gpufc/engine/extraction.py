@@ -18,10 +18,10 @@ from gpufc.engine.analysis import (
     VoxelAnalysis,
 )
 from gpufc.engine.faults import recording_outcome
-from gpufc.engine.resources import TaskResources
 from gpufc.engine.run_source import NO_CONFOUNDS, RunSource, ScanNeeded, smoothing_key
 from gpufc.errors import InputError
 from gpufc.scan.data.means import Means
+from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import FittedStrategy, StrategyFitter
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.measures.regions import (
@@ -94,7 +94,7 @@ class RunExtractor:
         records = [self.records[variant] for variant in variants]
         return recording_outcome(records, self.source.run.bold)
 
-    def process(self, resources: TaskResources) -> None:
+    def process(self, workspace: Workspace) -> None:
         source = self.source
         if unread := [variant for variant in self.records if _needs_reading(variant, source)]:
             self._read(unread)
@@ -105,14 +105,13 @@ class RunExtractor:
                 record.notes += facts.atlases[variant.options.atlas.name].parcellation.notes
         for variants in grouped(self._alive(), lambda variant: variant.strategy):
             self._fit(variants)
-        with resources.turn():
-            for variants in grouped(self._alive(), _batch_of):
-                with self._step(variants):
-                    values = self._extract(resources.backend, variants)
-                    for variant, value in zip(variants, values, strict=True):
-                        fitted = self._fits[variant.strategy]
-                        self.extracts[variant] = RunExtract(source.run, source.facts, fitted, value)
-            source.release()
+        for variants in grouped(self._alive(), _batch_of):
+            with self._step(variants):
+                values = workspace.shrinking(partial(self._extract, workspace.backend, variants))
+                for variant, value in zip(variants, values, strict=True):
+                    fitted = self._fits[variant.strategy]
+                    self.extracts[variant] = RunExtract(source.run, source.facts, fitted, value)
+        source.release()
 
     def _read(self, variants: list[Variant]) -> None:
         source = self.source
@@ -167,7 +166,7 @@ class RunExtractor:
             batch = [
                 Extraction(v.options, self._prepared[v], self._fits[v.strategy]) for v in variants
             ]
-            return source.voxels.shrinking(partial(analysis.extract, source.voxels, batch))
+            return analysis.extract(source.voxels, batch)
         options: ParcelOptions = variants[0].options
         stored = source.facts.atlases[options.atlas.name]
         if options.aggregate == "mean":
@@ -178,7 +177,7 @@ class RunExtractor:
                 RegionalRequest(placed, self._fits[v.strategy], options.aggregate, v.options.level)
                 for v in variants
             ]
-            regionals = source.voxels.shrinking(partial(regional_series, source.voxels, requests))
+            regionals = regional_series(source.voxels, requests)
         slices = {"mean_slices": source.facts.mean_slices, "label_slices": stored.label_slices}
         geometry = source.scan.geometry if options.with_geometry else None
         return [ParcelExtract(regional, slices, geometry) for regional in regionals]

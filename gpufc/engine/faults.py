@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from gpufc.backend.faults import device_faults
 from gpufc.errors import DeviceError, Excluded, GpufcError, StorageError
 from gpufc.store.results.entries import RunRecord
 
@@ -55,7 +56,8 @@ def recording_outcome(rows: Sequence[RunRecord], path: str) -> Iterator[None]:
     """Share a step's time among the rows that it serves, and record its error in them."""
     start = time.perf_counter()
     try:
-        yield
+        with device_faults():
+            yield
     except Exception as error:
         status, reason = status_and_reason(error, path)
         for row in rows:

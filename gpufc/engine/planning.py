@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from gpufc.engine.analysis import PlanItem, Target, joined_entities
 from gpufc.engine.commits import Committer, moves_of
+from gpufc.engine.devices import DEMANDS
 from gpufc.engine.extraction import will_read
 from gpufc.engine.jobs import check_out, run_tasks
 from gpufc.engine.plan_checks import check_plan
@@ -39,6 +40,8 @@ def run_plan(
                 summary.plan(run, len(variants), will_read(RunSource(run, store), variants))
         return summary
     committer = Committer(store)
+    demands = {target.variant.demand for task in tasks for target in task}
+    compute = replace(compute, demand=next((d for d in DEMANDS if d in demands), "reading"))
     run_tasks(ScanWorker(committer), tasks, compute, summary)
     for old, successors in survey.superseded.values():
         committer.supersede(old, successors)

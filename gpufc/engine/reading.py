@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from gpufc.backend import get_backend
+from gpufc.backend import Array, Backend, get_backend
+from gpufc.backend.interface import Staging
 from gpufc.engine.resources import TaskResources
 from gpufc.errors import InputError
 from gpufc.io.images.inflating import release_buffers
@@ -17,9 +18,9 @@ from gpufc.io.opening import open_run
 from gpufc.io.runs import Run
 from gpufc.scan.data.reduction import Reducer, over_columns
 from gpufc.scan.data.voxels import Voxels
+from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.measures import snapshot
 from gpufc.store.scans import open_stored
-from gpufc.store.scratch import FrameAllocator
 
 
 class ReadScan(NamedTuple):
@@ -42,7 +43,7 @@ def read_scan(
     weights: Mapping[Hashable, csr_array],
     needed: np.ndarray | None,
     resources: TaskResources,
-    allocate: FrameAllocator,
+    workspace: Workspace,
 ) -> ReadScan:
     """Sum a scan by some weights of its elements, and hold the elements that `needed` flags."""
     columns = None if needed is None else np.flatnonzero(needed[masked_elements(scan)])
@@ -56,7 +57,10 @@ def read_scan(
             scan = replace(scan, read=inflated, inflate=None)
         elif columns is not None:
             release_buffers()
-        read = _read(scan, weights, columns, resources, allocate)
+        # A means-only read of a file gains nothing from a GPU: its blocks are already in the cache.
+        on_device = scan.read_into or columns is not None
+        backend = workspace.backend if on_device else get_backend("cpu", resources.threads)
+        read = workspace.shrinking(lambda: _read(scan, weights, columns, backend, workspace))
     if columns is not None:  # the methods that follow need the room
         release_buffers()
     return read
@@ -66,50 +70,59 @@ def _read(
     scan: Scan,
     weights: Mapping[Hashable, csr_array],
     columns: np.ndarray | None,
-    resources: TaskResources,
-    allocate: FrameAllocator,
+    backend: Backend,
+    workspace: Workspace,
 ) -> ReadScan:
-    elements, host = masked_elements(scan), get_backend("cpu", resources.threads)
+    elements = masked_elements(scan)
     shape = scan.frames, len(elements)
     weights = {name: over_columns(matrix, elements) for name, matrix in weights.items()}
-    reducer, voxels = Reducer(host, shape, weights), None
+    reducer, voxels = Reducer(backend, shape, weights), None
     slices = snapshot.MeanSlices(snapshot.slice_voxels(scan.geometry, scan.mask), elements)
     if columns is None:
         _reduce(scan, reducer, slices)
     else:
-        frames = allocate(scan.frames, len(columns))
-        for block in _as_float32(scan, scan.read(elements)):
-            frames.append(block if len(columns) == len(elements) else block.take(columns, axis=1))
-            slices.add(block)
+        held = workspace.hold(scan.frames, len(columns))
+        index = None if len(columns) == len(elements) else backend.upload(columns)
+        for block in _frames(scan, backend, slices):
+            held.append(block if index is None else backend.xp.take(block, index, axis=1))
             reducer.add_frames(block)
-        run = resources.backend, scan.geometry, scan.anatomy, elements[columns]
-        voxels = Voxels(*run, frames, allocate, resources.tile_bytes, scan.mask)
+        voxels = Voxels(workspace, scan.geometry, scan.anatomy, elements[columns], held, scan.mask)
     # Another pass makes the means right for any frames, and is cheap unless it inflates again.
     if not scan.inflate and len(doubtful := reducer.worth_setting_aside()):
-        _reduce(scan, reducer := Reducer(host, shape, weights, set_aside=doubtful))
-    return ReadScan(reducer, slices.image(), voxels)
+        _reduce(scan, reducer := Reducer(get_backend("cpu", 1), shape, weights, set_aside=doubtful))
+    return ReadScan(reducer, slices.image() * scan.slope + scan.intercept, voxels)
 
 
 def _reduce(scan: Scan, reducer: Reducer, slices: snapshot.MeanSlices | None = None) -> None:
     if scan.read_series:
-        for block in _as_float32(scan, scan.read_series(masked_elements(scan))):
+        for block in _as_float32(scan, reducer.backend, scan.read_series(masked_elements(scan))):
             reducer.add_series(block)
-        return
-    for block in _as_float32(scan, scan.read(masked_elements(scan))):
-        if slices:
-            slices.add(block)
-        reducer.add_frames(block)
+    else:
+        for block in _frames(scan, reducer.backend, slices):
+            reducer.add_frames(block)
 
 
-def _as_float32(scan: Scan, blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+def _frames(scan: Scan, backend: Backend, slices: snapshot.MeanSlices | None) -> Iterator[Array]:
+    """Yield the scan's blocks on a device. A store's go straight into its staging buffers."""
+
+    def read(staging: Staging) -> Iterator[np.ndarray]:
+        for block in (
+            scan.read_into(staging) if scan.read_into else scan.read(masked_elements(scan))
+        ):
+            if slices:
+                slices.add(block)
+            yield block
+
+    return _as_float32(scan, backend, backend.stream_into(read))
+
+
+def _as_float32(scan: Scan, backend: Backend, blocks: Iterator[Array]) -> Iterator[Array]:
     if scan.dtype == np.float32 and (scan.slope, scan.intercept) == (1, 0):
         yield from blocks
         return
-    from gpufc.backend.reducing import rescale
-
-    buffer: np.ndarray = np.empty((0, 0), np.float32)
+    buffer = None
     for block in blocks:
-        if len(block) > len(buffer):
-            buffer = np.empty(block.shape, np.float32)
-        rescale(block, float(scan.slope), float(scan.intercept), buffer[: len(block)])
+        if buffer is None or len(block) > len(buffer):
+            buffer = backend.xp.empty(block.shape, np.float32)
+        backend.rescale(block, scan.slope, scan.intercept, buffer[: len(block)])
         yield buffer[: len(block)]

@@ -1,27 +1,28 @@
 """Dividing a machine among tasks."""
 
 import logging
+import math
 import re
-import threading
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
-from gpufc.backend import DEVICES, Backend, get_backend, machine
+from gpufc.backend import DEVICES, Backend, Gpu, get_backend, has_opened_cuda, machine
+from gpufc.engine.devices import Demand, share_gpu
 from gpufc.errors import InputError, check_choice
 
 PROCESS_BYTES = 330_000_000  # Python with NumPy, SciPy, Numba, Zarr and Dask loaded
 COORDINATOR_BYTES = 200_000_000
 _LEAST_TASK_BYTES = 150_000_000
-_AMPLE_TASK_BYTES = 1_000_000_000
 _LARGEST_TILE_BYTES = 2**28
 # Up to this many tasks, starting processes costs more than sharing one interpreter does.
 SMALL_JOB = 64
-# One core inflates about 0.3 GB/s, and a GPU takes in far more, so several feed each device.
-_READERS_A_GPU = 8
+# Reading releases the interpreter, and a few threads seldom wait for it. Each process on a GPU
+# costs a context there, and needs room for its tiles.
+_THREADS_A_PROCESS = 4
+_GPU_BYTES_A_PROCESS = 2**32
 
 log = logging.getLogger("gpufc")
-_device_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class ComputeOptions:
     workers: int | None = None
     memory_bytes: int | None = None
     scheduler: str | None = None
+    demand: Demand = "reading"  # of the job, for "auto"
 
     @classmethod
     def parse(
@@ -64,10 +66,14 @@ class TaskResources:
     device: str
     threads: int
     memory_bytes: int
+    processes_a_gpu: int = 1
 
     @property
     def backend(self) -> Backend:
-        return get_backend("cpu", self.threads) if self.device == "cpu" else get_backend("cuda")
+        if self.device == "cpu":
+            return get_backend("cpu", self.threads)
+        share_gpu(backend := get_backend("cuda"), self.processes_a_gpu)
+        return backend
 
     @property
     def buffer_bytes(self) -> int:
@@ -82,10 +88,6 @@ class TaskResources:
     @property
     def tile_bytes(self) -> int:
         return min(self.memory_bytes // 5, _LARGEST_TILE_BYTES)
-
-    def turn(self) -> AbstractContextManager[object]:
-        """Wait for the device. Tasks take turns on a GPU, and read their scans meanwhile."""
-        return _device_lock if self.device == "cuda" else nullcontext()
 
 
 @dataclass(frozen=True)
@@ -102,46 +104,60 @@ class ClusterLayout:
         return f"{self.processes * self.slots} at a time, in {self.processes} worker process(es)"
 
 
-def plan_layout(compute: ComputeOptions, device: str, gpus: int, tasks: int) -> ClusterLayout:
-    """Size a cluster to the job, and to the cores and memory that are really there."""
-    memory = compute.memory_bytes or machine.memory_bytes()
-    on_gpu, cores = device == "cuda", machine.cores()
-    if on_gpu and (compute.workers or 0) > gpus:
-        log.warning("There are %d GPU(s), and each takes one worker.", gpus)
-        compute = replace(compute, workers=gpus)
-    workers = min(compute.workers or (gpus if on_gpu else cores), tasks)
-    inside = tasks <= SMALL_JOB and (workers == 1 or not (compute.workers or on_gpu))
-    readers = min(max(cores // workers, 2), _READERS_A_GPU, -(-tasks // workers)) if on_gpu else 1
+def plan_layout(compute: ComputeOptions, gpus: Sequence[Gpu], tasks: int) -> ClusterLayout:
+    """Size a cluster to the job, and to the cores and memory that are really there.
+
+    With GPUs, as without, there is a task for each core. They share a few processes on each GPU.
+    """
+    memory, cores = compute.memory_bytes or machine.memory_bytes(), machine.cores()
+    workers, slots = min(compute.workers or cores, tasks), 1
+    inside = tasks <= SMALL_JOB and (workers == 1 or not compute.workers)
+    if gpus:
+        workers = _processes_on_gpus(compute.workers, gpus, at_once := min(cores, tasks))
+        # A GPU that this process has opened may take no other context.
+        taken = gpus[0].is_exclusive and has_opened_cuda()
+        inside = taken or (workers == 1 and tasks <= SMALL_JOB)
+        workers = 1 if taken else workers
+        slots = 1 if compute.workers == 1 else math.ceil(at_once / workers)
 
     def spare() -> int:
         fixed = PROCESS_BYTES if inside else COORDINATOR_BYTES + workers * PROCESS_BYTES
-        return (memory - fixed) // (workers * readers)
+        return (memory - fixed) // (workers * slots)
 
-    while readers > 1 and spare() < _AMPLE_TASK_BYTES:
-        readers -= 1
+    while slots > 1 and spare() < _LEAST_TASK_BYTES:
+        slots -= 1
     while workers > 1 and spare() < _LEAST_TASK_BYTES:
         workers -= 1
-    if compute.workers and workers < min(compute.workers, tasks):
+    if compute.workers and not gpus and workers < min(compute.workers, tasks):
         log.warning("%.0f MB of memory holds only %d worker(s).", memory / 1e6, workers)
     inside = inside or spare() < _LEAST_TASK_BYTES
     if spare() < _LEAST_TASK_BYTES:
         least = (PROCESS_BYTES + _LEAST_TASK_BYTES) / 1e6
         log.warning("%.0f MB of memory is too little: expect up to %.0f MB.", memory / 1e6, least)
     share = TaskResources(
-        device, machine.threads_each(workers * readers), max(spare(), _LEAST_TASK_BYTES)
+        "cuda" if gpus else "cpu",
+        machine.threads_each(workers * slots),
+        max(spare(), _LEAST_TASK_BYTES),
+        math.ceil(workers / len(gpus)) if gpus and not inside else 1,
     )
-    return (
-        ClusterLayout(0, workers * readers, share)
-        if inside
-        else ClusterLayout(workers, readers, share)
-    )
+    return ClusterLayout(*((0, workers * slots) if inside else (workers, slots)), share)
 
 
-def share_of_worker(device: str, memory_bytes: int | None) -> TaskResources:
+def _processes_on_gpus(asked: int | None, gpus: Sequence[Gpu], at_once: int) -> int:
+    """Return as many on each GPU as the cores call for, and as the least of the GPUs holds."""
+    room = min(1 if gpu.is_exclusive else gpu.memory_bytes // _GPU_BYTES_A_PROCESS for gpu in gpus)
+    most = max(room, 1) * len(gpus)
+    if asked and asked > most:
+        log.warning("The GPU(s) hold only %d worker(s), which share the cores.", most)
+    each = math.ceil(at_once / len(gpus) / _THREADS_A_PROCESS)
+    return min(asked or each * len(gpus), most, at_once)
+
+
+def share_of_worker(device: str, memory_bytes: int | None, processes_a_gpu: int) -> TaskResources:
     """Return a task's share of the Dask worker that it runs on, which someone else has sized."""
     from distributed import get_worker
 
     worker = get_worker()
     memory = memory_bytes or worker.memory_manager.memory_limit or machine.memory_bytes()
     each = (memory - PROCESS_BYTES) // worker.state.nthreads
-    return TaskResources(device, 1, max(each, _LEAST_TASK_BYTES))
+    return TaskResources(device, 1, max(each, _LEAST_TASK_BYTES), processes_a_gpu)

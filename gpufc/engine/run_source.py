@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from gpufc.backend import get_backend
 from gpufc.engine.reading import masked_elements, open_scan, read_scan
 from gpufc.engine.resources import TaskResources
 from gpufc.engine.resuming import Inputs
@@ -22,6 +21,7 @@ from gpufc.scan.data.means import BRAIN, Means, ScanSignals
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.reduction import Reducer, over_columns
 from gpufc.scan.data.voxels import Voxels
+from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.tissues import measurable_tissues, tissue_weights
 from gpufc.scan.measures import snapshot
 from gpufc.scan.measures.regions import smoothed_means
@@ -34,7 +34,6 @@ from gpufc.store.results.stored_means import (
     means_folder,
     read_means,
 )
-from gpufc.store.scratch import FrameAllocator
 
 NO_CONFOUNDS = Confounds("", {})
 
@@ -51,9 +50,9 @@ class RunSource:
         run: Run,
         store: ResultStore,
         resources: TaskResources | None = None,
-        allocate: FrameAllocator | None = None,
+        workspace: Workspace | None = None,
     ) -> None:
-        self.run, self._resources, self._allocate = run, resources, allocate
+        self.run, self._resources, self._workspace = run, resources, workspace
         self.inputs = Inputs.of_run(run)  # before reading
         self.means: RunMeans | None = None
         self._unsaved = False  # whether `means` has more than OUT keeps
@@ -122,7 +121,7 @@ class RunSource:
     def read(self, atlases: Sequence[AtlasChoice], needed: np.ndarray | None) -> None:
         """Read the scan for the means of some atlases, and hold the elements that are needed."""
         scan, run = self.scan, self.run
-        assert self._resources and self._allocate
+        assert self._resources and self._workspace
         weights: dict[Hashable, csr_array] = {
             choice: self.placed(choice).weights for choice in atlases
         }
@@ -133,7 +132,7 @@ class RunSource:
             except InputError as error:  # which fails only the strategies that use it
                 tissues[tissue] = str(error)
         reducer, slices, self._voxels = read_scan(
-            scan, weights, needed, self._resources, self._allocate
+            scan, weights, needed, self._resources, self._workspace
         )
         signals = {name: reducer.means(name, False) for name in tissues if name in weights}
         kept = self.means.atlases if self.means else {}
@@ -173,8 +172,6 @@ class RunSource:
         return self.voxels
 
     def release(self) -> None:
-        if self._voxels:
-            self._voxels.release()
         self._voxels = None
 
     def parcel_means(self, choice: AtlasChoice, keep: np.ndarray, fwhm_mm: float | None) -> Means:
@@ -188,7 +185,7 @@ class RunSource:
         key = f"{smoothing_key(fwhm_mm)}{digest(usable if brain.covers(keep) else keep.tolist())}"
         if key not in atlas.means:
             parcellation, voxels = self.placed(choice), self.whole_brain()
-            [atlas.means[key]] = voxels.shrinking(
+            [atlas.means[key]] = voxels.workspace.shrinking(
                 lambda: smoothed_means(voxels, [parcellation], keep, fwhm_mm)
             )
             self._unsaved = True
@@ -211,13 +208,15 @@ class RunSource:
             weights = (
                 {} if name == BRAIN else {name: over_columns(self._weights(name), voxels.elements)}
             )
-            shape, usable = (
-                (voxels.frames, len(voxels.elements)),
-                voxels.shrinking(lambda: voxels.usable(keep)),
-            )
-            reducer = Reducer(get_backend("cpu", 1), shape, weights, usable=usable)
-            for block in voxels.host_blocks():
-                reducer.add_frames(block.copy())
+
+            def reduce() -> Reducer:
+                shape = voxels.frames, len(voxels.elements)
+                reducer = Reducer(voxels.backend, shape, weights, usable=voxels.usable(keep))
+                for _, block in voxels.blocks():
+                    reducer.add_frames(block.copy())
+                return reducer
+
+            reducer = voxels.workspace.shrinking(reduce)
             exact = (
                 reducer.brain()
                 if name == BRAIN

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import logging
-import secrets
+import math
+import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Generic, TypeVar
+from operator import call
+from queue import Empty, SimpleQueue
+from secrets import token_hex
+from typing import Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from gpufc.backend import choose_device, count_gpus
+from gpufc.backend.faults import device_faults
 from gpufc.engine import clusters, progress
+from gpufc.engine.clusters import Workers
+from gpufc.engine.devices import DeviceChoice, choose_for_job, claim_gpu, opened
 from gpufc.engine.resources import ComputeOptions, TaskResources, plan_layout, share_of_worker
+from gpufc.engine.slurm import slurm_workers
+from gpufc.errors import DeviceError, GpufcError
 from gpufc.io.images.inflating import release_buffers
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -68,28 +73,76 @@ def _start(
     compute: ComputeOptions,
 ) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
     if compute.scheduler:
-        client = stack.enter_context(clusters.remote_client(compute))
-        if not client.nthreads():
-            log.info("Waiting for the first worker of %s.", compute.scheduler)
-        device, why = client.submit(choose_device, compute.device, pure=False).result()
-        log.info("%s Work goes to %s.", why, compute.scheduler)
-        remote = partial(_on_worker, work, device, compute.memory_bytes)
-        return _gather(client, remote, tasks, lambda: sum(client.nthreads().values()))
-
-    device, why = choose_device(compute.device)
-    layout = plan_layout(compute, device, count_gpus(device), len(tasks))
-    log.info("%s %d to do: %s.", why, len(tasks), layout.describe())
-    local = partial(_with_share, work, layout.share)
+        return _start_remote(stack, work, tasks, compute)
+    choice = choose_for_job(compute.device, compute.demand)
+    layout = plan_layout(compute, choice.gpus, len(tasks))
+    if layout.processes == 0 and choice.gpus:
+        choice = opened(compute.device, choice)
+        layout = layout if choice.gpus else plan_layout(compute, (), len(tasks))
     if layout.processes == 0:
         import scipy.linalg  # noqa: F401  (has a BLAS of its own, to be limited too)
 
+        log.info("%s %d to do: %s.", choice.why, len(tasks), layout.describe())
+        local = partial(_with_share, work, layout.share)
         stack.callback(release_buffers)
         stack.enter_context(threadpool_limits(layout.share.threads))
         if layout.slots == 1:
             return ((task, local(task)) for task in tasks)
         return stack.enter_context(closing(_on_threads(local, tasks, layout.slots)))
-    client = stack.enter_context(clusters.local_client(layout))
-    return _gather(client, local, tasks, lambda: layout.processes * layout.slots)
+    workers = stack.enter_context(clusters.local_workers(layout, len(choice.gpus)))
+    if choice.gpus:
+        choice = _ask(workers, partial(_opened_on_worker, compute.device, choice))
+    log.info("%s %d to do: %s.", choice.why, len(tasks), layout.describe())
+    share = replace(layout.share, device=choice.device)
+    return _gather(workers, partial(_on_own_worker, work, share), tasks)
+
+
+def _start_remote(
+    stack: ExitStack,
+    work: Callable[[Task, TaskResources], Outcome],
+    tasks: Sequence[Task],
+    compute: ComputeOptions,
+) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
+    is_ours = compute.scheduler == "slurm"
+    workers = stack.enter_context(
+        slurm_workers(compute) if is_ours else clusters.remote_workers(str(compute.scheduler))
+    )
+    if not workers.slots():
+        log.info("Waiting for the first worker of %s.", compute.scheduler)
+    choice, sharing = _ask(workers, partial(_choose_on_worker, compute, workers.processes_a_job))
+    log.info("%s Work goes to %s.", choice.why, compute.scheduler)
+    share = partial(share_of_worker, choice.device, compute.memory_bytes, sharing)
+    return _gather(workers, partial(_on_remote_worker, work, share, is_ours), tasks)
+
+
+def _ask(workers: Workers, question: Callable[[], Outcome]) -> Outcome:
+    [(_, answer)] = _bounded(workers, call, [question], lambda: 1)
+    if isinstance(answer, WorkerDied):
+        raise DeviceError(
+            "A worker died while it opened its device. Check the node with `gpufc doctor`, or "
+            "pass --device cpu."
+        )
+    return answer
+
+
+def _claim_gpu() -> None:
+    from distributed import get_worker
+
+    claim_gpu(str(get_worker().name))
+
+
+def _opened_on_worker(asked: str, choice: DeviceChoice) -> DeviceChoice:
+    _claim_gpu()
+    return opened(asked, choice)
+
+
+def _choose_on_worker(compute: ComputeOptions, processes: int | None) -> tuple[DeviceChoice, int]:
+    """Return the device, and how many of a SLURM job's processes share each of its GPUs."""
+    visible = len(os.environ.get("CUDA_VISIBLE_DEVICES", "").split(","))
+    if processes:
+        _claim_gpu()
+    choice = opened(compute.device, choose_for_job(compute.device, compute.demand, 1))
+    return choice, math.ceil((processes or 1) / visible)
 
 
 def _on_threads(
@@ -109,17 +162,25 @@ def _on_threads(
 def _with_share(
     work: Callable[[Task, TaskResources], Outcome], share: TaskResources, task: Task
 ) -> Outcome:
-    return work(task, share)
+    with device_faults():
+        return work(task, share)
 
 
-def _on_worker(
+def _on_own_worker(
+    work: Callable[[Task, TaskResources], Outcome], share: TaskResources, task: Task
+) -> Outcome:
+    _claim_gpu()
+    return _with_share(work, share, task)
+
+
+def _on_remote_worker(
     work: Callable[[Task, TaskResources], Outcome],
-    device: str,
-    memory_bytes: int | None,
+    share: Callable[[], TaskResources],
+    is_ours: bool,
     task: Task,
 ) -> Outcome:
-    choose_device(device)  # a worker that lacks the first one's GPU must say so
-    return work(task, share_of_worker(device, memory_bytes))
+    """Someone else's worker keeps the GPU that it was given."""
+    return (_on_own_worker if is_ours else _with_share)(work, share(), task)
 
 
 class _Call(Generic[Task, Outcome]):
@@ -133,15 +194,12 @@ class _Call(Generic[Task, Outcome]):
 
 
 def _gather(
-    client: Client,
-    function: Callable[[Task], Outcome],
-    tasks: Sequence[Task],
-    slots: Callable[[], int],
+    workers: Workers, function: Callable[[Task], Outcome], tasks: Sequence[Task]
 ) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
     # When a worker dies, every task that it held is a suspect. They are tried again one at a
     # time, after the rest, so that only the culprit is blamed.
     suspects = []
-    for task, result in _bounded(client, function, tasks, lambda: 2 * max(slots(), 1)):
+    for task, result in _bounded(workers, function, tasks, lambda: 2 * max(workers.slots(), 1)):
         if isinstance(result, WorkerDied):
             suspects.append(task)
         else:
@@ -150,35 +208,51 @@ def _gather(
         log.warning("A worker died. Trying the %d task(s) that it held again.", len(suspects))
     for task in suspects:
         for _ in range(_ATTEMPTS_ALONE):
-            [(_, result)] = _bounded(client, function, [task], lambda: 1)
+            [(_, result)] = _bounded(workers, function, [task], lambda: 1)
             if not isinstance(result, WorkerDied):
                 break
         yield task, result
 
 
 def _bounded(
-    client: Client,
+    workers: Workers,
     function: Callable[[Task], Outcome],
     tasks: Iterable[Task],
     limit: Callable[[], int],
 ) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
     """Run tasks with no more than `limit` of them in flight."""
-    from distributed import KilledWorker, as_completed
+    import asyncio
 
-    waiting = iter(tasks)
-    flying: dict[object, Task] = {}
-    finished = as_completed(loop=client.loop)
+    from distributed import KilledWorker
+
+    client, waiting = workers.client, iter(tasks)
+    loop = client.loop.asyncio_loop  # type: ignore[union-attr]
+
+    async def fetch(future: object) -> Outcome:
+        """A result can be lost with its worker, and waiting for another must not stop this loop."""
+        return await client.gather(future, asynchronous=True)
+
+    flying: dict[Future[Outcome], Task] = {}
+    finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
     while True:
         for _, task in zip(range(limit() - len(flying)), waiting, strict=False):
-            future = client.submit(_Call(function, task), key=f"gpufc-{secrets.token_hex(8)}")
-            flying[future.key] = task
-            finished.add(future)
+            fetching = fetch(client.submit(_Call(function, task), key=f"gpufc-{token_hex(8)}"))
+            flying[future := asyncio.run_coroutine_threadsafe(fetching, loop)] = task
+            future.add_done_callback(finished.put)
         if not flying:
             return
-        future = next(finished)
         try:
-            result = future.result()
+            future = finished.get(timeout=1)
+        except Empty:
+            workers.supervise(False)
+            continue
+        try:
+            result: Outcome | WorkerDied = future.result()
         except KilledWorker:
             result = WorkerDied()
-        future.release()
-        yield flying.pop(future.key), result
+        except (CancelledError, asyncio.CancelledError):
+            raise GpufcError(
+                "The Dask scheduler has gone. Run the same command again; finished work is kept."
+            ) from None
+        workers.supervise(True)
+        yield flying.pop(future), result

@@ -15,6 +15,7 @@ from gpufc.engine.run_source import RunSource
 from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
+from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import filtered_bands
 from gpufc.store.results.entries import RunRecord
 from gpufc.store.scratch import FrameAllocator
@@ -37,10 +38,12 @@ class ScanWorker:
     committer: Committer
 
     def __call__(self, task: Task, resources: TaskResources) -> VariantRecords:
-        inputs, records, extracted = self._read(task, resources)
+        allocate = FrameAllocator(resources.buffer_bytes)
+        workspace = Workspace(resources.backend, allocate, resources.tile_bytes)
+        inputs, records, extracted = self._read(task, resources, workspace)
         results: dict[Target, ResultData] = {}
         for batch in grouped(extracted, _batch_of):
-            results |= _finish(batch, records, resources)
+            results |= _finish(batch, records, workspace)
         return self._save(inputs, records, results)
 
     def record_failure(self, task: Task, reason: str) -> VariantRecords:
@@ -55,13 +58,13 @@ class ScanWorker:
         return self._save({run: Inputs.of_run(run) for run in runs_of(task)}, records, {})
 
     def _read(
-        self, task: Task, resources: TaskResources
+        self, task: Task, resources: TaskResources, workspace: Workspace
     ) -> tuple[dict[Run, Inputs], _Records, list[ExtractedTarget]]:
-        readers, allocate = {}, FrameAllocator(resources.buffer_bytes)
+        readers = {}
         for run in runs_of(task):
-            source = RunSource(run, self.committer.store, resources, allocate)
+            source = RunSource(run, self.committer.store, resources, workspace)
             readers[run] = RunExtractor(source, variants_of(run, task))
-            readers[run].process(resources)
+            readers[run].process(workspace)
             if means := source.unsaved:
                 self.committer.keep_means(means)
         names = {target.name for target in task}
@@ -101,12 +104,12 @@ def _batch_of(extracted: ExtractedTarget) -> object:
 
 
 def _finish(
-    batch: list[ExtractedTarget], records: _Records, resources: TaskResources
+    batch: list[ExtractedTarget], records: _Records, workspace: Workspace
 ) -> dict[Target, ResultData]:
     results, analysis = {}, batch[0].target.variant.analysis
     served = [row for target, *_ in batch for row in records[target] if row.status == "ok"]
-    with resources.turn(), recording_outcome(served, batch[0].extracts[0].run.bold):
-        finished = analysis.finish(resources.backend, batch)
+    with recording_outcome(served, batch[0].extracts[0].run.bold):
+        finished = workspace.shrinking(lambda: analysis.finish(workspace.backend, batch))
         for (target, extracts, _), data in zip(batch, finished, strict=True):
             if isinstance(data, InputError):
                 with recording_outcome(records[target], extracts[0].run.bold):

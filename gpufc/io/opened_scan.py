@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from gpufc.backend.interface import Staging
 from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.confounds import Confounds
 from gpufc.scan.data.geometry import Geometry
@@ -45,3 +46,5 @@ class Scan:
     read_series: Callable[[np.ndarray], Iterator[np.ndarray]] | None = None
     # Where the file is compressed: inflates it whole if that fits in some bytes, and reads that.
     inflate: Callable[[int], AbstractContextManager[Reader | None]] | None = None
+    # Where all of the mask can be read without a copy: like `read`, but into the caller's buffers.
+    read_into: Callable[[Staging], Iterator[np.ndarray]] | None = None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpufc.scan.data.voxels import Frames
+from gpufc.scan.data.workspace import Frames
 
 
 class FrameAllocator:
@@ -59,7 +59,8 @@ class _OnDisk:
         self._file.write(np.ascontiguousarray(block, np.float32).data)
 
     def put(self, top: int, left: int, tile: np.ndarray) -> None:
-        for frame, row in enumerate(tile, top):
+        whole_rows = tile.shape[1] == self.shape[1]
+        for frame, row in enumerate([tile] if whole_rows else tile, top):
             self._file.seek(4 * (frame * self.shape[1] + left))
             self.append(row)
 

@@ -7,7 +7,7 @@ import pytest
 
 import gpufc
 from gpufc.backend import choose_device, cuda, get_backend
-from gpufc.backend.cuda import memory, transfer
+from gpufc.backend.cuda import gpus, memory, transfer
 from gpufc.backend.cuda.launcher import Launcher
 from gpufc.backend.selftest import random_denoiser
 from tests import emulator, oracles
@@ -98,8 +98,16 @@ def test_a_gpu_that_cannot_compute_is_named(cupy, monkeypatch):
 
 
 def test_the_command_on_the_emulator(study):
-    done = cli("run", study.root, study.out, "--atlas", study.atlas, env=emulator.environment())
-    assert done.returncode == 0 and "Using CUDA: emulated GPU" in done.stderr
+    done = cli(
+        "run",
+        study.root,
+        study.out,
+        "--atlas",
+        study.atlas,
+        "--device=cuda",
+        env=emulator.environment(),
+    )
+    assert done.returncode == 0 and "Using CUDA: 2 x emulated GPU" in done.stderr
     oracles.assert_within_sd(study.results.series("sub-01"), study.runs[0].expected())
 
 
@@ -117,9 +125,9 @@ def test_missing_libraries_are_named(monkeypatch):
         (True, None, "cannot be imported"),
     ):
         with monkeypatch.context() as patch, pytest.raises(gpufc.DeviceError, match=message):
-            patch.setattr(cuda, "find_spec", lambda _, found=installed: found or None)
+            patch.setattr(gpus, "find_spec", lambda _, found=installed: found or None)
             patch.setattr(
-                cuda.ctypes, "CDLL", lambda _, name=driver, load=cuda.ctypes.CDLL: load(name)
+                gpus.ctypes, "CDLL", lambda _, name=driver, load=gpus.ctypes.CDLL: load(name)
             )
             cuda.open_cuda()
 

@@ -9,10 +9,18 @@ from pathlib import Path
 
 from gpufc import backend
 from tests.emulator import cupy, rapids
-from tests.emulator.arrays import Device, Memory
+from tests.emulator.arrays import Device, Memory, traffic
 from tests.emulator.kernels import LaunchError, launches
 
-__all__ = ["LaunchError", "cuda_device", "emulated", "environment", "install", "launches"]
+__all__ = [
+    "LaunchError",
+    "cuda_device",
+    "emulated",
+    "environment",
+    "install",
+    "launches",
+    "traffic",
+]
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import operator
 import weakref
+from collections import Counter
 
 import numpy as np
 
@@ -12,7 +13,12 @@ METHODS = {
     **dict.fromkeys(("copy", "ravel", "reshape", "transpose", "fill"), ""),
     "astype": "copy order",
 }
+_VIEWS = ("getitem", "transpose", "reshape", "ravel", "diagonal")
 _BINARY = "add sub mul truediv floordiv pow matmul and or xor"
+
+# What a real device would be asked: bytes "up" and "down", "waits" of the host for the device, and
+# "operations" of CuPy's that make or change an array.
+traffic = Counter()
 
 
 class OutOfMemoryError(MemoryError):
@@ -24,13 +30,16 @@ class Memory:
 
     def __init__(self, total):
         self.total, self.used, self.peak, self._owners = total, 0, 0, set()
+        self.has_context, self.limit, self.allocator = False, 0, None
 
     def claim(self, host):
+        self.has_context = True
+        traffic["bare allocations"] += self.allocator is not None
         while isinstance(host.base, np.ndarray):
             host = host.base
         if id(host) in self._owners:
             return
-        if self.used + host.nbytes > self.total:
+        if self.used + host.nbytes > (self.limit or self.total):
             raise OutOfMemoryError(f"Out of memory allocating {host.nbytes:,} bytes")
         self._owners.add(id(host))
         self.used += host.nbytes
@@ -77,7 +86,10 @@ def on_device(function, keywords=""):
         if unknown := kwargs.keys() - set(keywords.split()):
             raise TypeError(f"{function} takes no {unknown} here")
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()}))
+            result = function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()})
+        is_view = getattr(result, "base", None) is not None and function.__name__ in _VIEWS
+        traffic["operations"] += not is_view
+        return wrap(result)
 
     return call
 
@@ -102,11 +114,13 @@ class ndarray:
         return (self[index] for index in range(len(self)))
 
     def get(self):
+        traffic.update(down=self.nbytes, waits=1)
         return np.array(self._host, order="C")
 
     def set(self, arr, stream=None):
         assert isinstance(arr, np.ndarray) and self.flags.c_contiguous
         assert (arr.dtype, arr.shape) == (self.dtype, self.shape)
+        traffic["up"] += arr.nbytes
         if stream is None:
             self._host[...] = arr
         else:
@@ -123,8 +137,9 @@ def _complete_ndarray():
     ndarray.T = property(on_device(np.transpose))
     for name, keywords in METHODS.items():
         setattr(ndarray, name, on_device(getattr(np.ndarray, name), keywords))
-    for cast in (len, bool, int, float):
-        setattr(ndarray, f"__{cast.__name__}__", lambda self, cast=cast: cast(self._host))
+    ndarray.__len__ = lambda self: len(self._host)
+    for cast in (bool, int, float):
+        setattr(ndarray, f"__{cast.__name__}__", lambda self, cast=cast: cast(self.get()))
     in_place = [f"i{name}" for name in _BINARY.split()]
     for name in f"{_BINARY} lt le gt ge eq ne neg abs invert getitem setitem".split() + in_place:
         setattr(ndarray, f"__{name}__", on_device(getattr(operator, f"__{name}__")))

@@ -1,6 +1,7 @@
 """The modules `cupy` and `cupyx`, with only the names and keywords that are listed here."""
 
 import contextlib
+import os
 import threading
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -8,7 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from tests.emulator import streams
-from tests.emulator.arrays import Device, ndarray, on_device, unwrap
+from tests.emulator.arrays import Device, ndarray, on_device, traffic, unwrap
 from tests.emulator.kernels import RawModule
 
 UFUNCS = "abs arctanh exp isfinite isnan maximum minimum multiply sqrt square subtract"
@@ -40,6 +41,7 @@ def asarray(a, dtype=None, order=None):
     if isinstance(a, ndarray):
         return ndarray(np.asarray(unwrap(a), dtype, order))
     a = np.asarray(a, dtype)
+    traffic["up"] += a.nbytes
     return ndarray(np.array(a, a.dtype.newbyteorder("="), order=order or "K"))
 
 
@@ -65,7 +67,28 @@ class MemoryPool:
         return Device.memory.used
 
     def get_limit(self):
-        return 0
+        return Device.memory.limit
+
+    def set_limit(self, *, fraction):
+        Device.memory.limit = int(fraction * Device.memory.total)
+
+    def malloc(self, size):
+        raise NotImplementedError
+
+
+def set_allocator(allocator):
+    is_pool = isinstance(getattr(allocator, "__self__", None), MemoryPool)
+    Device.memory.allocator = None if is_pool else allocator
+
+
+def device_count():
+    return len(os.environ.get("CUDA_VISIBLE_DEVICES", "0,1").split(","))
+
+
+def attribute(name, device):
+    assert device < device_count()
+    mode = 3 if os.environ.get("GPUFC_EMULATE_EXCLUSIVE") else 0
+    return {16: 108, 87: 2, 20: mode}[name]
 
 
 class CUDARuntimeError(RuntimeError):
@@ -77,7 +100,11 @@ def modules():
         "cupy.cuda.runtime",
         CUDARuntimeError=CUDARuntimeError,
         getDevice=lambda: 0,
-        getDeviceCount=lambda: 2,
+        getDeviceCount=device_count,
+        deviceGetAttribute=attribute,
+        cudaDevAttrMultiProcessorCount=16,
+        cudaDevAttrComputeMode=20,
+        cudaDevAttrSingleToDoublePrecisionPerfRatio=87,
         getDeviceProperties=lambda device: {
             "name": b"emulated GPU",
             "totalGlobalMem": Device.memory.total,
@@ -89,6 +116,8 @@ def modules():
         runtime=runtime,
         Device=Device,
         MemoryPool=MemoryPool,
+        set_allocator=set_allocator,
+        get_allocator=lambda: Device.memory.allocator or MemoryPool().malloc,
         Stream=streams.Stream,
         get_current_stream=streams.get_current_stream,
         alloc_pinned_memory=lambda size: bytearray(size + 512),  # the pool rounds sizes up

@@ -1,27 +1,18 @@
-"""Strict stand-ins for dask-cuda and cuML, after their 26.10 sources."""
+"""Strict stand-ins for cuML and RMM, after their 26.10 sources."""
 
 import numpy as np
 
 from tests.emulator.arrays import ndarray, wrap
-from tests.emulator.cupy import module
+from tests.emulator.cupy import module, set_allocator
 from tests.emulator.kernels import launches
 
 
-def LocalCUDACluster(
-    *, n_workers, threads_per_worker, memory_limit, device_memory_limit, local_directory, **kwargs
-):
-    from distributed import LocalCluster
+def rmm_cupy_allocator(size):
+    raise NotImplementedError
 
-    if n_workers > 2:
-        raise ValueError("Can not scale beyond visible devices")
-    return LocalCluster(
-        n_workers=n_workers,
-        threads_per_worker=threads_per_worker,
-        memory_limit=memory_limit,
-        local_directory=local_directory,
-        processes=True,
-        **kwargs,
-    )
+
+class CudaMemoryResource:
+    pass
 
 
 class SVR:
@@ -49,10 +40,19 @@ class SVR:
         return self
 
 
+def _from_cuml(name):
+    """Importing cuML makes CuPy allocate through RMM."""
+    if name != "SVR":
+        raise AttributeError(name)
+    set_allocator(rmm_cupy_allocator)
+    return SVR
+
+
 def modules():
-    svm = module("cuml.svm", SVR=SVR)
-    return {
-        "dask_cuda": module("dask_cuda", LocalCUDACluster=LocalCUDACluster),
-        "cuml": module("cuml", svm=svm),
-        "cuml.svm": svm,
-    }
+    svm = module("cuml.svm", __getattr__=_from_cuml)
+    mr = module(
+        "rmm.mr",
+        CudaMemoryResource=CudaMemoryResource,
+        get_current_device_resource=CudaMemoryResource,
+    )
+    return {"cuml": module("cuml", svm=svm), "cuml.svm": svm, "rmm": module("rmm", mr=mr)}

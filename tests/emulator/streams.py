@@ -2,6 +2,7 @@
 
 import threading
 
+from tests.emulator.arrays import traffic
 from tests.emulator.kernels import LaunchError
 
 
@@ -25,6 +26,7 @@ class Event:
         self._copies = copies
 
     def synchronize(self):
+        traffic["waits"] += 1
         for copy in self._copies:
             copy.release()
 

@@ -74,7 +74,8 @@ def wait_for(job, out, results):
 
 
 def test_two_workers_on_emulated_gpus(cohort, tmp_path):
-    done = cli("run", cohort.root, tmp_path, "--atlas", cohort.atlas, env=emulator.environment())
+    words = "run", cohort.root, tmp_path, "--atlas", cohort.atlas, "--device=cuda", "--workers=2"
+    done = cli(*words, env=emulator.environment())
     assert "emulated GPU" in done.stderr and "2 worker process" in done.stderr
     assert_undisturbed(cohort, tmp_path, 1e-5)
 
@@ -89,26 +90,6 @@ def test_a_scheduler_by_address(cohort, tmp_path):
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster:
         cohort.run(out=tmp_path / "out", workers=None, scheduler=cluster.scheduler_address)
-    assert_undisturbed(cohort, tmp_path / "out")
-
-
-def test_slurm_through_a_stand_in_for_sbatch(cohort, tmp_path):
-    # The job's file is deleted as soon as sbatch returns, so it is read before that.
-    submit = 'job=$(cat "$1"); bash -c "$job" >/dev/null 2>&1 & echo $!'
-    for name, script in (("sbatch", submit), ("scancel", "true")):
-        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    (tmp_path / "jobqueue.yaml").write_text(
-        "jobqueue:\n  slurm: {cores: 1, memory: 2GB, interface: lo, death-timeout: 20,\n"
-        "    scheduler-options: {dashboard_address: '127.0.0.1:0'},\n"
-        "    worker-extra-args: [--no-dashboard]}\n"
-    )
-    env = {
-        "PATH": f"{tmp_path}:{os.environ['PATH']}",
-        "DASK_CONFIG": str(tmp_path / "jobqueue.yaml"),
-    }
-    words = "run", cohort.root, tmp_path / "out", "--atlas", cohort.atlas, "--scheduler", "slurm"
-    assert cli(*words, "--workers", 2, env=env).returncode == 0
     assert_undisturbed(cohort, tmp_path / "out")
 
 
@@ -191,3 +172,20 @@ def test_an_interrupt_is_not_hidden_by_the_lock_that_it_breaks(first, seen):
 
     with pytest.raises(seen), execute(work, [0], ComputeOptions("cpu")) as results:
         list(results)
+
+
+def test_a_scheduler_that_goes_stops_the_job(tmp_path):
+    from distributed import LocalCluster
+
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with LocalCluster(
+        n_workers=1, protocol="tcp", local_directory=str(tmp_path), **where
+    ) as cluster:
+        compute = ComputeOptions("cpu", scheduler=cluster.scheduler_address)
+        with (
+            pytest.raises(gpufc.GpufcError, match="scheduler has gone"),
+            execute(lambda *_: time.sleep(0.1), range(999), compute) as results,
+        ):
+            next(results)
+            cluster.sync(cluster.scheduler.close)
+            list(results)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gpufc
-from gpufc.backend import machine
+from gpufc.backend import Gpu, machine
 from gpufc.engine.resources import ComputeOptions, plan_layout
 from gpufc.errors import StorageError
 from gpufc.store.results import packs
@@ -106,10 +106,10 @@ def test_the_cluster_fits_what_the_job_was_granted(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "16")
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "2000")
     assert machine.memory_bytes() <= 2000 * 2**20
-    assert plan_layout(ComputeOptions(), "cpu", 0, 1000).processes <= 3
+    assert plan_layout(ComputeOptions(), [], 1000).processes <= 3
     ample = ComputeOptions(memory_bytes=10**11)
     layouts = [
-        plan_layout(ample, *job) for job in (("cpu", 0, 1000), ("cpu", 0, 2), ("cuda", 4, 1000))
+        plan_layout(ample, *job) for job in (([], 1000), ([], 2), ([Gpu("", 2**35, 108)] * 4, 1000))
     ]
     assert [(x.processes, x.slots, x.share.threads) for x in layouts] == [
         (16, 1, 1),
@@ -153,6 +153,7 @@ def test_kernels_compile_where_no_cache_is_writable(tmp_path):
             "0::/job/step",
             {"job/memory.max": 123456789, "job/cpu.max": "250 100", "job/step/cpu.max": "max 100"},
         ),
+        ("0::/job", {"job/memory.high": 123456789, "memory.max": 10**10, "cpu.max": "300 100"}),
         (
             "4:memory:/job\n3:cpu,cpuacct:/job",
             {"memory/memory.limit_in_bytes": 123456789}

@@ -1,16 +1,16 @@
 """The CPU backend: Numba kernels and BLAS, on a few threads."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from gpufc.backend import interface, machine
-from gpufc.backend.cpu import columns, denoise, eigenvariates, lags, ranks
+from gpufc.backend.cpu import columns, denoise, eigenvariates, lags, ranks, reducing
 from gpufc.backend.cpu.picks import partial_correlations
 from gpufc.backend.cpu.threads import spread
-from gpufc.backend.interface import Denoiser, LagSearch, Sparse
+from gpufc.backend.interface import Denoiser, LagSearch, Sparse, Staging, VoxelState
 
 _FRAMES_PER_PIECE = 16
 
@@ -20,6 +20,7 @@ class CpuBackend:
 
     name = "cpu"
     batch_values = 2**16  # within the cache
+    tile_bytes: int | None = None
     xp: Any = np
 
     def __init__(self, threads: int | None = None) -> None:
@@ -35,6 +36,9 @@ class CpuBackend:
     def stream(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         return map(self.upload, blocks)
 
+    def stream_into(self, read: Callable[[Staging], Iterable[np.ndarray]]) -> Iterator[np.ndarray]:
+        return iter(read(lru_cache(1)(partial(np.empty, dtype=np.uint8))))
+
     def free_bytes(self) -> int:
         return machine.memory_bytes()
 
@@ -43,6 +47,16 @@ class CpuBackend:
             columns.gather(x[start:stop], index, out[start:stop])
 
         spread(work, len(x), _FRAMES_PER_PIECE, self.threads)
+
+    def rescale(self, x: np.ndarray, slope: float, intercept: float, out: np.ndarray) -> None:
+        reducing.rescale(x, float(slope), float(intercept), out)
+
+    def track_frames(
+        self, x: np.ndarray, state: VoxelState, is_first: bool, zero_missing: bool
+    ) -> np.ndarray:
+        totals = np.zeros((len(x), 2))
+        reducing.track_frames(x, is_first, zero_missing, *state, totals)
+        return totals
 
     def widen_range(
         self, x: np.ndarray, rows: np.ndarray, low: np.ndarray, high: np.ndarray

@@ -1,6 +1,6 @@
 """The `Backend` of a GPU. Work is queued on the caller's current stream."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,22 @@ from gpufc.backend.cuda.denoise import denoise
 from gpufc.backend.cuda.eigenvariates import eigenvariates
 from gpufc.backend.cuda.launcher import WARP, Launcher, pieces, threads_for
 from gpufc.backend.cuda.svr import fit_svr
-from gpufc.backend.interface import MAX_R, Array, Denoiser, LagSearch, Sparse
+from gpufc.backend.interface import (
+    MAX_R,
+    Array,
+    Denoiser,
+    Gpu,
+    LagSearch,
+    Sparse,
+    Staging,
+    VoxelState,
+)
 
 _SUM_THREADS, _SUM_RUN = 256, 8  # as in weighted_sums.cu
 _WEIGHTS_PER_THREAD = 8  # at least this many, to outweigh adding up the team's sums
 _CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
 _PICKS_PER_BLOCK = 8  # as in partial.cu
+_BATCH_VALUES = 2**18  # for each multiprocessor, which is enough to hide the launches
 _KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
 
 
@@ -23,14 +33,13 @@ class CudaBackend:
     """Implements `Backend`, where each method is documented."""
 
     name = "cuda"
-    batch_values = 2**24  # enough to hide the launches
 
-    def __init__(self, cupy: Any) -> None:
+    def __init__(self, cupy: Any, gpu: Gpu) -> None:
         self.xp = cupy
         self._gpu = Launcher(cupy)
-        properties = cupy.cuda.runtime.getDeviceProperties(0)
-        size = properties["totalGlobalMem"] / 2**30
-        self.description = f"{properties['name'].decode()}, {size:.3g} GiB"
+        self.description = gpu.description
+        self.tile_bytes: int | None = memory.full_tile_bytes(gpu.multiprocessors)
+        self.batch_values = min(gpu.multiprocessors * _BATCH_VALUES, gpu.memory_bytes // 256)
 
     def upload(self, x: np.ndarray | Array) -> Array:
         return transfer.upload(self.xp, x)
@@ -39,7 +48,10 @@ class CudaBackend:
         return self.xp.asnumpy(x)
 
     def stream(self, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
-        return transfer.stream(self.xp, blocks)
+        return transfer.stream(self.xp, lambda _: blocks)
+
+    def stream_into(self, read: Callable[[Staging], Iterable[np.ndarray]]) -> Iterator[Array]:
+        return transfer.stream(self.xp, read)
 
     def free_bytes(self) -> int:
         return memory.free_bytes(self.xp)
@@ -47,6 +59,27 @@ class CudaBackend:
     def gather(self, x: Array, index: Array, out: Array) -> None:
         if out.size:
             self.xp.take(x, index, axis=1, out=out)
+
+    def rescale(self, x: Array, slope: float, intercept: float, out: Array) -> None:
+        out[...] = x.astype(np.float64) * float(slope) + float(intercept)
+
+    def track_frames(
+        self, x: Array, state: VoxelState, is_first: bool, zero_missing: bool
+    ) -> Array:
+        squares, threads = self.xp.empty_like(x), threads_for(x.shape[1])
+        self._gpu.launch(
+            "track_frames",
+            grid=pieces(x.shape[1], threads),
+            block=threads,
+            x=x,
+            frames=len(x),
+            series=x.shape[1],
+            is_first=is_first,
+            zero_missing=zero_missing,
+            squares=squares,
+            **state._asdict(),
+        )
+        return self.xp.stack([part.sum(axis=1, dtype=np.float64) for part in (x, squares)], axis=1)
 
     def widen_range(self, x: Array, rows: np.ndarray, low: Array, high: Array) -> None:
         series = x.shape[1]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpufc.backend.cuda import table
+from gpufc.backend.faults import device_call
 
 WARP = 32
 
@@ -84,7 +85,8 @@ class Launcher:
         if not 0 < prod(threads) <= _MOST_THREADS:
             raise ValueError(f"{name}: block {threads} must have 1 to {_MOST_THREADS} threads")
         if prod(blocks):
-            self._function(kernel.file, instantiation)(blocks, threads, tuple(values))
+            with device_call():
+                self._function(kernel.file, instantiation)(blocks, threads, tuple(values))
 
     def _check_array(self, label: str, value: Any) -> None:
         if not isinstance(value, self.cupy.ndarray):

@@ -47,6 +47,12 @@ _ALL = (
         "float* x, i64 series, i64* rows, i64 n_rows, float* low, float* high",
     ),
     Kernel(
+        "track_frames",
+        "track.cu",
+        "float* x, i64 frames, i64 series, int is_first, int zero_missing, float* last, "
+        "int* changes, int* missing, float* squares",
+    ),
+    Kernel(
         "weighted_sums",
         "weighted_sums.cu",
         "T* x, i64 frames, i64 series, i64* starts, int* columns, double* values, i64 rows, "

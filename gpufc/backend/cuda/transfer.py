@@ -1,12 +1,12 @@
 """Copies from the host to the device."""
 
-from collections.abc import Iterable, Iterator
-from itertools import cycle
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from gpufc.backend.interface import Array
+from gpufc.backend.cuda.memory import keep_pool
+from gpufc.backend.interface import Array, Staging
 from gpufc.errors import DeviceError
 
 # `asarray` stages a copy of the whole array in pinned memory, and its pool never gives that back.
@@ -25,6 +25,7 @@ def check_gpu(number: int, what: str) -> None:
 def upload(cupy: Any, x: np.ndarray | Array) -> Array:
     """Return x on the device, C-contiguous."""
     check_gpu(cupy.cuda.runtime.getDevice(), "This thread")
+    keep_pool(cupy)
     if not isinstance(x, np.ndarray) or x.nbytes <= _LARGEST_STAGED_BYTES:
         return cupy.asarray(x, order="C")
     out = cupy.empty(x.shape, x.dtype.newbyteorder("="))
@@ -43,16 +44,22 @@ class _Stage:
         self._array: Array = None
         self._copied: Any = None
 
-    def send(self, block: np.ndarray) -> None:
-        """Start copying a block; the caller may then overwrite it."""
-        cupy = self._cupy
-        dtype = block.dtype.newbyteorder("=")
+    def buffer(self, size: int) -> np.ndarray:
+        """Return pinned bytes, once their last copy is done."""
         if self._copied is not None:
             self._copied.synchronize()
-        if len(self._buffer) < block.nbytes:
-            self._buffer = _pinned(cupy, block.nbytes)
-        staged = self._buffer[: block.nbytes].view(dtype).reshape(block.shape)
-        staged[...] = block
+            self._copied = None
+        if len(self._buffer) < size:
+            self._buffer = _pinned(self._cupy, size)
+        return self._buffer[:size]
+
+    def send(self, block: np.ndarray) -> None:
+        """Start copying a block. Unless it lies in `buffer`, the caller may then overwrite it."""
+        cupy, dtype, staged = self._cupy, block.dtype.newbyteorder("="), block
+        in_place = np.may_share_memory(block, self._buffer) and block.flags.c_contiguous
+        if not (in_place and block.dtype.isnative):
+            staged = self.buffer(block.nbytes).view(dtype).reshape(block.shape)
+            staged[...] = block
         # The pool reuses memory at once within the stream that allocated it. So the array
         # belongs to the stream that will read it, and the copy waits for the kernels queued
         # there, which may still be using the same memory under an earlier name.
@@ -69,20 +76,20 @@ class _Stage:
         return array
 
 
-def stream(cupy: Any, blocks: Iterable[np.ndarray]) -> Iterator[Array]:
+def stream(cupy: Any, read: Callable[[Staging], Iterable[np.ndarray]]) -> Iterator[Array]:
     """Yield each block on the device, with the copy of the next already under way."""
     check_gpu(cupy.cuda.runtime.getDevice(), "This thread")
     copies = cupy.cuda.Stream(non_blocking=True)
-    stages = _Stage(cupy, copies), _Stage(cupy, copies)
-    previous = None
+    stages, is_pending = [_Stage(cupy, copies), _Stage(cupy, copies)], False
     try:
-        for stage, block in zip(cycle(stages), blocks):
-            stage.send(block)
-            if previous is not None:
-                yield previous.receive()
-            previous = stage
-        if previous is not None:
-            yield previous.receive()
+        for block in read(lambda size: stages[0].buffer(size)):
+            stages[0].send(block)
+            stages.reverse()
+            if is_pending:
+                yield stages[0].receive()
+            is_pending = True
+        if is_pending:
+            yield stages[1].receive()
     finally:
         # Neither end of a copy may go back to its pool while the copy runs.
         copies.synchronize()

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.backend import Backend, choose_device, get_backend, machine
+from gpufc.backend import Backend, get_backend, machine
 from gpufc.commands import load_command
 from gpufc.commands.common.options import Names, as_list
+from gpufc.engine.devices import choose_for_job, opened
 from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.signatures import content_digest
 from gpufc.io.tables.participants import complete, read_participants
-from gpufc.scan.data.voxels import Frames
+from gpufc.scan.data.workspace import Frames
 from gpufc.store.results.membership import result_sets
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.sets import ResultSet, common_people, mean_of
@@ -68,9 +69,10 @@ def table_setting(path: object) -> dict[str, str] | None:
 
 
 def local_backend(device: str) -> Backend:
-    chosen, why = choose_device(device)
-    log.info(why)
-    return get_backend(chosen)
+    """Return the backend of a command that computes in its own process."""
+    choice = opened(device, choose_for_job(device, "float64", most_gpus=1))
+    log.info(choice.why)
+    return get_backend(choice.device)
 
 
 def cohort_allocator(compute: ComputeOptions) -> FrameAllocator:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
+from gpufc.backend.faults import device_faults
 from gpufc.commands import COMMANDS, load_command
 from gpufc.commands.common.in_memory import as_files
 from gpufc.commands.common.parameters import Parameter, parameters_of
@@ -78,7 +79,8 @@ def command(
         def called(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             for name in kwargs.keys() - names:
                 raise TypeError(f"Unexpected keyword argument '{name}'. {suggest(name, names)}")
-            with as_files(parameters, signature.bind(*args, **kwargs).arguments) as arguments:
+            given = signature.bind(*args, **kwargs).arguments
+            with as_files(parameters, given) as arguments, device_faults():
                 return function(**arguments)  # type: ignore[call-arg]
 
         listing = "\n".join(parameter.docstring() for parameter in parameters)

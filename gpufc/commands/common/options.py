@@ -77,7 +77,7 @@ Device = Annotated[
     Option("Where to compute: cpu, cuda, or auto, which says what it chose.", "NAME", _COMPUTING),
 ]
 Workers = Annotated[
-    int | None, Option("Worker processes; by default one a core, or one a GPU.", "N", _COMPUTING)
+    int | None, Option("Worker processes; by default one a core, or a few a GPU.", "N", _COMPUTING)
 ]
 Memory = Annotated[
     str | int | None,

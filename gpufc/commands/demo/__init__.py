@@ -4,7 +4,6 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpufc.backend import choose_device
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.compare import compare
@@ -13,6 +12,7 @@ from gpufc.commands.glm import glm
 from gpufc.commands.predict import predict
 from gpufc.commands.report_runs import report_runs
 from gpufc.commands.run import run
+from gpufc.engine.devices import choose_for_job
 from gpufc.engine.faults import writing_to
 from gpufc.engine.summary import Summary
 from gpufc.store import derivatives
@@ -28,7 +28,7 @@ def demo(
     out: shared.Out, *, device: shared.Device = shared.DEFAULT_DEVICE
 ) -> tuple[Summary, "pd.DataFrame", "pd.DataFrame"]:
     """Write the simulated input to OUT/sourcedata, and its results to OUT."""
-    choose_device(device)
+    choose_for_job(device, "reading")
     derivatives.check_out(Path(out))
     folder = Path(out, "sourcedata", "simulated")
     log.info("Simulating a cohort in %s", folder)

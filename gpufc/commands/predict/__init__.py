@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -156,9 +157,11 @@ def predict(
     families = cohort.columns[family] if family else np.arange(len(y))
     folder = store.out / "group" / f"predict-{folder_word(name or target)}"
     backend = cohorts.local_backend(device)
+    if model == "svr":
+        fits = svr.available_fits(backend, fits)
     study = PredictionStudy(
         backend,
-        compute,
+        replace(compute, demand="float64"),
         folder,
         cohort,
         target,

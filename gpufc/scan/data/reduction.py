@@ -7,7 +7,8 @@ from typing import Generic, TypeVar
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from gpufc.backend import Backend, Sparse
+from gpufc.backend import Array, Backend, Sparse
+from gpufc.backend.interface import VoxelState
 from gpufc.scan.data.means import Means, level_and_deviations
 
 Name = TypeVar("Name", bound=Hashable)
@@ -55,26 +56,33 @@ class Reducer(Generic[Name]):
         self._stacked = parts[0] if len(parts) == 1 else vstack(parts, format="csr")
         self._sums = np.zeros((self.frames, self._stacked.shape[0]))
         self._totals = np.zeros((self.frames, 2))
-        self._last = np.zeros(voxels, np.float32)
-        self._changes, self._missing = np.zeros((2, voxels), np.int32)
+        zeros = backend.xp.zeros
+        self._state = VoxelState(
+            *(zeros(voxels, kind) for kind in (np.float32, np.int32, np.int32))
+        )
+        self._pending: list[tuple[Array, Array]] = []  # each block's sums and totals
         self._done = 0  # frames, or series
 
     @cached_property
     def _by_row(self) -> Sparse:
         return Sparse.upload(self.backend, self._stacked)
 
-    def add_frames(self, block: np.ndarray) -> None:
-        """Add the next float32 frames x voxels."""
-        from gpufc.backend import reducing
-
-        span = slice(self._done, self._done + len(block))
+    def add_frames(self, block: Array) -> None:
+        """Add the next float32 frames x voxels, on the device."""
+        backend, span = self.backend, slice(self._done, self._done + len(block))
+        if len(self._aside):
+            self._doubtful[span] = backend.download(block[:, backend.upload(self._aside)])
         if len(self._zeroed):
-            self._doubtful[span] = block[:, self._aside]
-            block[:, self._zeroed] = 0
-        state = self._last, self._changes, self._missing, self._totals[span]
-        reducing.track_frames(block, self._done == 0, self._usable is None, *state)
-        self._sums[span] = self.backend.weighted_sums(block, self._by_row, np.float64)
+            block[:, backend.upload(self._zeroed)] = 0
+        totals = backend.track_frames(block, self._state, self._done == 0, self._usable is None)
+        self._pending.append((backend.weighted_sums(block, self._by_row, np.float64), totals))
         self._done = span.stop
+        if self._done == self.frames:  # the device is waited for only now
+            self._sums, self._totals = (
+                backend.download(backend.xp.concatenate(parts))
+                for parts in zip(*self._pending, strict=True)
+            )
+            self._state, self._pending = VoxelState(*map(backend.download, self._state)), []
 
     @cached_property
     def _by_voxel(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -83,8 +91,8 @@ class Reducer(Generic[Name]):
         return weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
 
     def add_series(self, block: np.ndarray) -> None:
-        """Add the next float32 voxels x frames."""
-        from gpufc.backend import reducing
+        """Add the next float32 voxels x frames. The backend must be the CPU."""
+        from gpufc.backend.cpu import reducing
 
         top, stop = self._done, self._done + len(block)
         if len(self._zeroed):
@@ -92,7 +100,7 @@ class Reducer(Generic[Name]):
             self._doubtful[:, aside] = block[self._aside[aside] - top].T
             block[self._zeroed[slice(*np.searchsorted(self._zeroed, [top, stop]))] - top] = 0
         starts, rows, weights = self._by_voxel
-        state = self._last[top:stop], self._changes[top:stop], self._missing[top:stop]
+        state = (part[top:stop] for part in self._state)
         sums = self._sums.T, self._totals.T
         reducing.add_series(
             block, self._usable is None, starts[top : stop + 1], rows, weights, *state, *sums
@@ -102,23 +110,25 @@ class Reducer(Generic[Name]):
     @cached_property
     def _flawed(self) -> np.ndarray:
         """Flags the voxels whose share of the sums cannot be used, nor taken off again."""
-        partly_missing = (self._missing > 0) & (self._missing < self.frames)
-        return partly_missing | ((self._changes == 0) & (np.abs(self._last) > _LARGEST_CONSTANT))
+        partly_missing = (self._state.missing > 0) & (self._state.missing < self.frames)
+        return partly_missing | (
+            (self._state.changes == 0) & (np.abs(self._state.last) > _LARGEST_CONSTANT)
+        )
 
     def worth_setting_aside(self) -> np.ndarray:
         """Return the voxels that another pass should keep whole; none if they are too many."""
-        quiet = (self._changes > 0) & (self._changes < (self.frames - 1) // 2)
+        quiet = (self._state.changes > 0) & (self._state.changes < (self.frames - 1) // 2)
         for flags in (self._flawed | quiet, self._flawed):
             if np.count_nonzero(flags) * self.frames <= _MOST_DOUBTFUL_VALUES:
                 return np.flatnonzero(flags)
         return np.empty(0, np.int64)
 
     def most_changes(self) -> int:
-        return int(self._changes[self._missing == 0].max(initial=0))
+        return int(self._state.changes[self._state.missing == 0].max(initial=0))
 
     def brain(self) -> Means:
         """Return the mean of all voxels."""
-        voxels = len(self._last)
+        voxels = len(self._state.last)
         everywhere = csr_array((np.ones(voxels), np.arange(voxels), [0, voxels]), (1, voxels))
         return self._means(everywhere, self._totals[:, :1], False, self._totals[:, 1].copy())
 
@@ -132,13 +142,13 @@ class Reducer(Generic[Name]):
     def _means(
         self, weights: csr_array, sums: np.ndarray, compact: bool, squares: np.ndarray | None = None
     ) -> Means:
-        regular = self._changes > 0 if self._usable is None else self._usable
+        regular = self._state.changes > 0 if self._usable is None else self._usable
         weight = weights @ regular.astype(np.float64)
         fewest = self.frames
         if self._usable is None:
-            if (constants := np.where(regular, 0, self._last)).any():
+            if (constants := np.where(regular, 0, self._state.last)).any():
                 sums = sums - weights @ constants.astype(np.float64)
-            counts = np.where(self._flawed, -1, np.where(regular, self._changes, fewest))
+            counts = np.where(self._flawed, -1, np.where(regular, self._state.changes, fewest))
             fewest = int(counts[weights.indices].min(initial=fewest))
         means = np.ascontiguousarray(sums / np.where(weight > 0, weight, np.inf))
         doubtful = (

@@ -114,10 +114,10 @@ def smoothed(voxels: Voxels, passes: Sequence[csr_array]) -> Voxels:
     if not passes:
         return voxels
     backend = voxels.backend
-    frames = voxels.allocate(voxels.frames, len(voxels.elements))
+    frames = voxels.workspace.hold(voxels.frames, len(voxels.elements))
     steps = [Sparse.upload(backend, step) for step in passes]
     for _, block in voxels.blocks():
         for step in steps:
             block = backend.weighted_sums(block, step, np.float32 if step is steps[-1] else float)
-        frames.append(backend.download(block))
+        frames.append(block)
     return voxels.holding(voxels.elements, frames)

@@ -23,11 +23,11 @@ def denoised(voxels: Voxels, fitted: FittedStrategy, elements: np.ndarray | None
     backend = voxels.backend
     denoiser = fitted.design.denoiser
     columns = np.flatnonzero(chosen)
-    frames = voxels.allocate(len(denoiser.kept), len(columns))
+    frames = voxels.workspace.hold(len(denoiser.kept), len(columns))
     for span, tile in voxels.tiles(columns, copies=2):
         [clean] = backend.denoise(tile, [denoiser])
         clean *= fitted.scale
-        frames.put(0, span.start, backend.download(clean))
+        frames.put(0, span.start, clean)
     return voxels.holding(voxels.elements[columns], frames)
 
 
@@ -40,10 +40,10 @@ def join_dense(runs: Sequence[Voxels]) -> Voxels:
             "or set join_runs = false."
         )
     elements = reduce(np.intersect1d, [run.elements for run in runs])
-    frames = first.allocate(sum(run.frames for run in runs), len(elements))
+    frames = first.workspace.hold(sum(run.frames for run in runs), len(elements))
     first_frame = 0
     for run in runs:
         for span, tile in run.tiles(np.searchsorted(run.elements, elements), copies=3):
-            frames.put(first_frame, span.start, run.backend.download(zscore(run.backend, tile)))
+            frames.put(first_frame, span.start, zscore(run.backend, tile))
         first_frame += run.frames
     return first.holding(elements, frames)

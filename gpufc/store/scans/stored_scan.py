@@ -10,6 +10,7 @@ from os import PathLike
 import numpy as np
 
 from gpufc.backend import get_backend
+from gpufc.backend.interface import Staging
 from gpufc.errors import InputError
 from gpufc.io import limits
 from gpufc.io.names import entities_of
@@ -175,6 +176,7 @@ def open_stored(run: Run) -> Scan:
         slope=record.slope,
         intercept=record.intercept,
         read=partial(_read, group, record.signature, bold, mask),
+        read_into=partial(_chunks, group, record.signature, bold),
         anatomy=unpack_anatomy(names, whole := partial(_whole, group), group.path),
         atlas=partial(unpack_atlas, record.atlas, whole, geometry.size) if record.atlas else None,
     )
@@ -203,14 +205,20 @@ def _read(
     elif len(columns) and not 0 <= columns[0] <= columns[-1] < width:
         raise IndexError(f"{group.path} has only {width} elements")
     top = 0
+    for chunk in _chunks(group, signature, bold):
+        rows = slice(top, top := top + len(chunk))
+        if len(columns) == width:
+            yield chunk
+            continue
+        block = np.empty((len(chunk), len(columns)), bold.dtype) if out is None else out[rows]
+        get_backend("cpu", 1).gather(chunk, columns, block)
+        yield block
+
+
+def _chunks(
+    group: Location, signature: str, bold: StoredArray, staging: Staging | None = None
+) -> Iterator[np.ndarray]:
     with _reading(group):
-        for chunk in bold.chunks():
-            rows = slice(top, top := top + len(chunk))
-            if len(columns) == width:
-                yield chunk
-                continue
-            block = np.empty((len(chunk), len(columns)), bold.dtype) if out is None else out[rows]
-            get_backend("cpu", 1).gather(chunk, columns, block)
-            yield block
+        yield from bold.chunks(staging=staging)
         if _record(group).signature != signature:
             raise InputError(f"{group.path} was ingested again while it was read. Try again.")

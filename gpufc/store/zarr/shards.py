@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from google_crc32c import value as crc32c
 
+from gpufc.backend.interface import Staging
 from gpufc.io import limits
 from gpufc.store.zarr.location import Location
 
@@ -160,8 +161,10 @@ class StoredArray:
             filled += len(chunk)
         return out
 
-    def chunks(self, first: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
-        """Yield the rows chunk by chunk, in one buffer that the caller may change."""
+    def chunks(
+        self, first: int = 0, stop: int | None = None, staging: Staging | None = None
+    ) -> Iterator[np.ndarray]:
+        """Yield the rows chunk by chunk: in one buffer, which may be changed, or in `staging`."""
         stop = self.shape[0] if stop is None else stop
         starts = range(0, self.shape[0], self._rows)
         size = self._shard.size()
@@ -173,7 +176,7 @@ class StoredArray:
         if index_start < 0:
             raise ValueError(f"{self._shard.path} is truncated")
         buffer = np.empty(max_bytes, np.uint8)
-        unpacked = np.empty(raw_bytes, np.uint8) if self._compressed else buffer
+        unpacked: np.ndarray = np.empty(raw_bytes, np.uint8) if self._compressed else buffer
         with self._shard.reader() as file:
             index = np.empty(16 * len(starts), np.uint8)
             index = self._checked(file, index_start, index).view("<u8")
@@ -182,7 +185,9 @@ class StoredArray:
                     continue
                 if not min_bytes <= length - 4 <= max_bytes or offset + length > index_start:
                     raise ValueError(f"{self._shard.path} lacks the chunk at row {start}")
-                content = self._checked(file, offset, buffer[: length - 4])
+                unpacked = staging(raw_bytes) if staging else unpacked
+                room = buffer[: length - 4] if self._compressed else unpacked
+                content = self._checked(file, offset, room)
                 if self._compressed:
                     if int.from_bytes(content[4:8].tobytes(), "little") != raw_bytes:
                         raise ValueError(f"{self._shard.path} has a chunk of the wrong size")

@@ -1,0 +1,54 @@
+"""Telling the faults of a device from those of the data. To CuPy, nearly all are RuntimeErrors."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gpufc.errors import DeviceError, GpufcError
+
+# By name, since CuPy may not be imported.
+_CUDA_ERRORS = {
+    *("CUDARuntimeError", "CUDADriverError", "CUBLASError", "CUSOLVERError"),
+    *("NVRTCError", "CompileException"),
+}
+_NO_MEMORY = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED")
+
+
+def reported(error: BaseException) -> str:
+    return f"({type(error).__name__}: {' '.join(str(error).split())})"
+
+
+def _is_from_cuda(error: BaseException) -> bool:
+    return any(kind.__name__ in _CUDA_ERRORS for kind in type(error).__mro__)
+
+
+def _translated(error: Exception) -> Exception:
+    if _NO_MEMORY.search(str(error)):
+        return MemoryError(str(error))
+    return DeviceError(
+        "The GPU has failed. Check it with nvidia-smi and `gpufc doctor`, or pass --device cpu; "
+        f"then run the same command again. Finished work is kept. {reported(error)}"
+    )
+
+
+@contextmanager
+def device_faults() -> Iterator[None]:
+    """Turn CUDA's errors into a `DeviceError` or a `MemoryError`, and let all others pass."""
+    try:
+        yield
+    except Exception as error:
+        if _is_from_cuda(error):
+            raise _translated(error) from error
+        raise
+
+
+@contextmanager
+def device_call() -> Iterator[None]:
+    """Do so around a call in which any RuntimeError is the device's."""
+    try:
+        with device_faults():
+            yield
+    except RuntimeError as error:
+        if isinstance(error, GpufcError):
+            raise
+        raise _translated(error) from error

@@ -1,0 +1,107 @@
+"""Where a run's series are held, and how much of a device each tile of them may take."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol, TypeVar
+from weakref import WeakSet
+
+import numpy as np
+
+from gpufc.backend import Array, Backend
+from gpufc.backend.faults import device_faults
+
+T = TypeVar("T")
+_BLOCK_BYTES = 2**25
+_SMALLEST_TILE_BYTES = 2**14
+
+
+class Frames(Protocol):
+    """Float32 frames x series on the host, filled in order or in tiles, read in blocks."""
+
+    shape: tuple[int, int]
+
+    @property
+    def array(self) -> np.ndarray | None:
+        """All of them, where they are in memory."""
+
+    def append(self, block: np.ndarray) -> None: ...
+
+    def put(self, top: int, left: int, tile: np.ndarray) -> None: ...
+
+    def blocks(self, block_bytes: int) -> Iterator[np.ndarray]: ...
+
+
+class Workspace:
+    """The room of one task. `tile_bytes` is for a backend that computes in the host's memory."""
+
+    def __init__(
+        self, backend: Backend, allocate: Callable[[int, int], Frames], tile_bytes: int
+    ) -> None:
+        self.backend, self.allocate = backend, allocate
+        self.block_bytes = min(tile_bytes // 4, _BLOCK_BYTES)
+        self._tile_bytes = backend.tile_bytes or tile_bytes
+        self._may_stay = backend.tile_bytes is not None
+        self._on_device: WeakSet[HeldSeries] = WeakSet()
+
+    @property
+    def tile_bytes(self) -> int:
+        return min(self._tile_bytes, self.backend.free_bytes() // 3)
+
+    def hold(self, frames: int, series: int) -> "HeldSeries":
+        """Return room for float32 series: on the device if they take a third of what is free."""
+        if self._may_stay and 0 < 4 * frames * series < self.backend.free_bytes() // 3:
+            held = HeldSeries(self, self.backend.xp.empty((frames, series), np.float32), None)
+            self._on_device.add(held)
+            return held
+        return HeldSeries(self, None, self.allocate(frames, series))
+
+    def shrinking(self, work: Callable[[], T]) -> T:
+        """Return ``work()``. Whenever memory runs out, free the device and halve the tiles."""
+        while True:
+            try:
+                with device_faults():
+                    return work()
+            except MemoryError:
+                if self._tile_bytes < _SMALLEST_TILE_BYTES:
+                    raise
+            self._may_stay = False
+            while self._on_device:
+                self._on_device.pop().move_to_host()
+            self._tile_bytes = self.tile_bytes // 2
+            self.block_bytes = min(self.block_bytes, self._tile_bytes // 4)
+
+
+class HeldSeries:
+    """Frames x series that are written from a device and read by it, wherever they lie."""
+
+    def __init__(self, workspace: Workspace, on_device: Array, on_host: Frames | None) -> None:
+        self._workspace, self._backend = workspace, workspace.backend
+        self._on_device = on_device
+        self._on_host = on_host
+        self.shape: tuple[int, int] = on_host.shape if on_host else self._on_device.shape
+        self._filled = 0
+
+    def _spans(self, frames: int, series: int) -> Iterator[slice]:
+        step = max(self._workspace.block_bytes // (4 * max(series, 1)), 1)
+        return (slice(top, top + step) for top in range(0, frames, step))
+
+    def append(self, block: Array) -> None:
+        self.put(self._filled, 0, block)
+        self._filled += len(block)
+
+    def put(self, top: int, left: int, tile: Array) -> None:
+        if self._on_host is None:
+            self._on_device[top : top + len(tile), left : left + tile.shape[1]] = tile
+            return
+        for rows in self._spans(*tile.shape):  # a device's tile may be too large for the host
+            self._on_host.put(top + rows.start, left, self._backend.download(tile[rows]))
+
+    def move_to_host(self) -> None:
+        self._on_host = self._workspace.allocate(*self.shape)
+        self.put(0, 0, self._on_device)
+        self._on_device = None
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield each block of frames on the device. It must not be changed."""
+        if self._on_host is None:
+            return (self._on_device[rows] for rows in self._spans(*self.shape))
+        return self._backend.stream(self._on_host.blocks(self._workspace.block_bytes))

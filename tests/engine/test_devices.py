@@ -1,0 +1,185 @@
+"""With GPUs every core works, and a fault of the device costs no result."""
+
+import os
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import gpufc
+from gpufc.backend import Gpu, get_backend, machine, speedtest
+from gpufc.backend.cuda import transfer
+from gpufc.cli import app
+from gpufc.engine import devices
+from gpufc.engine.resources import ComputeOptions, plan_layout
+from gpufc.engine.scheduling import execute
+from gpufc.scan.data.workspace import Workspace
+from gpufc.store.scratch import FrameAllocator
+from tests import emulator, oracles
+from tests.emulator import kernels
+from tests.studies import Study, runs_table
+
+A100, T4 = Gpu("A100", 40 * 2**30, 108), Gpu("T4", 15 * 2**30, 40, 32)
+
+
+@pytest.fixture
+def memory():
+    with emulator.emulated() as memory:
+        yield memory
+
+
+@pytest.mark.parametrize("tasks", [3, 50, 10_000])
+@pytest.mark.parametrize("gpu", [A100, T4, A100._replace(is_exclusive=True)])
+@pytest.mark.parametrize("gpus", [0, 1, 4])
+@pytest.mark.parametrize("cores", [4, 16, 64])
+def test_no_layout_leaves_cores_idle(cores, gpus, gpu, tasks, monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: cores)
+    monkeypatch.setattr("gpufc.engine.resources.has_opened_cuda", lambda: False)
+    layout = plan_layout(ComputeOptions(memory_bytes=cores * 2**31), [gpu] * gpus, tasks)
+    at_once, wanted = max(layout.processes, 1) * layout.slots, min(cores, tasks)
+    assert wanted * 7 / 8 <= at_once < wanted + max(layout.processes, 1)
+    assert at_once * layout.share.memory_bytes <= cores * 2**31
+    if gpus:
+        assert max(layout.processes, 1) >= min(gpus, wanted)
+        assert layout.share.processes_a_gpu <= (1 if gpu.is_exclusive else gpu.memory_bytes / 2**32)
+    if gpus and gpu == A100:
+        assert layout.slots <= 8  # threads in one interpreter
+
+
+@pytest.mark.parametrize(
+    ("demand", "gpu", "cores", "device", "why"),
+    [
+        ("reading", A100, 4, "cpu", "reading and writing limit"),
+        ("float64", A100, 64, "cuda", "arithmetic limits"),
+        ("float64", T4, 64, "cpu", "64 cores do more float64"),
+        ("float32", T4, 64, "cuda", "T4"),
+        ("float64", T4, 4, "cuda", "T4"),
+    ],
+)
+def test_auto_goes_by_the_job_and_the_node(demand, gpu, cores, device, why, monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: cores)
+    monkeypatch.setattr(devices, "find_gpus", lambda: [gpu])
+    choice = devices.choose_for_job("auto", demand)
+    assert choice.device == device and why in choice.why
+    assert devices.choose_for_job("cuda", demand).device == "cuda"
+
+
+def test_commands_say_what_they_need(memory, study):
+    study.run(device="auto")
+    assert not memory.has_context
+    study.run(device="auto", aggregate="eigen")
+    assert memory.has_context
+
+
+def seen_by_worker(task, share):
+    time.sleep(0.05)
+    return share.backend.name, os.environ["CUDA_VISIBLE_DEVICES"], share.backend.free_bytes()
+
+
+def test_workers_get_their_gpus_and_the_coordinator_none(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", emulator.environment()["PYTHONPATH"])
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,6")
+    with (
+        emulator.emulated(2**33) as memory,
+        execute(seen_by_worker, range(40), ComputeOptions("cuda", 4)) as results,
+    ):
+        found = {seen for _, seen in results}
+    assert {seen[:2] for seen in found} == {("cuda", "3"), ("cuda", "6")}
+    assert not memory.has_context and os.environ["CUDA_VISIBLE_DEVICES"] == "3,6"
+    assert all(seen[2] <= 2**32 / 2 for seen in found) or machine.cores() < 4
+
+
+def test_a_gpu_that_this_process_holds_exclusively_gets_no_other(memory, monkeypatch):
+    monkeypatch.setenv("GPUFC_EMULATE_EXCLUSIVE", "1")
+    get_backend("cuda")
+    with execute(lambda *_: os.getpid(), range(99), ComputeOptions("cuda")) as results:
+        assert {pid for _, pid in results} == {os.getpid()}
+
+
+@pytest.mark.parametrize("where", ["a launch", "a copy"])
+def test_a_fault_stops_the_job_and_fails_no_run(where, memory, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        kind = RuntimeError if where == "a launch" else cupy.cuda.runtime.CUDARuntimeError
+        raise kind("cudaErrorECCUncorrectable: uncorrectable ECC error encountered")
+
+    study, cupy = Study(tmp_path, ["sub-0", "sub-1"]), sys.modules["cupy"]
+    study.run(device="cuda")
+    before = {path: path.read_bytes() for path in study.out.glob("sub-*/func/*")}
+    monkeypatch.setattr(
+        *(kernels._Kernel, "__call__") if where == "a launch" else (cupy, "asarray"), fail
+    )
+    with pytest.raises(gpufc.DeviceError, match="ECC"):
+        study.run(device="cuda", kind="partial")
+    assert before == {path: path.read_bytes() for path in study.out.glob("sub-*/func/*")}
+    assert runs_table(study.out).status.tolist() == ["ok", "ok"]
+
+
+@pytest.mark.parametrize("failing", range(0, 60, 7))
+def test_a_failed_allocation_anywhere_shrinks_the_tile(failing, memory, study, monkeypatch):
+    options = {"seed": f"{study.atlas}:1", "workers": 1}
+    gpufc.seed(study.root, study.folder / "cpu", device="cpu", **options)
+    cupy, count = get_backend("cuda").xp, iter(range(10**6))
+
+    def empty(*arguments, allocate=cupy.empty):
+        if next(count) == failing // 3:
+            raise cupy.cuda.runtime.CUDARuntimeError("cudaErrorMemoryAllocation: out of memory")
+        return allocate(*arguments)
+
+    monkeypatch.setattr(cupy, "empty", empty)
+    assert gpufc.seed(study.root, study.out, device="cuda", **options).ok
+    maps = [
+        gpufc.open_results(o).array("sub-01", "seed_maps")
+        for o in (study.out, study.folder / "cpu")
+    ]
+    np.testing.assert_allclose(*maps, atol=1e-4)
+
+
+def test_a_store_goes_straight_into_pinned_buffers(memory, study, monkeypatch):
+    def send(stage, block, send=transfer._Stage.send):
+        in_place.append(np.shares_memory(block, stage._buffer))
+        send(stage, block)
+
+    in_place = []
+    monkeypatch.setattr("gpufc.store.zarr.shards.CHUNK_BYTES", 2**15, raising=False)
+    gpufc.ingest(study.root, store := study.folder / "scans.zarr", workers=1)
+    monkeypatch.setattr(transfer._Stage, "send", send)
+    monkeypatch.setattr("gpufc.backend.cpu.reducing.track_frames", None)
+    assert study.run(input=store, device="cuda").ok and in_place and all(in_place)
+    oracles.assert_within_sd(study.results.series("sub-01"), study.runs[0].expected())
+
+
+def test_tiles_fill_the_multiprocessors():
+    with emulator.emulated(A100.memory_bytes):
+        workspace = Workspace(get_backend("cuda"), FrameAllocator(0), 2**20)
+        assert workspace.tile_bytes // (2 * 4 * 1200 * 1300) >= 2 * A100.multiprocessors
+
+
+def test_the_pool_outlives_importing_cuml(memory):
+    backend = get_backend("cuda")
+    emulator.traffic.clear()
+    backend.fit_svr(backend.xp.eye(3), np.arange(3.0), 1, 0.1)
+    sys.modules["cuml.svm"].SVR  # noqa: B018  (as the user's own import does)
+    assert memory.allocator is not None
+    backend.upload(np.ones(3)) + 1
+    assert not emulator.traffic["bare allocations"]
+
+
+def test_predict_without_cuml_says_so_at_the_start(memory, copy_of_demo, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "cuml.svm", None)
+    people = copy_of_demo / "sourcedata/simulated/participants.tsv"
+    options = {"participants": people, "target": "age", "variant": "36p", "device": "cuda"}
+    options |= {"kernel": "linear", "features": 20, "permutations": 2, "workers": 1}
+    with pytest.raises(gpufc.DeviceError, match="--fits sklearn"):
+        gpufc.predict(copy_of_demo, fits="cuml", **options)
+    assert len(gpufc.predict(copy_of_demo, **options)) and "scikit-learn fits" in caplog.text
+
+
+@pytest.mark.parametrize("asked", ["cpu", "cuda"])
+def test_the_doctor_times_each_operation(asked, memory, monkeypatch, capsys):
+    for name, value in {"FRAMES": 48, "SERIES": 640, "_MOST_REPEATS": 1}.items():
+        monkeypatch.setattr(speedtest, name, value)
+    app(["doctor", "--speed", "--device", asked], standalone_mode=False)
+    rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if "| " in line]
+    assert len(rows) == 16 and {len(row) for row in rows} == {2 if asked == "cpu" else 4}
+    assert all(float(row[1]) >= 0 for row in rows[2:])
