@@ -141,10 +141,10 @@ def test_a_store_goes_straight_into_pinned_buffers(memory, study, monkeypatch):
         send(stage, block)
 
     in_place = []
-    monkeypatch.setattr("gpufc.store.zarr.shards.CHUNK_BYTES", 2**15, raising=False)
+    monkeypatch.setattr("gpufc.store.zarr.shards.CHUNK_BYTES", 2**15)
     gpufc.ingest(study.root, store := study.folder / "scans.zarr", workers=1)
     monkeypatch.setattr(transfer._Stage, "send", send)
-    monkeypatch.setattr("gpufc.backend.cpu.reducing.track_frames", None)
+    monkeypatch.setattr("gpufc.backend.reducing.track_frames", None)
     assert study.run(input=store, device="cuda").ok and in_place and all(in_place)
     oracles.assert_within_sd(study.results.series("sub-01"), study.runs[0].expected())
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.backend import interface, machine
-from gpufc.backend.cpu import columns, denoise, eigenvariates, lags, ranks, reducing
+from gpufc.backend import interface, machine, reducing
+from gpufc.backend.cpu import columns, denoise, eigenvariates, lags, ranks
 from gpufc.backend.cpu.picks import partial_correlations
 from gpufc.backend.cpu.threads import spread
 from gpufc.backend.interface import Denoiser, LagSearch, Sparse, Staging, VoxelState

@@ -92,7 +92,7 @@ class Reducer(Generic[Name]):
 
     def add_series(self, block: np.ndarray) -> None:
         """Add the next float32 voxels x frames. The backend must be the CPU."""
-        from gpufc.backend.cpu import reducing
+        from gpufc.backend import reducing
 
         top, stop = self._done, self._done + len(block)
         if len(self._zeroed):

@@ -1,4 +1,4 @@
-"""Kernels that reduce a scan while it is read.
+"""Kernels that reduce a scan on the host while it is read.
 
 Each passes once over a block that is still in the cache. A value that is not finite is counted and,
 if `zero_missing`, replaced by 0, so that it spoils no sum.
