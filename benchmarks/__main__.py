@@ -23,6 +23,8 @@ NAMES = {
     "memory": "cohorts.memory",
     "fingerprint": "people.fingerprinting",
     "compare": "people.comparison",
+    "sweep": "sweeps.pipelines",
+    "sweep-large": "sweeps.large_cohort",
     "delays": "pairs.delays",
     "projection": "pairs.projection",
     "graph": "pairs.graphs",

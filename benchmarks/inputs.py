@@ -142,3 +142,29 @@ def surface_study(data: Path, runs: int, frames: int = 1200) -> Path:
             scan.to_filename(f"{stem}_space-fsLR_den-91k_bold.dtseries.nii")
             Path(f"{stem}_desc-confounds_timeseries.tsv").write_bytes(_confounds(rng, frames))
     return root
+
+
+def regional_study(data: Path, people: int, frames: int = 300) -> Path:
+    """Return a folder with `runs.csv`, of two sessions of 400 regions each, and `400.nii.gz`."""
+    root, rng = data / f"regions-{people}x{frames}", np.random.default_rng(0)
+    if root.exists():
+        return root
+    networks, rows = np.arange(400) % 7, ["bold,confounds,subject,session,tr"]
+    with atomic_folder(root) as partial:
+        labels = rng.permutation(np.arange(1, 401, dtype=np.int16)).reshape(8, 10, 5)
+        nib.Nifti1Image(labels, np.diag([16.0, 16, 16, 1])).to_filename(partial / "400.nii.gz")
+        names = ((n + 1, f"P{n + 1}", f"N{network}") for n, network in enumerate(networks))
+        (partial / "400.tsv").write_bytes(table_bytes(("index", "name", "network"), names))
+        for person in range(people):
+            mixing = np.vstack([np.eye(7)[:, networks], rng.normal(0, 0.2, (5, 400))])
+            restlessness = rng.uniform(0.5, 1.5)
+            for session in (1, 2):
+                signals = rng.standard_normal((frames, 9)) * [*[0.02] * 3, *[4e-4] * 3, 1, 1, 1]
+                signals[:, :6] *= restlessness * np.where(rng.random((frames, 1)) < 0.04, 5, 1)
+                values = rng.standard_normal((frames, 12)) @ mixing + 20 * signals[:, :1]
+                values += rng.standard_normal(values.shape) + signals[:, 8:]
+                np.save(partial / f"{person}-{session}.npy", (1e4 + 30 * values).astype("f4"))
+                (partial / f"{person}-{session}.tsv").write_bytes(table_bytes(SIGNALS, signals))
+                rows.append(f"{person}-{session}.npy,{person}-{session}.tsv,{person},{session},2")
+        (partial / "runs.csv").write_text("\n".join(rows))
+    return root

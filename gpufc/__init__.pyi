@@ -28,6 +28,7 @@ from .commands.predict import predict as predict
 from .commands.report_runs import report_runs as report_runs
 from .commands.run import run as run
 from .commands.seed import seed as seed
+from .commands.sweep import sweep as sweep
 from .engine.summary import Summary as Summary
 from .errors import DeviceError as DeviceError
 from .errors import GpufcError as GpufcError

@@ -116,6 +116,22 @@ def comparison(rows: pd.DataFrame, out: Path) -> None:
     frame(rows, out, list(rows)[:9])
 
 
+def _sweep(rows: pd.DataFrame, out: Path) -> None:
+    if "rank" not in rows:
+        print("Nothing was written.")
+        return
+    _some(list(dict.fromkeys(filter(None, rows["notes"][:3]))), "yellow")
+    columns = list(rows)
+    scores = ["qcfc_median", "qcfc_chance", "modularity", "idiff", "people"]
+    shown = rows[[*columns[: columns.index(scores[0])], *scores]].astype(object)
+    table(list(shown), shown.where(shown.notna(), "n/a").head(_SHOWN).to_numpy())
+    marked = int((rows["marked"] != "").sum())
+    print(f"The first of {len(rows)} pipelines; {marked} are marked. See {out / 'sweep.html'}")
+    print(f"To use the first: gpufc run ... --denoise {out}/group/sweep/{rows.variant[0]}.toml")
+    if rows.attrs["unread_runs"]:
+        raise typer.Exit(1)
+
+
 def _demo(results: tuple[Summary, pd.DataFrame, pd.DataFrame], out: Path) -> None:
     summary, variants, scores = results
     conclude(summary)
@@ -166,6 +182,7 @@ def _doctor(report: DoctorReport, _: Path) -> None:
 
 _OWN_FORMS: dict[str, Callable[[Any, Path], None]] = {
     "compare": comparison,
+    "sweep": _sweep,
     "demo": _demo,
     "strategies": _strategies,
     "doctor": _doctor,

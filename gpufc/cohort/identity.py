@@ -113,14 +113,16 @@ def i2c2(a: CohortMatrix, b: CohortMatrix) -> float:
     """Return the image intraclass correlation of two sessions (Shou et al. 2013)."""
     within = squares = 0.0
     total, origin, people = a.backend.xp.zeros(a.shape[1]), None, a.shape[0]
-    for (_, x), (_, y) in zip(
-        a.blocks(np.float64, 2**24), b.blocks(np.float64, 2**24), strict=True
-    ):
-        origin = x[0].copy() if origin is None else origin
-        x, y = x - origin, y - origin
-        within += float(((x - y) ** 2).sum()) / 2
-        squares += float((x * x).sum() + (y * y).sum())
-        total += (x + y).sum(axis=0)
+    for (_, x), (_, y) in zip(a.blocks(None), b.blocks(None), strict=True):
+        origin = 2 * x[0].astype(np.float64) if origin is None else origin
+        differences, sums = x.astype(np.float64), x.astype(np.float64)
+        differences -= y
+        sums += y
+        sums -= origin
+        half = float(differences.ravel() @ differences.ravel()) / 2
+        within += half
+        squares += half + float(sums.ravel() @ sums.ravel()) / 2
+        total += sums.sum(axis=0)
     variance = (squares - float(total @ total) / (2 * people)) / (2 * people - 1)
     return 1 - within / people / variance if variance > 0 else np.nan
 

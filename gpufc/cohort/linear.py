@@ -34,8 +34,10 @@ class LinearTest:
     df: tuple[int, int]
 
 
-def linear_test(rows: CohortMatrix, nuisance: np.ndarray, tested: np.ndarray) -> LinearTest:
-    """Test some regressors, given others. Together they must pass `check_design`."""
+def fit_columns(
+    rows: CohortMatrix, nuisance: np.ndarray, tested: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of each column's remaining variance that `tested` explains, and betas."""
     backend, k, design = rows.backend, tested.shape[1], np.hstack([nuisance, tested])
     basis, triangle = np.linalg.qr(design)
     # With an intercept, taking the first person from all changes no fit and saves digits.
@@ -54,8 +56,13 @@ def linear_test(rows: CohortMatrix, nuisance: np.ndarray, tested: np.ndarray) ->
     share = np.minimum(
         (products[-k:] ** 2).sum(axis=0) / np.where(left > 1e-12 * squares, left, np.nan), 1
     )
-    df = len(design) - design.shape[1]
-    beta = np.linalg.solve(triangle[-k:, -k:], products[-k:])
+    return share, np.linalg.inv(triangle[-k:, -k:]) @ products[-k:]
+
+
+def linear_test(rows: CohortMatrix, nuisance: np.ndarray, tested: np.ndarray) -> LinearTest:
+    """Test some regressors, given others. Together they must pass `check_design`."""
+    share, beta = fit_columns(rows, nuisance, tested)
+    k, df = tested.shape[1], len(tested) - tested.shape[1] - nuisance.shape[1]
     with np.errstate(divide="ignore"):
         f = share / (1 - share) * df / k
     sign = np.sign(beta[0]) if k == 1 else 1

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from gpufc.cohort.linear import dependent_columns, linear_test
+from gpufc.cohort.linear import dependent_columns, fit_columns, spread_over
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
+
+_ALPHA = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,16 @@ class QcFc:
 def qcfc(
     rows: CohortMatrix, fd: np.ndarray, covariates: np.ndarray, distances: np.ndarray | None
 ) -> QcFc:
+    r, df = motion_correlations(rows, fd, covariates)
+    scores = qcfc_scores(r, df, distances)
+    summary = {name: scores[f"qcfc_{name}"] for name in ("median", "share", "share_fdr")}
+    return QcFc(r, _p_values(r, df), distance_dependence=scores["distance_dependence"], **summary)
+
+
+def motion_correlations(
+    rows: CohortMatrix, fd: np.ndarray, covariates: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Return each edge's partial correlation with mean FD, and its degrees of freedom."""
     nuisance = np.column_stack([np.ones(len(fd)), covariates])
     if missing := np.count_nonzero(~np.isfinite(fd)):
         raise InputError(f"{missing} of {len(fd)} people have no mean FD.")
@@ -43,23 +56,55 @@ def qcfc(
         raise InputError(f"QC-FC needs at least {least} people, and has {len(fd)}.")
     if dependent_columns(np.column_stack([nuisance, fd])).any():
         raise InputError("Mean FD or a covariate does not vary, or follows from the others.")
-    test = linear_test(rows, nuisance, fd[:, None])
-    if not (defined := ~np.isnan(test.r)).any():
+    share, [beta] = fit_columns(rows, nuisance, fd[:, None])
+    if np.isnan(share).all():
         raise InputError("No edge is defined for everyone and varies between them.")
-    shares = (float(np.mean(p[defined] < 0.05)) for p in (test.p, test.q))
-    median, (share, share_fdr) = float(np.median(np.abs(test.r[defined]))), shares
-    dependence = np.nan if distances is None else spearman(test.r, distances)
-    return QcFc(test.r, test.p, median, share, share_fdr, dependence)
+    return spread_over(rows.columns, np.sign(beta) * np.sqrt(share)), len(fd) - least + 1
+
+
+def _p_values(r: np.ndarray, df: int) -> np.ndarray:
+    return special.betainc(df / 2, 0.5, 1 - np.square(r))
+
+
+def _r_at(p: float | np.ndarray, df: int) -> np.ndarray:
+    return np.sqrt(special.betainccinv(0.5, df / 2, p))
+
+
+def qcfc_scores(r: np.ndarray, df: int, distances: np.ndarray | None) -> dict[str, float]:
+    """Sum up the correlations, with no p-value but those that the scores turn on."""
+    sizes = np.sort(np.abs(r[~np.isnan(r)]))[::-1]
+    significant = count = int(np.count_nonzero(sizes > _r_at(_ALPHA, df)))
+    # Benjamini and Hochberg's count is the largest k whose edge has p <= k alpha / edges.
+    while count and (passing := _passing(sizes, count, df)) < count:
+        count = passing
+    return {
+        "qcfc_median": float(sizes[[(len(sizes) - 1) // 2, len(sizes) // 2]].mean()),
+        "qcfc_chance": float(_r_at(0.5, df)),
+        "qcfc_share": significant / len(sizes),
+        "qcfc_share_fdr": count / len(sizes),
+        "distance_dependence": np.nan if distances is None else spearman(r, distances),
+    }
+
+
+def _passing(descending: np.ndarray, count: int, df: int) -> int:
+    least = _r_at(_ALPHA * count / len(descending), df)
+    return len(descending) - int(np.searchsorted(descending[::-1], least, "right"))
 
 
 def spearman(a: np.ndarray, b: np.ndarray) -> float:
     """Return the rank correlation over the pairs that are defined."""
-    from scipy.stats import spearmanr
-
     both = np.isfinite(a) & np.isfinite(b)
     if both.sum() < 3 or not (np.ptp(a[both]) and np.ptp(b[both])):
         return np.nan
-    return float(spearmanr(a[both], b[both]).statistic)
+    return float(np.corrcoef(_ranks(a[both]), _ranks(b[both]))[0, 1])
+
+
+def _ranks(x: np.ndarray) -> np.ndarray:
+    """As SciPy's `rankdata`, whose module takes most of a second to import."""
+    order, ranks = np.argsort(x), np.empty(len(x))
+    edges = np.flatnonzero(np.r_[True, np.diff(x[order]) != 0, True])
+    ranks[order] = np.repeat((edges[:-1] + edges[1:]) / 2, np.diff(edges))
+    return ranks
 
 
 def typicality(rows: CohortMatrix) -> np.ndarray:

@@ -12,6 +12,7 @@ COMMANDS = {
     "ingest": ("ingest", "Chunk masked scans into a Zarr store that later runs read faster."),
     "run": ("run", "Compute regional series and connectomes, for every combination of options."),
     "compare": ("compare", "Rank the variants by motion artefacts, identification and cost."),
+    "sweep": ("sweep", "Score every denoising pipeline of a grid, on the whole cohort."),
     "lag": ("lag", "Compute time delays between parcels, and maps of lag projections."),
     "seed": ("seed", "Compute seed-to-voxel maps and their matrix, or the dense connectome."),
     "pint": ("pint", "Personalise network ROIs on the surface, and compute their connectomes."),

@@ -19,6 +19,7 @@ from gpufc.store.results.corrections import CORRECTIONS, missed_correction
 from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import RunMeans
+from gpufc.store.results.sweep_scores import PipelineScores
 
 Sidecar: TypeAlias = dict[str, Any]  # the content of a result's JSON files
 FileWriter: TypeAlias = Callable[[Sidecar, Path], object]
@@ -97,6 +98,10 @@ class Committer:
     def keep_means(self, means: RunMeans) -> None:
         with writing_to(self.store.out):
             packs.write_means(self.store, means)
+
+    def keep_scores(self, folder: Path, scores: PipelineScores) -> None:
+        with writing_to(self.store.out):
+            packs.write_scores(folder, scores)
 
     def supersede(self, old: Entry, successors: Sequence[str]) -> None:
         """End an entry whose runs belong to other results, as when runs become joined.

@@ -18,11 +18,11 @@ from gpufc.engine.analysis import (
     VoxelAnalysis,
 )
 from gpufc.engine.faults import recording_outcome
-from gpufc.engine.run_source import NO_CONFOUNDS, RunSource, ScanNeeded, smoothing_key
+from gpufc.engine.run_source import RunSource, ScanNeeded, smoothing_key
 from gpufc.errors import InputError
 from gpufc.scan.data.means import Means
 from gpufc.scan.data.workspace import Workspace
-from gpufc.scan.denoising.fitting import FittedStrategy, StrategyFitter
+from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.measures.regions import (
     RegionalRequest,
@@ -56,18 +56,13 @@ def _needs_reading(variant: Variant, source: RunSource) -> bool:
     return _needs_voxels(variant, source) or not source.stored(variant.options.atlas)
 
 
-def _fitter(strategy: Strategy, source: RunSource) -> StrategyFitter:
-    facts = source.facts
-    return StrategyFitter(strategy, source.signals, facts.confounds or NO_CONFOUNDS, facts.tr)
-
-
 def will_read(source: RunSource, variants: Sequence[Variant]) -> bool:
     """Tell whether some variants would read a run's scan, from a source that may not."""
     if any(_needs_reading(variant, source) for variant in variants):
         return True
     for variant in variants:
         try:
-            keep = _fitter(variant.strategy, source).fit().selection.keep
+            keep = source.fitter(variant.strategy).fit().selection.keep
             source.parcel_means(variant.options.atlas, keep, variant.strategy.fwhm_mm)
         except ScanNeeded:
             return True
@@ -151,7 +146,7 @@ class RunExtractor:
     def _fit(self, variants: list[Variant]) -> None:
         strategy, records = variants[0].strategy, [self.records[variant] for variant in variants]
         with self._step(variants):
-            fitter = _fitter(strategy, self.source)
+            fitter = self.source.fitter(strategy)
             for record in records:
                 record.frames_kept = int(fitter.selection.keep.sum())
                 record.mean_fd = fitter.selection.mean_fd

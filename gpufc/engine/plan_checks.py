@@ -3,29 +3,17 @@
 import logging
 from collections.abc import Sequence
 
-from gpufc.engine.analysis import PlanItem, Variant
+from gpufc.engine.analysis import PlanItem
 from gpufc.errors import InputError
 from gpufc.io.runs import Run
+from gpufc.scan.denoising.strategy import Strategy
 
 log = logging.getLogger("gpufc")
 
 
 def check_plan(plan: Sequence[PlanItem]) -> None:
     for variants, runs in plan:
-        _check_distinct(runs)
-        _check_denoised(variants, runs)
-        if any(
-            run.confounds or run.motion or run.signals or run.wm or run.csf or run.stored
-            for run in runs
-        ):
-            continue
-        for strategy in (variant.strategy for variant in variants):
-            if any(not entry.startswith("global_signal") for entry in strategy.regressors):
-                raise InputError(
-                    f"The strategy '{strategy.name}' needs confounds, and {runs[0].bold} has none. "
-                    "Give them with --confounds or --motion, or in a manifest, or pass --denoise "
-                    "baseline; or, if it is denoised already, --denoise none."
-                )
+        check_runs([variant.strategy for variant in variants], runs)
     denoised_by = {run.denoised_by for _, runs in plan for run in runs if run.denoised_by}
     strategies = (variant.strategy for variants, _ in plan for variant in variants)
     for name in sorted({s.name for s in strategies if denoised_by and (s.high_pass or s.low_pass)}):
@@ -37,9 +25,23 @@ def check_plan(plan: Sequence[PlanItem]) -> None:
         )
 
 
-def _check_denoised(variants: Sequence[Variant], runs: Sequence[Run]) -> None:
+def check_runs(strategies: Sequence[Strategy], runs: Sequence[Run]) -> None:
+    _check_distinct(runs)
+    _check_denoised(strategies, runs)
+    if any(r.confounds or r.motion or r.signals or r.wm or r.csf or r.stored for r in runs):
+        return
+    for strategy in strategies:
+        if any(not entry.startswith("global_signal") for entry in strategy.regressors):
+            raise InputError(
+                f"The strategy '{strategy.name}' needs confounds, and {runs[0].bold} has none. "
+                "Give them with --confounds or --motion, or in a manifest, or pass --denoise "
+                "baseline; or, if it is denoised already, --denoise none."
+            )
+
+
+def _check_denoised(strategies: Sequence[Strategy], runs: Sequence[Run]) -> None:
     run = next((run for run in runs if run.denoised_by), None)
-    strategy = next((variant.strategy for variant in variants if variant.strategy.regressors), None)
+    strategy = next((strategy for strategy in strategies if strategy.regressors), None)
     if run and strategy:
         raise InputError(
             f"{run.denoised_by} has denoised {run.bold} already, and the strategy "

@@ -34,6 +34,7 @@ class ComputeOptions:
     memory_bytes: int | None = None
     scheduler: str | None = None
     demand: Demand = "reading"  # of the job, for "auto"
+    wants_processes: bool = False  # its tasks are few and long, and hold the interpreter
 
     @classmethod
     def parse(
@@ -111,9 +112,11 @@ def plan_layout(compute: ComputeOptions, gpus: Sequence[Gpu], tasks: int) -> Clu
     """
     memory, cores = compute.memory_bytes or machine.memory_bytes(), machine.cores()
     workers, slots = min(compute.workers or cores, tasks), 1
-    inside = tasks <= SMALL_JOB and (workers == 1 or not compute.workers)
+    inside = tasks <= SMALL_JOB and (
+        workers == 1 or not (compute.workers or compute.wants_processes)
+    )
     if gpus:
-        workers = _processes_on_gpus(compute.workers, gpus, at_once := min(cores, tasks))
+        workers = _processes_on_gpus(compute, gpus, at_once := min(cores, tasks))
         # A GPU that this process has opened may take no other context.
         taken = gpus[0].is_exclusive and has_opened_cuda()
         inside = taken or (workers == 1 and tasks <= SMALL_JOB)
@@ -143,13 +146,13 @@ def plan_layout(compute: ComputeOptions, gpus: Sequence[Gpu], tasks: int) -> Clu
     return ClusterLayout(*((0, workers * slots) if inside else (workers, slots)), share)
 
 
-def _processes_on_gpus(asked: int | None, gpus: Sequence[Gpu], at_once: int) -> int:
+def _processes_on_gpus(compute: ComputeOptions, gpus: Sequence[Gpu], at_once: int) -> int:
     """Return as many on each GPU as the cores call for, and as the least of the GPUs holds."""
     room = min(1 if gpu.is_exclusive else gpu.memory_bytes // _GPU_BYTES_A_PROCESS for gpu in gpus)
-    most = max(room, 1) * len(gpus)
+    asked, most = compute.workers, max(room, 1) * len(gpus)
     if asked and asked > most:
         log.warning("The GPU(s) hold only %d worker(s), which share the cores.", most)
-    each = math.ceil(at_once / len(gpus) / _THREADS_A_PROCESS)
+    each = math.ceil(at_once / len(gpus) / (1 if compute.wants_processes else _THREADS_A_PROCESS))
     return min(asked or each * len(gpus), most, at_once)
 
 

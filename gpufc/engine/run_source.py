@@ -22,6 +22,8 @@ from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.reduction import Reducer, over_columns
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.data.workspace import Workspace
+from gpufc.scan.denoising.fitting import StrategyFitter
+from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.denoising.tissues import measurable_tissues, tissue_weights
 from gpufc.scan.measures import snapshot
 from gpufc.scan.measures.regions import smoothed_means
@@ -57,8 +59,8 @@ class RunSource:
         self.means: RunMeans | None = None
         self._unsaved = False  # whether `means` has more than OUT keeps
         self._voxels: Voxels | None = None
+        self._fitter: StrategyFitter | None = None  # the last
         self._placed: dict[AtlasChoice, Parcellation] = {}
-        self._exact: dict[tuple[Hashable, bytes], Means] = {}
         self._outdated: RunMeans | None = None
         own = means_folder(store, run)
         for folder in dict.fromkeys(filter(None, [own, run.means_in])):
@@ -104,6 +106,14 @@ class RunSource:
             facts.form, facts.frames, facts.tissues, facts.most_changes, self._signal
         )
 
+    def fitter(self, strategy: Strategy) -> StrategyFitter:
+        if self._fitter:
+            self._fitter = self._fitter.for_strategy(strategy)
+        else:
+            confounds = self.facts.confounds or NO_CONFOUNDS
+            self._fitter = StrategyFitter(strategy, self.signals, confounds, self.facts.tr)
+        return self._fitter
+
     def stored(self, choice: AtlasChoice) -> AtlasMeans | None:
         """Return an atlas's means, under whichever name they were made."""
         atlases = self.means.atlases if self.means else {}
@@ -135,7 +145,8 @@ class RunSource:
             scan, weights, needed, self._resources, self._workspace
         )
         signals = {name: reducer.means(name, False) for name in tissues if name in weights}
-        kept = self.means.atlases if self.means else {}
+        kept, known_signals = (self.means.atlases, self.means.signals) if self.means else ({}, {})
+        known_signals |= {BRAIN: reducer.brain(), **signals}
         self.means = RunMeans(
             run=run,
             inputs=self.inputs.digest,
@@ -148,7 +159,7 @@ class RunSource:
             notes=scan.notes,
             tissues=tissues,
             most_changes=reducer.most_changes(),
-            signals={BRAIN: reducer.brain(), **signals},
+            signals=known_signals,
             mean_slices=slices,
             atlases=kept,
         )
@@ -178,7 +189,7 @@ class RunSource:
         """Return an atlas's means that are right for some kept frames."""
         atlas = self.facts.atlases[choice.name]
         if not fwhm_mm:
-            return self._covering(choice, atlas.means[""], keep)
+            return self._covering(choice, atlas.means, keep)
         brain = self.facts.signals[BRAIN]
         # Smoothing spreads the usable voxels alone, so its means hold wherever those are the same.
         usable = [brain.weight[0].item(), brain.usable_doubtful(keep).tolist()]
@@ -192,18 +203,21 @@ class RunSource:
         return atlas.means[key]
 
     def _signal(self, name: str, keep: np.ndarray) -> Means:
-        return self._covering(name, self.facts.signals[name], keep)
+        return self._covering(name, self.facts.signals, keep)
 
     def _weights(self, name: str | AtlasChoice) -> csr_array:
         if isinstance(name, AtlasChoice):
             return self.placed(name).weights
         return tissue_weights(name, self.scan.geometry, self.scan.anatomy)
 
-    def _covering(self, name: str | AtlasChoice, means: Means, keep: np.ndarray) -> Means:
+    def _covering(
+        self, name: str | AtlasChoice, known: dict[str, Means], keep: np.ndarray
+    ) -> Means:
         """Where it is not known which voxels are usable for these frames, find out from them."""
-        if means.covers(keep):
-            return means
-        if (name, keep.tobytes()) not in self._exact:
+        key = name if isinstance(name, str) else ""
+        if known[key].covers(keep):
+            return known[key]
+        if (key := f"{key} over {digest(keep.tolist())}") not in known:
             voxels = self.whole_brain()
             weights = (
                 {} if name == BRAIN else {name: over_columns(self._weights(name), voxels.elements)}
@@ -222,8 +236,8 @@ class RunSource:
                 if name == BRAIN
                 else reducer.means(name, isinstance(name, AtlasChoice))
             )
-            self._exact[name, keep.tobytes()] = exact
-        return self._exact[name, keep.tobytes()]
+            known[key], self._unsaved = exact, True
+        return known[key]
 
 
 def smoothing_key(fwhm_mm: float) -> str:

@@ -50,7 +50,7 @@ def _load(spec: str) -> list[Strategy]:
     )
 
 
-def _read_toml(path: str) -> dict[str, Any]:
+def read_toml(path: str) -> dict[str, Any]:
     # Text pasted from a web page has non-breaking spaces around its equals signs and indents.
     text = re.sub(r'("[^"\n]*"|\'[^\'\n]*\')|\xa0', lambda match: match[1] or " ", read_text(path))
     if _LONG_KEY.search(text):
@@ -73,7 +73,7 @@ def _read_toml(path: str) -> dict[str, Any]:
 
 
 def _read_file(path: str) -> list[Strategy]:
-    tables = _read_toml(path)
+    tables = read_toml(path)
     if not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise InputError(
             f"{path} must hold a table for each strategy. Put a name, such as [strict], first."
@@ -81,13 +81,13 @@ def _read_file(path: str) -> list[Strategy]:
     known = dict(PRESETS)
     for name, table in tables.items():
         try:
-            known[name] = _build(name, table, known)
+            known[name] = build_strategy(name, table, known)
         except InputError as error:
             raise InputError(f"{path}, [{name}]: {error}") from None
     return [known[name] for name in tables]
 
 
-def _build(name: str, table: dict[str, Any], known: dict[str, Strategy]) -> Strategy:
+def build_strategy(name: str, table: dict[str, Any], known: dict[str, Strategy]) -> Strategy:
     base = table.pop("base", "baseline")
     if not isinstance(base, str) or (base not in known and base.lower() not in PRESETS):
         raise InputError(

@@ -14,6 +14,8 @@ _HEADINGS = {
     "atlas": "Atlas",
     "variant": "Variant",
     "qcfc_median": "QC-FC, median |r|",
+    "qcfc_chance": "By chance",
+    "modularity": "Modularity",
     "qcfc_share": "Share at p < 0.05",
     "qcfc_share_fdr": "After FDR",
     "distance_dependence": "Distance dependence",
@@ -53,7 +55,8 @@ def comparison(
     blocks: list[Block] = [
         f"Measured on the {max(variant.row['people'] for variant in scored):,} people whom all "
         "variants keep, and ranked by QC-FC. A good variant has QC-FC and distance dependence "
-        "near chance, identifies people well, and loses few degrees of freedom.",
+        "near chance, keeps the networks' modularity, identifies people well, and loses few "
+        "degrees of freedom.",
         Table("Variants (group/compare.tsv)", rows),
         Table("Why a measure is n/a", notes),
     ]

@@ -22,6 +22,14 @@ _MOST_ROWS = 200
 class Table(NamedTuple):
     caption: str
     rows: list[dict[str, Any]]  # by the heading of each column
+    searchable: bool = False  # by a box above it; then all of its rows are shown
+
+
+class Link(NamedTuple):
+    """A cell that leads to a file."""
+
+    text: str
+    path: str  # within OUT
 
 
 class Figure(NamedTuple):
@@ -85,13 +93,29 @@ def withdraw(out: Path, pattern: str) -> None:
         remove(path.with_suffix(""))
 
 
-def _write(out: Path, path: Path, title: str, blocks: Sequence[Block]) -> None:
+def _html(title: str, blocks: Sequence[Block]) -> str:
     template = _templates().get_template("section.html")
-    html = template.render(title=title, blocks=blocks, most_rows=_MOST_ROWS)
-    write_bytes(path, html.encode(errors="replace"))
+    return template.render(title=title, blocks=blocks, most_rows=_MOST_ROWS)
+
+
+def _write(out: Path, path: Path, title: str, blocks: Sequence[Block]) -> None:
+    write_bytes(path, _html(title, blocks).encode(errors="replace"))
     for block in blocks:
         if isinstance(block, Figure):
             write_bytes(out / "group" / "figures" / f"{block.name}.png", block.png)
+
+
+def write_alone(out: Path, file: str, section: Section) -> None:
+    """Write a page that has one section."""
+    part = {"name": section.name, "title": section.title, "stale": False}
+    part["html"] = _html(section.title, section.blocks)
+    _write_page(out, file, [part])
+
+
+def _write_page(out: Path, file: str, parts: list[dict[str, Any]]) -> None:
+    template = _templates().get_template("page.html")
+    page = template.render(name=out.name, parts=parts, version=__version__)
+    write_bytes(out / file, page.encode(errors="replace"))
 
 
 def publish(
@@ -117,6 +141,4 @@ def publish(
             older = kind in commands and min(file.stat().st_mtime_ns for file in files) < changed
             stale = older and reads_connectomes(kind)
             shown.append({"name": path.stem, "title": title, "html": html, "stale": stale})
-    template = _templates().get_template("page.html")
-    page = template.render(name=out.name, parts=shown, version=__version__)
-    write_bytes(out / "report.html", page.encode(errors="replace"))
+    _write_page(out, "report.html", shown)

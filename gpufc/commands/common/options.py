@@ -68,6 +68,7 @@ ResultName = Annotated[
 ]
 Kind = Annotated[str, Option("The kind of connectome to use.", "NAME")]
 Participants = Annotated[TableLike | None, Option("A table with a row for each person.", "TABLE")]
+QcFcCovariates = Annotated[Names | None, Option("A column to adjust QC-FC for.", "COLUMN")]
 FdColumn = Annotated[
     str | None, Option("The column of mean FD, for runs without motion parameters.", "COLUMN")
 ]

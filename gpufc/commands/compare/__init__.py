@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from gpufc.commands.common import cohorts
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
-from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import publishing
 from gpufc.engine.faults import writing_to
 from gpufc.engine.resources import ComputeOptions
@@ -37,9 +36,7 @@ def compare(
     space: shared.OnlySpace = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     participants: shared.Participants = None,
-    covariate: Annotated[
-        shared.Names | None, Option("A column to adjust QC-FC for.", "COLUMN")
-    ] = None,
+    covariate: shared.QcFcCovariates = None,
     fd_column: shared.FdColumn = None,
     device: shared.Device = shared.DEFAULT_DEVICE,
     memory: shared.Memory = None,

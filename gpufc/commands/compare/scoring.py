@@ -1,7 +1,6 @@
 """Scoring each atlas and variant, and testing their differences."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,29 +8,23 @@ from scipy.spatial.distance import pdist
 
 from gpufc.backend import Backend
 from gpufc.backend.interface import MAX_R
-from gpufc.cohort import contrasts, identity, motion
+from gpufc.cohort import contrasts
 from gpufc.cohort.rows import CohortMatrix, shared_columns
+from gpufc.cohort.scores import SCORES, Scores
 from gpufc.commands.common import cohorts
-from gpufc.errors import InputError
 from gpufc.report.comparison import VariantScores
 from gpufc.store.derivatives import Row
 from gpufc.store.results.entries import Entry
 from gpufc.store.results.sets import ResultSet, mean_of
 from gpufc.store.scratch import FrameAllocator
 
-_MEASURES = (
-    *("qcfc_median", "qcfc_share", "distance_dependence", "dof_lost", "id_accuracy", "idiff"),
-    *("tfc_fd", "qcfc_share_fdr", "distinctiveness", "i2c2", "variance_explained", "seconds"),
-)
 _TESTED = ("within", "between", "typicality", "seconds")  # all but the last as Fisher z
 _FACTORS = ("atlas", "strategy", "aggregate", "level")
 _DRAWN_EDGES, _DRAWN_PEOPLE = 20_000, 200
 
 
 def _blank(result_set: ResultSet, people: int) -> VariantScores:
-    row = {"atlas": result_set.atlas, "variant": result_set.variant} | dict.fromkeys(
-        _MEASURES, np.nan
-    )
+    row = {"atlas": result_set.atlas, "variant": result_set.variant} | dict.fromkeys(SCORES, np.nan)
     counts = {
         "people": people,
         "runs_excluded": result_set.statuses["excluded"],
@@ -45,14 +38,6 @@ def unscored(sets: Sequence[ResultSet]) -> Iterator[VariantScores]:
         if result_set.command == "run" and result_set.atlas and not result_set.entries:
             (scored := _blank(result_set, 0)).row["notes"] = "No run finished."
             yield scored
-
-
-@contextmanager
-def _where_supported(scored: VariantScores, what: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        scored.row["notes"] = f"{scored.row['notes']} No {what}: {error}".strip()
 
 
 @dataclass(frozen=True)
@@ -80,8 +65,24 @@ class VariantScorer:
                 [result_set.store.read(e, "variance_explained") for e in entries]
             )
             scored.row["variance_explained"] = float(shares.mean())
-        self._motion(result_set, scored)
-        self._identity(result_set, scored)
+        scores, subjects = Scores(scored.row), self.people.subjects
+        [rows] = self._rows(result_set, [result_set.people[subject] for subject in subjects])
+        fd = self.people.motion(result_set, self.fd_column)
+        lengths = pdist(result_set.typical("centroids_mm"))
+        scores.add_motion(rows, fd, self.covariates, lengths)
+        scores.add_signal(rows, result_set.parcels.networks, self.kind)
+        del rows
+        sessions = [result_set.sessions(subject) for subject in self.paired]
+        a, b = self._rows(result_set, *([of_person[n] for of_person in sessions] for n in (0, 1)))
+        scores.add_identity(a, b, self.allocate, _DRAWN_PEOPLE)
+        for people, measures in (subjects, scores.of_people), (self.paired, scores.of_paired):
+            for name, values in measures.items():
+                scored.people[name] = dict(zip(people, values, strict=True))
+        if scores.qcfc is not None:
+            defined = np.flatnonzero(np.isfinite(scores.qcfc))
+            drawn = np.random.default_rng(0).permutation(defined)[:_DRAWN_EDGES]
+            scored.qcfc, scored.lengths = scores.qcfc[drawn], lengths[drawn]
+        scored.row["notes"], scored.fingerprint = " ".join(scores.notes), scores.fingerprint
         return scored
 
     def _rows(self, result_set: ResultSet, *groups: list[list[Entry]]) -> list[CohortMatrix]:
@@ -94,51 +95,6 @@ class VariantScorer:
         ]
         columns = shared_columns(*sources)
         return [CohortMatrix(self.backend, source, columns) for source in sources]
-
-    def _motion(self, result_set: ResultSet, scored: VariantScores) -> None:
-        groups = [result_set.people[subject] for subject in self.people.subjects]
-        [rows] = self._rows(result_set, groups)
-        fd = self.people.motion(result_set, self.fd_column)
-        typical = motion.typicality(rows) if rows.shape[1] > 1 else np.full(len(fd), np.nan)
-        for name, values in (("mean_fd", fd), ("typicality", typical)):
-            scored.people[name] = dict(zip(self.people.subjects, values, strict=True))
-        with _where_supported(scored, "QC-FC or typicality against motion"):
-            lengths = pdist(result_set.typical("centroids_mm"))
-            found = motion.qcfc(rows, fd, self.covariates, lengths)
-            scored.row |= {
-                f"qcfc_{name}": getattr(found, name) for name in ("median", "share", "share_fdr")
-            }
-            scored.row |= {
-                "distance_dependence": found.distance_dependence,
-                "tfc_fd": motion.spearman(typical, fd),
-            }
-            drawn = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(found.r)))[
-                :_DRAWN_EDGES
-            ]
-            scored.qcfc, scored.lengths = found.r[drawn], lengths[drawn]
-            with _where_supported(scored, "distance dependence"):
-                if np.isfinite(lengths).sum() < 3:
-                    raise InputError(
-                        "The parcels have no places. Give `run` the atlas or the surfaces."
-                    )
-
-    def _identity(self, result_set: ResultSet, scored: VariantScores) -> None:
-        sessions = [result_set.sessions(subject) for subject in self.paired]
-        a, b = self._rows(
-            result_set,
-            [of_person[0] for of_person in sessions],
-            [of_person[1] for of_person in sessions],
-        )
-        with _where_supported(scored, "identification or I2C2"):
-            scored.fingerprint = found = identity.fingerprint(a, b, self.allocate, _DRAWN_PEOPLE)
-            scored.row |= {
-                "id_accuracy": found.accuracy,
-                "idiff": found.idiff,
-                "i2c2": identity.i2c2(a, b),
-            }
-            scored.row["distinctiveness"] = float(found.distinctiveness.mean())
-            for name in ("within", "between", "distinctiveness"):
-                scored.people[name] = dict(zip(self.paired, getattr(found, name), strict=True))
 
 
 def people_rows(scored: Sequence[VariantScores]) -> list[Row]:

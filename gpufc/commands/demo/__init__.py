@@ -12,6 +12,7 @@ from gpufc.commands.glm import glm
 from gpufc.commands.predict import predict
 from gpufc.commands.report_runs import report_runs
 from gpufc.commands.run import run
+from gpufc.commands.sweep import sweep
 from gpufc.engine.devices import choose_for_job
 from gpufc.engine.faults import writing_to
 from gpufc.engine.summary import Summary
@@ -40,5 +41,7 @@ def demo(
     age: dict[str, Any] = {"participants": cohort.participants, "variant": "36p", "device": device}
     scores = predict(out, target="age", kernel="linear", features=100, permutations=50, **age)
     glm(out, formula="age + sex + mean_fd", test="age", **age)
+    grid: dict[str, Any] = {"base": ["baseline", "6p", "36p"], "global_signal": [False, True]}
+    sweep(out, out, grid=grid | {"low_pass": [False, 0.08]}, device=device)
     report_runs(out, worst=2, variant="36p")
     return summary, table, scores

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,9 +31,13 @@ class Confounds:
 
     def without_empty(self) -> "Confounds":
         """Return the confounds without the columns that hold no number at all."""
+        return self._without_empty or self
+
+    @cached_property
+    def _without_empty(self) -> "Confounds | None":
         columns = {name: x for name, x in self.columns.items() if not np.isnan(x).all()}
         empty = tuple(name for name in self.columns if name not in columns)
-        return replace(self, columns=columns, empty=(*self.empty, *empty)) if empty else self
+        return replace(self, columns=columns, empty=(*self.empty, *empty)) if empty else None
 
     def is_constant(self, name: str) -> bool:
         """Tell whether a column has one value throughout. Its first may be missing."""

@@ -1,6 +1,7 @@
 """Designing the linear map that denoises a run: once, on the host, in float64."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,6 +13,7 @@ from gpufc.scan.denoising.strategy import Strategy
 
 # Columns enter a fit with unit norm. A direction weaker than this is rounding error.
 _RANK_TOLERANCE = 1e-11
+_LARGEST_INVERSE = 1e5  # of a triangle; squared, it leaves float64 enough digits for a second pass
 _SMALLEST_FILL_WEIGHT = 1e-15  # spline weights fall by a factor of 3.7 a frame
 
 
@@ -39,8 +41,7 @@ def design_denoiser(
         raise Excluded(f"0 of {frames} frames are kept.")
     band, notes = _band(strategy, tr)
     nuisance, used = _standardise(regressors[kept])
-    trends = np.polynomial.legendre.legvander(np.linspace(-1, 1, frames), strategy.detrend)
-    trends /= np.sqrt(frames)
+    trends, _ = _trends(frames, strategy.detrend)
     butterworth = bool(band) and strategy.order != "joint"
     columns = [trends[kept], nuisance]
     if band and not butterworth:
@@ -102,7 +103,7 @@ def _with_filter(
         dual = all_frames(basis, 0.0)
         after = basis[:, :0]
     else:
-        before = dual = _orthonormal(trends)
+        before = dual = _trends(len(trends), strategy.detrend)[1]
         filled = all_frames(nuisance, fill @ nuisance)
         filtered = filters.apply_filter(zero_phase, filled - before @ (before.T @ filled))
         after = _orthonormal(np.hstack([trends[kept, :1], filtered[kept]]))
@@ -143,7 +144,26 @@ def _standardise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centred / np.linalg.norm(centred, axis=0), varies
 
 
+@lru_cache(16)
+def _trends(frames: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Legendre's polynomials, and an orthonormal basis of them. Neither may be changed."""
+    trends = np.polynomial.legendre.legvander(np.linspace(-1, 1, frames), degree) / np.sqrt(frames)
+    return trends, _orthonormal(trends)
+
+
 def _orthonormal(x: np.ndarray) -> np.ndarray:
+    """Return a basis of the columns: by Cholesky's QR, twice, if they are far from dependent."""
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    basis = x
+    for _ in range(2):
+        triangle, failed = dpotrf(basis.T @ basis)
+        inverse = triangle if failed else dtrtri(triangle)[0]
+        if failed or not np.linalg.norm(inverse) < _LARGEST_INVERSE:
+            break
+        basis = basis @ inverse
+    else:
+        return basis
     vectors, values, _ = np.linalg.svd(x, full_matrices=False)
     return np.ascontiguousarray(vectors[:, values > _RANK_TOLERANCE])
 
@@ -152,10 +172,16 @@ def spline_weights(kept: np.ndarray, gaps: np.ndarray) -> csr_array:
     """Return the gaps x kept weights of a not-a-knot cubic spline that is flat beyond its ends."""
     if len(gaps) == 0:
         return csr_array((0, len(kept)))
+    return _spline_weights(*(frames.astype(np.int64).tobytes() for frames in (kept, gaps)))
+
+
+@lru_cache(16)  # strategies that censor alike share them
+def _spline_weights(kept_bytes: bytes, gaps_bytes: bytes) -> csr_array:
     from scipy.interpolate import BSpline, make_interp_spline
     from scipy.sparse import vstack
     from scipy.sparse.linalg import splu
 
+    kept, gaps = np.frombuffer(kept_bytes, np.int64), np.frombuffer(gaps_bytes, np.int64)
     degree = min(3, len(kept) - 1)
     knots = make_interp_spline(kept, np.zeros(len(kept)), k=degree).t
     solver = splu(BSpline.design_matrix(kept.astype(float), knots, degree).T.tocsc())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -16,6 +16,11 @@ from gpufc.scan.denoising.filters import usable_band
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.denoising.tissues import signals_to_measure, tissue_signal
 
+# The keys that act on values alone, and on no choice of frames.
+_OF_VALUES = {
+    *("regressors", "global_from", "detrend", "high_pass", "low_pass", "filter_order"),
+    *("padding", "order", "fwhm_mm", "scale_to", "join_runs"),
+}
 _DVARS_SCALE = 10_000
 
 
@@ -43,6 +48,12 @@ def filtered_bands(strategy: Strategy, tr: float | None) -> dict[str, list[float
     return bands
 
 
+@lru_cache(4096)
+def selection_settings(strategy: Strategy) -> tuple[object, ...]:
+    """Return the settings that decide which frames a strategy keeps."""
+    return tuple(value for key, value in strategy.settings().items() if key not in _OF_VALUES)
+
+
 class StrategyFitter:
     """Fits one strategy to one run. `selection` is known even where the run is excluded."""
 
@@ -56,6 +67,14 @@ class StrategyFitter:
         self._measured, self._notes = signals_to_measure(
             strategy, confounds, signals.form, signals.tissues
         )
+
+    def for_strategy(self, strategy: Strategy) -> "StrategyFitter":
+        """Return the run's fitter of another strategy, with what this one already knows of it."""
+        other = StrategyFitter(strategy, self.signals, self.confounds, self.tr)
+        if selection_settings(strategy) == selection_settings(self.strategy):
+            known = vars(self).keys() & {"selection", "_motion", "_doubt"}
+            vars(other).update({name: vars(self)[name] for name in known})
+        return other
 
     @cached_property
     def selection(self) -> FrameSelection:

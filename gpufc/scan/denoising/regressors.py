@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 import numpy as np
 
@@ -90,6 +91,7 @@ def base_of(name: str) -> str:
     return _parse_expansion(name)[0]
 
 
+@lru_cache(4096)
 def _parse_expansion(name: str) -> tuple[str, bool, bool]:
     match = _EXPANDED.fullmatch(name)
     assert match is not None
@@ -115,8 +117,9 @@ def table_column(confounds: Confounds, name: str) -> np.ndarray:
             f"The run has no confounds, and the strategy needs '{name}'. {remedy} "
             "(--denoise baseline)."
         )
-    by_lower_case = {column.lower(): column for column in confounds.columns}
-    column = name if name in confounds.columns else by_lower_case.get(name.lower())
+    column: str | None = name
+    if name not in confounds.columns:
+        column = {column.lower(): column for column in confounds.columns}.get(name.lower())
     if column is None and name.lower() in map(str.lower, confounds.empty):
         raise InputError(
             f"{confounds.source}: column '{name}', which the strategy needs, has no number in any "

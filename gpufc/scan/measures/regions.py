@@ -44,7 +44,7 @@ class RegionalSeries:
     explained: np.ndarray | None  # by each eigenvariate
 
 
-def _coverage(weight: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def coverage_of(weight: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each parcel's usable share, and whether that is enough."""
     coverage = np.minimum(weight / np.where(sizes > 0, sizes, 1), 1)
     return coverage, coverage >= MIN_COVERAGE - 1e-12
@@ -58,7 +58,7 @@ def usable_weights(
     A parcel that is covered too little gets an empty row.
     """
     total = weights @ usable.astype(np.float64)
-    coverage, covered = _coverage(total, sizes)
+    coverage, covered = coverage_of(total, sizes)
     share = np.where(covered, 1 / np.where(total > 0, total, 1), 0)
     values = weights.data * usable[weights.indices] * np.repeat(share, np.diff(weights.indptr))
     means = csr_array((values, weights.indices.copy(), weights.indptr.copy()), weights.shape)
@@ -81,7 +81,7 @@ def regional_from_means(
     results = {}
     for alike in by_usable.values():
         values, weight = means.over_usable(alike[0].selection.keep)
-        coverage, covered = _coverage(weight, parcellation.sizes)
+        coverage, covered = coverage_of(weight, parcellation.sizes)
         raw = np.where(covered, values, np.nan)
         denoised = backend.denoise(
             backend.upload(raw), [fitted.design.denoiser for fitted in alike]

@@ -17,6 +17,7 @@ from gpufc.store.atomic import PARTIAL, atomic_folder, remove, size_of, sweep
 from gpufc.store.results.entries import NOT_STORED, Entry, Origin, digest
 from gpufc.store.results.result_store import FORMAT, VERSION, ResultStore, children
 from gpufc.store.results.stored_means import RunMeans, means_folder, packed
+from gpufc.store.results.sweep_scores import PipelineScores
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import write_array
 from gpufc.store.zarr.stored_geometry import pack_geometry
@@ -27,7 +28,7 @@ _CHUNK_BYTES = 2**18  # the least that a reader has to decode
 def create_store(store: ResultStore) -> None:
     """Make an empty store, or mark an older one as of this version."""
     if store.version() < VERSION:
-        for group in ("parcels", "geometries", "results", "means"):
+        for group in ("parcels", "geometries", "results", "means", "sweep"):
             _write_group(store.path / group)
         _write_group(store.path, format=FORMAT, version=VERSION)
 
@@ -103,6 +104,10 @@ def write_means(store: ResultStore, means: RunMeans) -> None:
         write_array(
             Location(str(partial)), shape, dtype, pieces, compress=False, attributes=attributes
         )
+
+
+def write_scores(folder: Path, scores: PipelineScores) -> None:
+    _write_group(folder, **asdict(scores))
 
 
 def _prune(store: ResultStore, name: str) -> None:

@@ -7,6 +7,7 @@
       geometries/<digest>/          attributes: a description of the grid or mesh, and its members
       places/<digest>/              attributes: paths, where a named file has been since it moved
       results/<name>/<pack>/        a float32 vector; attributes: entities, entries
+      sweep/<pipeline>/             a pipeline's scores; see `sweep_scores`
       means/<run>/                  what a read of the run has left; see `stored_means`
 
 A *result* is a run, or several joined runs. An *entry* is what one command made of it with one
@@ -20,7 +21,7 @@ A pack is written under a hidden name by one worker, renamed into place, and nev
 shard has two writers, and a pack that can be seen is whole. Packs are numbered, and the last entry
 for a key is the current one; but a failure does not replace an entry that finished or was excluded.
 
-Version 2 adds the means, the places, and fields to `Entry` that all have defaults. So a store of
+Version 2 adds means, sweep, places, and fields to `Entry` that all have defaults. So a store of
 version 1 is read as it is, and only its number is raised when something is added to it.
 """
 

@@ -1,0 +1,140 @@
+"""The runs, people and pipelines of a sweep."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufc.cohort import formulas
+from gpufc.engine.gathering import RunState
+from gpufc.engine.resuming import settings_digest
+from gpufc.errors import InputError, join_some
+from gpufc.io.runs import Run
+from gpufc.io.tables.participants import complete, read_participants
+from gpufc.scan.denoising.strategy import Strategy
+from gpufc.store.results.corrections import CORRECTIONS
+from gpufc.store.results.entries import digest
+from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import AtlasChoice
+from gpufc.store.results.sweep_scores import scores_folder
+
+RUN_MEASURES = ("mean_fd", "frames_kept", "dof")  # that a formula may name without a table
+
+
+class Pipeline(NamedTuple):
+    atlas: str
+    kind: str
+    strategy: Strategy
+
+    def folder(self, store: ResultStore) -> Path:
+        return scores_folder(store, self.atlas, self.kind, self.strategy.name)
+
+
+class Columns(NamedTuple):
+    """Some columns of the participants' table, for the people who have them all."""
+
+    subjects: list[str]
+    values: dict[str, np.ndarray]
+
+    @classmethod
+    def read(
+        cls, table: object, subjects: list[str], names: Sequence[str], optional: Sequence[str] = ()
+    ) -> "Columns":
+        if table is None:
+            if needed := [name for name in names if name not in optional]:
+                raise InputError(
+                    f"'{needed[0]}' is a column of a table. Give that with --participants."
+                )
+            return cls(subjects, {})
+        people = read_participants(str(table), subjects)
+        wanted = [n for n in dict.fromkeys(names) if n not in optional or people.table.find(n)]
+        values, kept = complete(people, wanted)
+        if not kept.any():
+            raise InputError(
+                f"No one with results has all of {join_some(names)} in {table}. Fill them in."
+            )
+        return cls(np.array(subjects)[kept].tolist(), values)
+
+    def of(self, subjects: Sequence[str]) -> dict[str, np.ndarray]:
+        places = {subject: place for place, subject in enumerate(self.subjects)}
+        rows = [places[subject] for subject in subjects]
+        return {name: values[rows] for name, values in self.values.items()}
+
+    @property
+    def digest(self) -> str:
+        return digest([self.subjects, {name: x.tolist() for name, x in self.values.items()}])
+
+
+class Finding(NamedTuple):
+    formula: str
+    test: str
+    columns: Columns
+
+    @classmethod
+    def checked(cls, formula: str, test: str, table: object, subjects: list[str]) -> "Finding":
+        """Refuse a model that no pipeline could fit."""
+        names = list(map(str, formulas.variables(formula)))
+        columns = Columns.read(table, subjects, names, RUN_MEASURES)
+        rng, people = np.random.default_rng(0), len(columns.subjects)
+        stand_ins = {name: 1 + rng.random(people) for name in RUN_MEASURES}
+        formulas.design(formula, stand_ins | columns.values, people, test)
+        return cls(formula, test, columns)
+
+
+def in_order(runs: Sequence[Run]) -> list[Run]:
+    """Sort runs by person and session, with ses-2 before ses-10, and those that join together."""
+
+    def place(run: Run) -> tuple[object, ...]:
+        session = run.entity("ses") or ""
+        rest = [pair for pair in run.entities if pair[0] not in ("run", "dir")]
+        return (
+            run.entity("sub"),
+            session.zfill(64) if session.isdecimal() else session,
+            rest,
+            run.name,
+        )
+
+    return sorted(runs, key=place)
+
+
+@dataclass(frozen=True, eq=False)
+class SweepCohort:
+    """All that the pipelines of one atlas are scored on. It is sent to the workers."""
+
+    atlas: AtlasChoice
+    runs: list[Run]  # `in_order`
+    states: Mapping[str, RunState]  # by the run's name
+    columns: Columns  # everyone, with the covariates and any column of FD
+    covariates: list[str]
+    fd_column: str | None
+    finding: Finding | None
+
+    def __post_init__(self) -> None:
+        have = {self.states[run.name].parcels.get(self.atlas.name): run.name for run in self.runs}
+        if len(differing := [name for parcels, name in have.items() if parcels]) > 1:
+            raise InputError(
+                f"The atlas '{self.atlas.name}' has other parcels in {differing[0]} than in "
+                f"{differing[1]}. Give everyone's atlas one table of labels."
+            )
+
+    def of_people(self, people: Collection[str]) -> "SweepCohort":
+        subjects = [subject for subject in self.columns.subjects if subject in people]
+        runs = [run for run in self.runs if run.entity("sub") in people]
+        return replace(self, runs=runs, columns=Columns(subjects, self.columns.of(subjects)))
+
+    @cached_property
+    def _digest(self) -> str:
+        states = ((run.name, self.states[run.name]) for run in self.runs)
+        runs = [[name, state.inputs, self.atlas.name in state.parcels] for name, state in states]
+        model = self.finding and [*self.finding[:2], self.finding.columns.digest]
+        people = self.columns.digest, self.covariates, self.fd_column
+        return digest([self.atlas.digest, runs, people, model, len(CORRECTIONS)])
+
+    def basis(self, pipeline: Pipeline) -> str:
+        # Smoothing can fail, for want of a scan, where plain means are at hand.
+        smooths = bool(pipeline.strategy.fwhm_mm)
+        faulty = [name for name, state in self.states.items() if smooths and state.fault]
+        return settings_digest(pipeline.strategy, pipeline.kind, self._digest, faulty)

@@ -1,0 +1,132 @@
+"""The steps of a sweep that go to workers: reading scans, finding who is kept, and scoring."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from gpufc.backend import machine
+from gpufc.commands.sweep.cohort import Pipeline, SweepCohort
+from gpufc.commands.sweep.edges import StoredRun
+from gpufc.commands.sweep.scoring import SweepTask, SweepWorker
+from gpufc.engine.commits import Committer
+from gpufc.engine.extraction import grouped
+from gpufc.engine.gathering import MeansGatherer, RunState
+from gpufc.engine.resources import ComputeOptions, TaskResources
+from gpufc.engine.scheduling import WorkerDied, execute
+from gpufc.errors import GpufcError, InputError, join_some
+from gpufc.io.runs import Run
+from gpufc.scan.denoising.fitting import selection_settings
+from gpufc.scan.denoising.strategy import Strategy
+from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import AtlasChoice
+from gpufc.store.results.sweep_scores import PipelineScores, read_scores
+
+_MOST_PIPELINES_A_TASK = 24
+_PAIRS_FOR_PROCESSES = 2500  # of run and pipeline; fewer are done before a cluster would start
+_RUNS_A_TASK = 32
+log = logging.getLogger("gpufc")
+
+
+def gather_means(
+    gatherer: MeansGatherer,
+    chosen: Sequence[tuple[AtlasChoice, list[Run]]],
+    compute: ComputeOptions,
+    dry_run: bool,
+) -> dict[Run, RunState]:
+    """Return the state of each run; in a dry run, of those that need no read."""
+    atlases = defaultdict(list)
+    for choice, runs in chosen:
+        for run in runs:
+            atlases[run].append(choice)
+    known = {run: gatherer.known(run, choices, not dry_run) for run, choices in atlases.items()}
+    states = {run: state for run, state in known.items() if state}
+    unread = {run: choices for run, choices in atlases.items() if run not in states}
+    log.info("%d scan(s) to read; OUT has the means of %d.", len(unread), len(states))
+    if not dry_run:
+        states |= gatherer.read(unread, compute)
+    if faults := [state.fault for state in states.values() if state.fault]:
+        log.warning("%d run(s) failed: %s", len(faults), join_some(faults, 3))
+    return states
+
+
+def _keeping(
+    store: ResultStore, strategies: Sequence[Strategy], cohort: SweepCohort, _: TaskResources
+) -> set[tuple[str, str]]:
+    kept = set()
+    for stored in (StoredRun(run, cohort, store) for run in cohort.runs):
+        subject = str(stored.run.entity("sub"))
+        kept |= {(subject, strategy.name) for strategy in strategies if stored.fit(strategy)[1]}
+    return kept
+
+
+def kept_by_all(
+    cohorts: Sequence[SweepCohort],
+    strategies: Sequence[Strategy],
+    store: ResultStore,
+    compute: ComputeOptions,
+) -> set[str]:
+    """Return the people whom every pipeline keeps, but for those that exclude most people."""
+    tasks = [
+        replace(cohort, runs=cohort.runs[top : top + _RUNS_A_TASK])
+        for cohort in cohorts
+        for top in range(0, len(cohort.runs), _RUNS_A_TASK)
+    ]
+    kept = defaultdict[tuple[str, str], set[str]](set)
+    with execute(partial(_keeping, store, strategies), tasks, compute) as outcomes:
+        for cohort, pairs in outcomes:
+            if isinstance(pairs, WorkerDied):
+                raise GpufcError(f"Some runs could not be looked at. {pairs.reason}")
+            for subject, name in pairs:
+                kept[cohort.atlas.name, name].add(subject)
+    everyone = set(cohorts[0].columns.subjects)
+    common = everyone.intersection(*(s for s in kept.values() if 2 * len(s) >= len(everyone)))
+    if not common:
+        raise InputError("No one is kept by every pipeline. Leave out --common-people.")
+    if others := sorted(everyone - common):
+        log.warning(
+            "Left out %d people whom not every pipeline keeps: %s.",
+            len(others),
+            join_some(others, 20),
+        )
+    return common
+
+
+def stored_scores(
+    cohorts: Mapping[str, SweepCohort], pipelines: Sequence[Pipeline], store: ResultStore
+) -> dict[Pipeline, PipelineScores]:
+    found = {p: read_scores(p.folder(store), cohorts[p.atlas].basis(p)) for p in pipelines}
+    return {pipeline: scores for pipeline, scores in found.items() if scores}
+
+
+def score_pipelines(
+    cohorts: Mapping[str, SweepCohort],
+    pipelines: Sequence[Pipeline],
+    committer: Committer,
+    compute: ComputeOptions,
+) -> None:
+    """Score and store some pipelines. Those that share the most steps go to one task."""
+
+    def steps(pipeline: Pipeline) -> str:
+        strategy = pipeline.strategy
+        front = replace(strategy, name="", regressors=())
+        return repr((selection_settings(strategy), front, strategy.name))
+
+    slots = compute.workers or machine.cores()
+    size = min(math.ceil(len(pipelines) / (2 * slots)), _MOST_PIPELINES_A_TASK)
+    tasks: list[SweepTask] = [
+        (cohorts[alike[0].atlas], tuple(alike[top : top + size]))
+        for alike in grouped(sorted(pipelines, key=steps), lambda pipeline: pipeline.atlas)
+        for top in range(0, len(alike), size)
+    ]
+    pairs = sum(len(cohorts[pipeline.atlas].runs) for pipeline in pipelines)
+    worker = SweepWorker(committer, compute.memory_bytes is not None)
+    compute = replace(compute, demand="float32", wants_processes=pairs >= _PAIRS_FOR_PROCESSES)
+    with execute(worker, tasks, compute) as outcomes:
+        deaths = [outcome for _, outcome in outcomes if isinstance(outcome, WorkerDied)]
+    if deaths:
+        raise GpufcError(
+            f"Some pipelines could not be scored; the others are kept. {deaths[0].reason}"
+        )
