@@ -17,7 +17,7 @@ from benchmarks.inputs import regional_study
 from gpufc.backend.machine import cores
 from gpufc.io.strategy_files import to_toml
 from gpufc.io.strategy_grids import load_grid
-from gpufc.store.atomic import size_of
+from gpufc.scan.denoising.strategy import Strategy
 
 _GRID = """
 base = ["6p", "24p", "36p"]
@@ -91,9 +91,9 @@ def pipelines(bench: Bench) -> Iterator[Result]:
     yield Result(work, ours, peer, target="6x")
 
     def run_and_compare(**options: Any) -> Timing:
-        (file := bench.scratch / "all.toml").write_text(
-            "".join(to_toml(p.strategy) for p in points)
-        )
+        lines = (line for point in points for line in to_toml(point.strategy).splitlines(True))
+        usual = to_toml(Strategy()).splitlines(True)  # which an earlier version may not know
+        (file := bench.scratch / "all.toml").write_text("".join(x for x in lines if x not in usual))
         words = *atlas, "--denoise", file, "--no-tables"
         first = bench.gpufc("run", root / "runs.csv", bench.fresh(), *words, **options)
         second = bench.gpufc("compare", bench.scratch / "out", **options)
@@ -112,7 +112,7 @@ def large_cohort(bench: Bench) -> Iterator[Result]:
     (grid := bench.scratch / "grid.toml").write_text(f'base = "36p"\nlow_pass = {cutoffs}')
     words = root / "runs.csv", bench.fresh(), "--atlas", root / "400.nii.gz", "--grid", grid
     ours = bench.gpufc("sweep", *words, memory="all")
-    disk = size_of(bench.scratch / "out") / 1e9
+    disk = sum(path.stat().st_size for path in (bench.scratch / "out").rglob("*")) / 1e9
     work = (
         f"`sweep`: {count} pipelines on 2,000 such runs, leaving {disk:.2f} GB; memory of all "
         "processes"

@@ -1,5 +1,9 @@
 from .arrays.estimators import EdgeSVR as EdgeSVR
 from .arrays.estimators import PearsonKRR as PearsonKRR
+from .arrays.local import alff as alff
+from .arrays.local import despike as despike
+from .arrays.local import falff as falff
+from .arrays.local import reho as reho
 from .arrays.pairs import graph_measures as graph_measures
 from .arrays.pairs import lag_projection as lag_projection
 from .arrays.pairs import normalise_structural as normalise_structural
@@ -23,6 +27,7 @@ from .commands.glm import glm as glm
 from .commands.graph import graph as graph
 from .commands.ingest import ingest as ingest
 from .commands.lag import lag as lag
+from .commands.local import local as local
 from .commands.pint import pint as pint
 from .commands.predict import predict as predict
 from .commands.report_runs import report_runs as report_runs

@@ -47,10 +47,24 @@ SHARED: dict[str, str] = {
             unbroken stretches of more than L kept frames are used.
     """,
     "kind": """
-        kind : {"fisherz", "correlation", "partial", "covariance"}, default="fisherz"
-            The measure of connectivity. "correlation" is Pearson's r, without shrinkage, and
+        kind : {"fisherz", "correlation", "partial", "covariance", "shrunk", "precision"}
+            The measure of connectivity; by default "fisherz".
+            "correlation" is Pearson's r, without shrinkage, and
             "fisherz" is its arctanh, with a diagonal of 0. "partial" comes from the Ledoit-Wolf
-            precision of the z-scored series. "covariance" divides by n_frames - 1.
+            precision of the z-scored series. "covariance" divides by n_frames - 1. "shrunk" is
+            the Ledoit-Wolf correlation, which is nilearn's default, and "precision" the inverse
+            of the Ledoit-Wolf covariance.
+    """,
+    "spectrum": """
+        tr : float
+            The repetition time, in seconds.
+        high_pass : float or None, default=0.01
+            The lower edge of the band, in Hz.
+        low_pass : float or None, default=0.08
+            The upper edge of the band, in Hz.
+        keep : array, optional
+            A boolean for each frame, or the kept frames' indices. The spectrum is then fitted to
+            those alone; `x` must still hold the censored frames, filled.
     """,
     "lag_references": """
         .. [1] Mitra et al. (2014), for time delays and their projections.

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from gpufc.backend import interface
 from gpufc.backend.interface import MAX_R, SAME_SERIES_R, Denoiser, LagSearch
 
 
@@ -73,3 +74,17 @@ def plain_lags(x: np.ndarray, y: np.ndarray, search: LagSearch) -> tuple[np.ndar
     known = np.where(defined, delays, 0)
     sums = np.sum([known, defined, weights * known, weights], axis=2)
     return np.where(defined, delays, np.nan), np.where(defined, peaks, np.nan), sums
+
+
+def plain_despike(x: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    windows = np.lib.stride_tricks.sliding_window_view(x, 9, axis=0)
+    nearest = np.clip(np.arange(len(x)) - 4, 0, len(x) - 9)
+    medians = np.median(windows, axis=2)
+    typical = np.median(np.median(np.abs(windows - medians[..., None]), axis=2)[nearest], axis=0)
+    is_spike = (np.abs(x - medians[nearest]) > interface.SPIKE_MADS * typical) & (typical > 0)
+    fit = x[0] + basis @ (basis.T @ (np.where(is_spike, medians[nearest], x) - x[0]))
+    sigma = interface.SIGMA_PER_MEDIAN * np.median(np.abs(x - fit), axis=0)
+    s = (x - fit) / np.where(sigma > 0, sigma, np.inf)
+    knee, reach = interface.SPIKE_KNEE, interface.SPIKE_REACH
+    squashed = np.sign(s) * (knee + reach * np.tanh((np.abs(s) - knee) / reach))
+    return np.where(np.abs(s) > knee, fit + sigma * squashed, x)

@@ -29,6 +29,11 @@ LANCZOS_STEPS = 128  # vectors kept; then it restarts from the best one so far
 LANCZOS_RESTARTS = 50
 
 
+# Of AFNI's 3dDespike -NEW; see `Backend.despike`.
+SPIKE_MADS, SIGMA_PER_MEDIAN = 6.789, float(np.sqrt(np.pi / 2))
+SPIKE_KNEE, SPIKE_REACH = 2.5, 1.5
+
+
 def lanczos_start(n: int) -> np.ndarray:
     """Return a start vector: near the mean, yet not orthogonal to any pattern in real data."""
     return 1 + 0.5 * np.random.default_rng(0).standard_normal(n)
@@ -205,6 +210,15 @@ class Backend(Protocol):
         A constant series gives exact zeros. A NaN stays within its own series.
         """
 
+    def despike(self, x: Array, basis: np.ndarray) -> Array:
+        """Despike float32 series of 9 or more frames, about a curve of an orthonormal basis.
+
+        With m and d the running median and MAD of 9 frames, a copy has m wherever |x - m| is over
+        SPIKE_MADS median(d) > 0, and f is its fit. With s = (x - f) / (SIGMA_PER_MEDIAN median
+        |x - f|), any |s| over SPIKE_KNEE becomes KNEE + REACH tanh((|s| - KNEE) / REACH). A series
+        that is not all finite becomes NaN. The basis is float32, and spans the constant.
+        """
+
     def eigenvariates(self, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
         """Return each parcel's eigenvariate (frames x parcels) and explained share, float64.
 
@@ -259,6 +273,12 @@ class Backend(Protocol):
         """Return the ranks within each row of finite float32 values, less their mean, as float32.
 
         Ties share their mean rank.
+        """
+
+    def squared_rank_sums(self, x: Array, groups: Sparse) -> Array:
+        """Return, for each group of float32 series x frames, the float64 sum of its squared sums.
+
+        The groups' values are not used.
         """
 
     def invert(self, matrix: Array) -> Array:

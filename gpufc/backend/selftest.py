@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from gpufc.backend.definitions import (
     plain_connectome,
     plain_denoise,
+    plain_despike,
     plain_eigenvariates,
     plain_lags,
 )
@@ -55,11 +56,13 @@ def self_test(backend: Backend, svr: bool = False) -> list[Check]:
         ("tracking", _tracked, 1e-4),
         ("weighted sums", _weighted_sums, 1e-5),
         ("denoise", _denoised, 1e-5),
+        ("despike", _despiked, 1e-4),
         ("eigenvariates", _eigenvariates, 1e-5),
         ("connectomes", _connectomes, 1e-9),
         ("lags", _lags, 1e-4),
         ("partial correlations", _partial_correlations, 1e-9),
         ("ranks", _ranks, 0.0),
+        ("rank sums", _rank_sums, 0.0),
         ("invert", _inverses, 1e-9),
     ]
     if svr:
@@ -200,6 +203,25 @@ def _denoised(backend: Backend, rng: np.random.Generator) -> _Cases:
         results = backend.denoise(backend.upload(x), list(denoisers.values()))
         for (case, denoiser), result in zip(denoisers.items(), results, strict=True):
             yield f"{case}, {dtype.__name__}", backend.download(result), plain_denoise(x, denoiser)
+
+
+def _despiked(backend: Backend, rng: np.random.Generator) -> _Cases:
+    for frames in (38, 41):
+        x = rng.standard_t(2, (frames, 75)).astype(np.float32)
+        x[:, 3], x[:, 70] = 7, x[:, 70].round()
+        basis = np.linalg.qr(np.vander(np.linspace(-1, 1, frames), 3))[0]
+        expected = plain_despike(x.astype(np.float64), basis)
+        x[9, 5], expected[:, 5] = np.inf, np.nan
+        actual = backend.despike(backend.upload(x), np.ascontiguousarray(basis, np.float32))
+        yield f"{frames} frames", backend.download(actual), expected
+
+
+def _rank_sums(backend: Backend, rng: np.random.Generator) -> _Cases:
+    x, groups = rng.integers(-99, 99, (23, 150)) / 2, csr_array(1.0 * (rng.random((9, 23)) < 0.3))
+    actual = backend.squared_rank_sums(
+        backend.upload(x.astype(np.float32)), Sparse.upload(backend, groups)
+    )
+    yield "9 groups", backend.download(actual), np.square(groups @ x).sum(axis=1)
 
 
 def _eigenvariates(backend: Backend, rng: np.random.Generator) -> _Cases:

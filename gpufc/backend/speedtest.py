@@ -56,6 +56,8 @@ def _operations(backend: Backend) -> Iterator[tuple[str, Callable[[], object]]]:
     yield f"sums of {parcels} parcels", sums
     denoiser = random_denoiser(rng, FRAMES, before=2, sections=2, edge=FRAMES // 4, after=36)
     yield "denoise, with 36 regressors and a band-pass", partial(backend.denoise, x, [denoiser])
+    curve = np.linalg.qr(np.vander(np.linspace(-1, 1, FRAMES), 9))[0].astype(np.float32, order="C")
+    yield "despike", partial(backend.despike, x, curve)
     yield f"eigenvariates of {parcels} parcels", partial(backend.eigenvariates, x, starts)
     regional = [backend.upload(host[:, :parcels])] * 50
     yield f"50 connectomes of {parcels}", partial(backend.connectomes, regional, "fisherz")

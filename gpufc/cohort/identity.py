@@ -11,7 +11,7 @@ from gpufc.errors import InputError
 from gpufc.scan.data.workspace import Frames
 
 _STRIP_PEOPLE = 256
-_TILE_BYTES = 2**28
+TILE_BYTES = 2**28
 _SUM_COLUMNS = 2**14  # summed in float32, before the parts are added in float64
 
 
@@ -41,7 +41,11 @@ class Fingerprint:
 
 
 def fingerprint(
-    a: CohortMatrix, b: CohortMatrix, allocate: Callable[[int, int], Frames], shown: int
+    a: CohortMatrix,
+    b: CohortMatrix,
+    allocate: Callable[[int, int], Frames],
+    shown: int,
+    tile_bytes: int = TILE_BYTES,
 ) -> Fingerprint:
     """Match people by Spearman's correlation. The matrix is kept for the first `shown` of them."""
     if a.shape[0] < 2 or a.shape[1] < 3:
@@ -49,11 +53,11 @@ def fingerprint(
             f"Fingerprinting needs 2 people with two sessions, and 3 edges that all of them have; "
             f"there are {a.shape[0]} and {a.shape[1]}."
         )
-    return identify(_similarities(a, b, allocate), a.shape[0], shown)
+    return identify(_similarities(a, b, allocate, tile_bytes), a.shape[0], shown)
 
 
 def _similarities(
-    a: CohortMatrix, b: CohortMatrix, allocate: Callable[[int, int], Frames]
+    a: CohortMatrix, b: CohortMatrix, allocate: Callable[[int, int], Frames], tile_bytes: int
 ) -> Iterator[tuple[int, np.ndarray]]:
     backend, (people, edges) = a.backend, a.shape
     second = allocate(people, edges)
@@ -61,7 +65,7 @@ def _similarities(
         second.append(backend.download(_unit_ranks(a, block)))
     ranked, tile_bytes = (
         CohortMatrix(backend, second, np.ones(edges, bool)),
-        min(_TILE_BYTES, backend.free_bytes() // 16),
+        min(tile_bytes, backend.free_bytes() // 16),
     )
     for span, block in a.blocks(np.float32, min(tile_bytes, 2**24 * edges // people)):
         left, strip = _unit_ranks(a, block), backend.xp.zeros((len(block), people))

@@ -58,10 +58,15 @@ class Scores:
             self.values["modularity"] = float(each.mean())
 
     def add_identity(
-        self, a: CohortMatrix, b: CohortMatrix, allocate: Callable[[int, int], Frames], shown: int
+        self,
+        a: CohortMatrix,
+        b: CohortMatrix,
+        allocate: Callable[[int, int], Frames],
+        shown: int,
+        tile_bytes: int = identity.TILE_BYTES,
     ) -> None:
         with self.where_supported("identification or I2C2"):
-            self.fingerprint = found = identity.fingerprint(a, b, allocate, shown)
+            self.fingerprint = found = identity.fingerprint(a, b, allocate, shown, tile_bytes)
             self.values |= {
                 "id_accuracy": found.accuracy,
                 "idiff": found.idiff,

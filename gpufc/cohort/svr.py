@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -203,6 +203,8 @@ class CrossValidation:
     selector: EdgeSelector
     leaky: EdgeSelector | None  # of everyone, where edges are chosen once
     fits: str
+    # Where the edges differ by fold: each one's own validation. The selector then has everyone's.
+    of_folds: Sequence["CrossValidation"] = ()
 
     @classmethod
     def of(
@@ -214,7 +216,12 @@ class CrossValidation:
         select_once: bool,
         fits: str,
     ) -> "CrossValidation":
-        if len(fold) - np.bincount(fold).max() < 4:
+        """Take people x edges; or such a matrix for each fold, and then one for everyone."""
+        if x.ndim == 3:
+            rest = filters, select_once, fits
+            parts = [cls.of(backend, x[k], (fold == k) - 1, *rest) for k in range(len(x) - 1)]
+            return replace(cls.of(backend, x[-1], fold, *rest), of_folds=parts)
+        if len(fold) - np.bincount(fold[fold >= 0]).max() < 4:
             raise InputError(
                 f"{len(fold)} people leave under 4 to train on in a fold. Give more people, or "
                 "more folds."
@@ -231,12 +238,14 @@ class CrossValidation:
 
     @property
     def allowed(self) -> int:
-        return (self.leaky or self.selector).allowed
+        return min((each.leaky or each.selector).allowed for each in (self, *self.of_folds))
 
     def predict(
         self, y: np.ndarray, wanted: Sequence[Hyperparameters], instead: np.ndarray | None = None
     ) -> np.ndarray:
         """Predict y; or, from the edges that y chooses, something else instead."""
+        if self.of_folds:  # each gives NaN for the people whom it trains on
+            return np.fmax.reduce([each.predict(y, wanted, instead) for each in self.of_folds])
         chosen = (self.leaky or self.selector).select(y, max(cell.features for cell in wanted))
         if self.leaky:
             chosen = self.selector.backend.xp.concatenate([chosen] * len(self.selector.train))

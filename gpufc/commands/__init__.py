@@ -14,6 +14,7 @@ COMMANDS = {
     "compare": ("compare", "Rank the variants by motion artefacts, identification and cost."),
     "sweep": ("sweep", "Score every denoising pipeline of a grid, on the whole cohort."),
     "lag": ("lag", "Compute time delays between parcels, and maps of lag projections."),
+    "local": ("local", "Map ALFF, fALFF and ReHo, and take their parcel means."),
     "seed": ("seed", "Compute seed-to-voxel maps and their matrix, or the dense connectome."),
     "pint": ("pint", "Personalise network ROIs on the surface, and compute their connectomes."),
     "graph": ("graph", "Compute strength, betweenness, clustering and local efficiency."),

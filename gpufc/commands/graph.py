@@ -74,6 +74,7 @@ def graph(
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
     space: shared.OnlySpace = None,
+    session: shared.OnlySessions = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     cost: Annotated[shared.Numbers, Option("A share of the edges to keep.", "SHARE")] = COSTS,
     efficiency: Annotated[
@@ -123,10 +124,10 @@ def graph(
         )
     else:
         store = open_store(out)
-        sets = cohorts.choose_sets(store, "series", atlas, variant, task, space)
+        sets = cohorts.choose_sets(store, "series", atlas, variant, task, space, session)
         derivations = [graph for each in sets for graph in _of_connectomes(measures, each)]
     summary = run_derivations(derivations, store, compute)
-    conclude(store, "graph", tasks=as_list(task), space=space)
+    conclude(store, "graph", tasks=as_list(task), space=space, sessions=as_list(session))
     return summary
 
 

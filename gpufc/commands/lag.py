@@ -102,6 +102,8 @@ def lag(
     *,
     atlas: shared.Atlas = None,
     atlas_labels: shared.AtlasLabels = None,
+    atlas_dataset: shared.AtlasDatasets = None,
+    min_coverage: shared.MinCoverage = None,
     voxels: Annotated[
         bool, Option("Map the whole brain, as is done when no atlas is given.")
     ] = False,
@@ -141,7 +143,10 @@ def lag(
     (40, 40)
     """
     check_max_lag(max_lag)
-    strategies, request = load_strategies(denoise), ScanRequest(input, out, device, **options)
+    strategies, request = (
+        load_strategies(denoise, min_coverage),
+        ScanRequest(input, out, device, **options),
+    )
     regions = tuple(parse_region(str(spec)) if spec else None for spec in (source, target))
     mapped, plan = voxels or any(regions), []
 
@@ -163,7 +168,9 @@ def lag(
 
     if atlas or (not mapped and any(run.means_in or own_atlas_name(run) for run in request.runs)):
         delays = _ParcelDelays(tables, max_lag)
-        for choice, runs in choose_atlases(atlas, atlas_labels, request.runs, request.store):
+        for choice, runs in choose_atlases(
+            atlas, atlas_labels, request.runs, request.store, atlas_dataset
+        ):
             plan.append(
                 PlanItem(
                     variants(

@@ -47,6 +47,7 @@ def _run_pages(sets: Sequence[ResultSet], names: Sequence[str], worst: int) -> l
 def report_runs(
     out: shared.Out,
     *,
+    session: shared.OnlySessions = None,
     run: Annotated[
         shared.Names | None, Option("A run's name, or a part of it such as sub-01.", "NAME")
     ] = None,
@@ -75,7 +76,7 @@ def report_runs(
     'report.html'
     """
     store = open_store(out)
-    sets = cohorts.choose_sets(store, "series", atlas, variant)
+    sets = cohorts.choose_sets(store, "series", atlas, variant, session=session)
     if worst is None:
         worst = 0 if run else _WORST_SHOWN
     pages = _run_pages(sets, as_list(run), max(worst, 0))

@@ -19,7 +19,7 @@ from gpufc.commands.common.connectome_files import (
     table_files,
 )
 from gpufc.commands.common.declaration import ResultArray, command
-from gpufc.commands.common.denoised_scan import DenoisedScan
+from gpufc.commands.common.denoised_scan import DenoisedScan, ScanForm
 from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions, as_list
 from gpufc.commands.common.parameters import Option
@@ -116,6 +116,7 @@ def seed(
     name: Annotated[str, Option("Names this set of seeds.", "NAME")] = _UNASKED,
     dense: Annotated[bool, Option("Write the Fisher z of every two voxels to Zarr.")] = False,
     denoise: shared.Denoise = shared.DEFAULT_STRATEGY,
+    min_coverage: shared.MinCoverage = None,
     tables: shared.Tables = True,
     device: shared.Device = shared.DEFAULT_DEVICE,
     **options: Unpack[ScanOptions],
@@ -147,7 +148,10 @@ def seed(
             "No seed was given. Name a mask, a label image or a table of spheres with --seed, or "
             "pass --dense."
         )
-    strategies, request = load_strategies(denoise), ScanRequest(input, out, device, **options)
+    strategies, request = (
+        load_strategies(denoise, min_coverage),
+        ScanRequest(input, out, device, **options),
+    )
     facts = [[file.names, file.spheres, file.region and file.region.signature] for file in files]
     contents = [[file.names, file.spheres, map_files.region_content(file.region)] for file in files]
     origin = Origin(
@@ -205,8 +209,8 @@ class _SeedMaps(VoxelAnalysis[_SeedFiles, Parcellation, _Extract]):
         [arrays] = regional_arrays(backend, [seeds], ["fisherz"])
         if np.isnan(arrays["series"]).all():
             raise InputError(
-                "No seed has half of its voxels within the run's mask. Check that they are in the "
-                "run's space."
+                "No seed has enough of its voxels within the run's mask. Check that they are in "
+                "the run's space."
             )
         parcels, ending = seeds.parcellation.parcels, map_files.map_ending(voxels.geometry)
         files = table_files(target, parcels.names, arrays)
@@ -224,7 +228,7 @@ class _DenseConnectome(DenoisedScan):
     demand = "float32"
     out: Path
 
-    def prepare(self, options: None, run: Run, scan: Scan) -> Preparation[None]:
+    def prepare(self, options: ScanForm, run: Run, scan: Scan) -> Preparation[None]:
         check_space(self.out, scan.geometry.size if scan.mask is None else len(scan.mask))
         return Preparation(None)
 

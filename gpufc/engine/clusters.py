@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from distributed.deploy import SpecCluster
 
 _LOOPBACK = "127.0.0.1"
-_CLOSING_SECONDS = 15
+_CONNECTING_SECONDS = _CLOSING_SECONDS = 15
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SETTINGS: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # `scheduling` retries, and finds the culprit
@@ -107,7 +107,7 @@ def remote_workers(address: str) -> Iterator[Workers]:
     from distributed import Client
 
     try:
-        client = Client(address, timeout=15, set_as_default=False)
+        client = Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Give the address that `dask "

@@ -18,12 +18,12 @@ from gpufc.engine.analysis import (
     VoxelAnalysis,
 )
 from gpufc.engine.faults import recording_outcome
-from gpufc.engine.run_source import RunSource, ScanNeeded, smoothing_key
+from gpufc.engine.run_source import RunSource, ScanNeeded, steps_key
 from gpufc.errors import InputError
 from gpufc.scan.data.means import Means
 from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import FittedStrategy
-from gpufc.scan.denoising.strategy import Strategy
+from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.scan.measures.regions import (
     RegionalRequest,
     RegionalSeries,
@@ -43,13 +43,13 @@ def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[I
 
 
 def _needs_voxels(variant: Variant, source: RunSource) -> bool:
-    """Tell whether a variant needs a scan to be held. Smoothing does, for its first means."""
+    """Tell whether a variant needs a scan to be held. Voxel steps do, for their first means."""
     if not isinstance(variant.options, ParcelOptions) or variant.options.aggregate != "mean":
         return True
-    if not (fwhm_mm := variant.strategy.fwhm_mm):
+    if not needs_voxels(variant.strategy):
         return False
     stored = source.stored(variant.options.atlas)
-    return not (stored and any(key.startswith(smoothing_key(fwhm_mm)) for key in stored.means))
+    return not (stored and any(key.startswith(steps_key(variant.strategy)) for key in stored.means))
 
 
 def _needs_reading(variant: Variant, source: RunSource) -> bool:
@@ -62,8 +62,8 @@ def will_read(source: RunSource, variants: Sequence[Variant]) -> bool:
         return True
     for variant in variants:
         try:
-            keep = source.fitter(variant.strategy).fit().selection.keep
-            source.parcel_means(variant.options.atlas, keep, variant.strategy.fwhm_mm)
+            selection = source.fitter(variant.strategy).fit().selection
+            source.parcel_means(variant.options.atlas, variant.strategy, selection)
         except ScanNeeded:
             return True
         except InputError:
@@ -121,7 +121,7 @@ class RunExtractor:
             with self._step(alike):
                 elements = self._prepare(alike)
                 for variant in filter(partial(_needs_voxels, source=source), alike):
-                    whole = elements is None or variant.strategy.fwhm_mm
+                    whole = elements is None or needs_voxels(variant.strategy)
                     needed[slice(None) if whole else elements] = True
         if variants := self._alive(variants):
             atlases = {
@@ -186,8 +186,8 @@ class RunExtractor:
         fits = [self._fits[variant.strategy] for variant in variants]
         by_means: dict[Means, list[FittedStrategy]] = defaultdict(list)
         for fitted in dict.fromkeys(fits):
-            keep, fwhm_mm = fitted.selection.keep, fitted.strategy.fwhm_mm
-            by_means[source.parcel_means(options.atlas, keep, fwhm_mm)].append(fitted)
+            means = source.parcel_means(options.atlas, fitted.strategy, fitted.selection)
+            by_means[means].append(fitted)
         regionals: dict[FittedStrategy, RegionalSeries] = {}
         for means, alike in by_means.items():
             regionals |= zip(
@@ -197,7 +197,7 @@ class RunExtractor:
 
 
 def _batch_of(variant: Variant) -> object:
-    """Smoothing and eigenvariates can fail where plain means would not."""
+    """Voxel steps and eigenvariates can fail where plain means would not."""
     if isinstance(options := variant.options, ParcelOptions):
-        return variant.analysis, options.atlas, options.aggregate, variant.strategy.fwhm_mm
+        return variant.analysis, options.atlas, options.aggregate, steps_key(variant.strategy)
     return variant.analysis, variant.batch

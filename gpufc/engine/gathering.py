@@ -11,13 +11,13 @@ from gpufc.engine.commits import Committer
 from gpufc.engine.extraction import grouped
 from gpufc.engine.faults import recording_outcome, writing_to
 from gpufc.engine.resources import ComputeOptions, TaskResources
-from gpufc.engine.run_source import RunSource, ScanNeeded
+from gpufc.engine.run_source import RunSource, ScanNeeded, steps_key
 from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.errors import Excluded, InputError
 from gpufc.io.runs import Run
 from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import selection_settings
-from gpufc.scan.denoising.strategy import Strategy
+from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.store.results.entries import RunRecord, digest
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import AtlasChoice
@@ -39,7 +39,9 @@ class MeansGatherer:
     _alike: list[list[Strategy]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._alike.extend(grouped(self.strategies, lambda s: (selection_settings(s), s.fwhm_mm)))
+        self._alike.extend(
+            grouped(self.strategies, lambda s: (selection_settings(s), steps_key(s)))
+        )
 
     @property
     def store(self) -> ResultStore:
@@ -80,7 +82,7 @@ class MeansGatherer:
 
     def _complete(self, source: RunSource, atlases: Sequence[AtlasChoice]) -> None:
         if unstored := [choice for choice in atlases if not source.stored(choice)]:
-            holding = any(strategy.fwhm_mm for strategy in self.strategies)
+            holding = any(map(needs_voxels, self.strategies))
             source.read(unstored, np.ones(source.scan.geometry.size, bool) if holding else None)
         for alike in self._alike if atlases else ():
             try:
@@ -90,7 +92,7 @@ class MeansGatherer:
             if selection.exclusion or selection.keep.sum() < 2:
                 continue
             for choice in atlases:
-                source.parcel_means(choice, selection.keep, alike[0].fwhm_mm)
+                source.parcel_means(choice, alike[0], selection)
             if not all(means.covers(selection.keep) for means in source.facts.signals.values()):
                 for strategy in alike:
                     with suppress(Excluded, InputError):

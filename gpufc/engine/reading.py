@@ -79,30 +79,38 @@ def _read(
     reducer, voxels = Reducer(backend, shape, weights), None
     slices = snapshot.MeanSlices(snapshot.slice_voxels(scan.geometry, scan.mask), elements)
     if columns is None:
-        _reduce(scan, reducer, slices)
+        _reduce(scan, reducer, workspace, slices)
     else:
         held = workspace.hold(scan.frames, len(columns))
         index = None if len(columns) == len(elements) else backend.upload(columns)
-        for block in _frames(scan, backend, slices):
+        for block in _frames(scan, backend, slices, workspace.block_bytes):
             held.append(block if index is None else backend.xp.take(block, index, axis=1))
             reducer.add_frames(block)
         voxels = Voxels(workspace, scan.geometry, scan.anatomy, elements[columns], held, scan.mask)
     # Another pass makes the means right for any frames, and is cheap unless it inflates again.
     if not scan.inflate and len(doubtful := reducer.worth_setting_aside()):
-        _reduce(scan, reducer := Reducer(get_backend("cpu", 1), shape, weights, set_aside=doubtful))
+        _reduce(
+            scan,
+            reducer := Reducer(get_backend("cpu", 1), shape, weights, set_aside=doubtful),
+            workspace,
+        )
     return ReadScan(reducer, slices.image() * scan.slope + scan.intercept, voxels)
 
 
-def _reduce(scan: Scan, reducer: Reducer, slices: snapshot.MeanSlices | None = None) -> None:
+def _reduce(
+    scan: Scan, reducer: Reducer, workspace: Workspace, slices: snapshot.MeanSlices | None = None
+) -> None:
     if scan.read_series:
         for block in _as_float32(scan, reducer.backend, scan.read_series(masked_elements(scan))):
             reducer.add_series(block)
     else:
-        for block in _frames(scan, reducer.backend, slices):
+        for block in _frames(scan, reducer.backend, slices, workspace.block_bytes):
             reducer.add_frames(block)
 
 
-def _frames(scan: Scan, backend: Backend, slices: snapshot.MeanSlices | None) -> Iterator[Array]:
+def _frames(
+    scan: Scan, backend: Backend, slices: snapshot.MeanSlices | None, most_bytes: int
+) -> Iterator[Array]:
     """Yield the scan's blocks on a device. A store's go straight into its staging buffers."""
 
     def read(staging: Staging) -> Iterator[np.ndarray]:
@@ -111,7 +119,8 @@ def _frames(scan: Scan, backend: Backend, slices: snapshot.MeanSlices | None) ->
         ):
             if slices:
                 slices.add(block)
-            yield block
+            step = max(most_bytes // (4 * block.shape[1]), 1)
+            yield from (block[top : top + step] for top in range(0, len(block), step))
 
     return _as_float32(scan, backend, backend.stream_into(read))
 

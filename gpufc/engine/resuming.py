@@ -23,7 +23,7 @@ from gpufc.store.scans import stated_signature
 # before it stay finished; a key that is not listed is always digested.
 _REFERENCE_SETTINGS: dict[str, object] = {
     **dict.fromkeys(("regressors", "motion_filter"), ()),
-    **dict.fromkeys(("join_runs", "detrend_motion", "fd_inclusive"), False),
+    **dict.fromkeys(("join_runs", "detrend_motion", "fd_inclusive", "despike"), False),
     **dict.fromkeys(("censor_before", "censor_after", "min_stretch"), 0),
     **dict.fromkeys(("fwhm_mm", "scale_to", "best_seconds"), None),
     **dict.fromkeys(("fd_threshold", "dvars_threshold", "std_dvars_threshold"), None),
@@ -38,6 +38,7 @@ _REFERENCE_SETTINGS: dict[str, object] = {
     "head_radius_mm": 50.0,
     "drop_frames": "auto",
     "censor": True,
+    "min_coverage": 0.5,
 }
 _ABSENT = ""  # in place of the digest of a file that cannot be reached
 

@@ -22,11 +22,12 @@ from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.reduction import Reducer, over_columns
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.data.workspace import Workspace
+from gpufc.scan.denoising.censoring import FrameSelection
 from gpufc.scan.denoising.fitting import StrategyFitter
-from gpufc.scan.denoising.strategy import Strategy
+from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.scan.denoising.tissues import measurable_tissues, tissue_weights
 from gpufc.scan.measures import snapshot
-from gpufc.scan.measures.regions import smoothed_means
+from gpufc.scan.measures.regions import voxel_means
 from gpufc.store.results.entries import digest
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import (
@@ -63,7 +64,7 @@ class RunSource:
         self._placed: dict[AtlasChoice, Parcellation] = {}
         self._outdated: RunMeans | None = None
         own = means_folder(store, run)
-        for folder in dict.fromkeys(filter(None, [own, run.means_in])):
+        for folder in dict.fromkeys(filter(None, [] if run.fault else [own, run.means_in])):
             if (means := read_means(folder)) and self._are_current(means):
                 self.means, self._unsaved = means, folder != own
                 # A result records the inputs that it came from, even if they are out of reach.
@@ -125,7 +126,7 @@ class RunSource:
     def placed(self, choice: AtlasChoice) -> Parcellation:
         """Return an atlas on the run's geometry."""
         if choice not in self._placed:
-            self._placed[choice] = _place(choice, self.run, self.scan)
+            self._placed[choice] = place_atlas(choice, self.run, self.scan)
         return self._placed[choice]
 
     def read(self, atlases: Sequence[AtlasChoice], needed: np.ndarray | None) -> None:
@@ -185,19 +186,24 @@ class RunSource:
     def release(self) -> None:
         self._voxels = None
 
-    def parcel_means(self, choice: AtlasChoice, keep: np.ndarray, fwhm_mm: float | None) -> Means:
-        """Return an atlas's means that are right for some kept frames."""
-        atlas = self.facts.atlases[choice.name]
-        if not fwhm_mm:
+    def parcel_means(
+        self, choice: AtlasChoice, strategy: Strategy, selection: FrameSelection
+    ) -> Means:
+        """Return an atlas's means that are right for a strategy and its kept frames."""
+        atlas, keep = self.facts.atlases[choice.name], selection.keep
+        if not needs_voxels(strategy):
             return self._covering(choice, atlas.means, keep)
         brain = self.facts.signals[BRAIN]
-        # Smoothing spreads the usable voxels alone, so its means hold wherever those are the same.
+        # Those steps take the usable voxels alone, so their means hold wherever those are the same.
         usable = [brain.weight[0].item(), brain.usable_doubtful(keep).tolist()]
-        key = f"{smoothing_key(fwhm_mm)}{digest(usable if brain.covers(keep) else keep.tolist())}"
-        if key not in atlas.means:
+        facts = (
+            usable if brain.covers(keep) else keep.tolist(),
+            strategy.despike * selection.dropped,
+        )
+        if (key := steps_key(strategy) + digest(facts)) not in atlas.means:
             parcellation, voxels = self.placed(choice), self.whole_brain()
-            [atlas.means[key]] = voxels.workspace.shrinking(
-                lambda: smoothed_means(voxels, [parcellation], keep, fwhm_mm)
+            atlas.means[key] = voxels.workspace.shrinking(
+                lambda: voxel_means(voxels, parcellation, strategy, selection)
             )
             self._unsaved = True
         return atlas.means[key]
@@ -240,12 +246,12 @@ class RunSource:
         return known[key]
 
 
-def smoothing_key(fwhm_mm: float) -> str:
-    """Return how the keys of means that are smoothed by this width start."""
-    return f"fwhm {fwhm_mm!r} "
+def steps_key(strategy: Strategy) -> str:
+    """Return how the keys start of means that are despiked and smoothed as by a strategy."""
+    return f"despike {strategy.despike} fwhm {strategy.fwhm_mm} "
 
 
-def _place(choice: AtlasChoice, run: Run, scan: Scan) -> Parcellation:
+def place_atlas(choice: AtlasChoice, run: Run, scan: Scan) -> Parcellation:
     if choice.path:
         atlas = load_atlas(f"{choice.name}={choice.path}", labels=choice.labels)
         if atlas.digest != choice.digest:

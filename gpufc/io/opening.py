@@ -109,6 +109,8 @@ def _confounds(run: Run, image: Image) -> Confounds | None:
     files = {
         path: {name: read_table(path, header=None).matrix()[:, 0]} for name, path in run.signals
     }
+    if run.extra_confounds:  # the run's own table wins, where both have a column
+        files[run.extra_confounds] = dict(read_confounds(run.extra_confounds).columns)
     if run.confounds:
         files[run.confounds] = dict(table.columns)
     notes = list(table.notes)

@@ -8,7 +8,7 @@ SPATIAL_ENTITIES = ("space", "cohort", "res", "den", "proc")
 # The fields that name a file, which are also the columns of a manifest.
 COMPANIONS = (
     *("confounds", "motion", "mask", "wm", "csf", "gm", "atlas"),
-    *("left_surface", "right_surface"),
+    *("left_surface", "right_surface", "extra_confounds"),
 )
 
 
@@ -45,6 +45,7 @@ class Run:
     denoised_by: str | None = None  # the pipeline that has removed its confounds already
     left_surface: str | None = None
     right_surface: str | None = None
+    extra_confounds: str | None = None  # a second table, whose columns join the first's
     subject_guessed: bool = False  # from the file's name, which other people's files may share
     subject_origin: tuple[str, str, str] | None = None  # of a guess, once OUT has been consulted
     notes: tuple[str, ...] = ()  # what its folder alone shows the user should know

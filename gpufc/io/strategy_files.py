@@ -11,7 +11,7 @@ from typing import Any
 
 from gpufc.errors import InputError, suggest
 from gpufc.io.text import NESTING, nested_values, read_text, too_deep, too_long
-from gpufc.scan.denoising.presets import PRESETS
+from gpufc.scan.denoising.presets import PRESETS, RECIPES
 from gpufc.scan.denoising.regressors import split_entry
 from gpufc.scan.denoising.strategy import KEYS, Strategy
 
@@ -22,7 +22,9 @@ _LONG_KEY = re.compile(
 )
 
 
-def load_strategies(specs: _Spec | Iterable[_Spec]) -> list[Strategy]:
+def load_strategies(
+    specs: _Spec | Iterable[_Spec], min_coverage: float | None = None
+) -> list[Strategy]:
     """Return the strategies that presets' names and TOML files stand for, each once."""
     found: dict[str, Strategy] = {}
     for spec in [specs] if isinstance(specs, str | PathLike | Strategy) else specs or ():
@@ -36,11 +38,15 @@ def load_strategies(specs: _Spec | Iterable[_Spec]) -> list[Strategy]:
                 )
     if not found:
         raise InputError("No strategy was given. Name one with --denoise, such as 36p.")
-    return list(found.values())
+    return [with_coverage(strategy, min_coverage) for strategy in found.values()]
+
+
+def with_coverage(strategy: Strategy, min_coverage: float | None) -> Strategy:
+    return strategy if min_coverage is None else replace(strategy, min_coverage=min_coverage)
 
 
 def _load(spec: str) -> list[Strategy]:
-    if spec.lower() in PRESETS:
+    if spec.lower() in PRESETS and not (spec.lower() in RECIPES and os.path.isfile(spec)):
         return [PRESETS[spec.lower()]]
     if spec.lower().endswith(".toml") or os.path.isfile(spec):
         return _read_file(spec)
@@ -108,7 +114,8 @@ def _checked(strategy: Strategy) -> Strategy:
         )
     for entry in strategy.regressors:
         split_entry(entry)
-    if name.lower() in PRESETS and strategy.settings() != PRESETS[name.lower()].settings():
+    is_reserved = name.lower() in PRESETS.keys() - RECIPES.keys()
+    if is_reserved and strategy.settings() != PRESETS[name.lower()].settings():
         raise InputError(f"{name} is a preset with other settings. Give this one its own name.")
     return strategy
 

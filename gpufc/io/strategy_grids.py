@@ -30,12 +30,15 @@ class GridPoint(NamedTuple):
     strategy: Strategy
 
 
-def load_grid(spec: object) -> list[GridPoint]:
+def load_grid(spec: object, min_coverage: float | None = None) -> list[GridPoint]:
     """Return the combinations of a TOML file or a mapping; with None, of the built-in grid."""
     is_file = not (spec is None or isinstance(spec, Mapping))
     table = read_toml(str(spec)) if is_file else BUILT_IN_GRID if spec is None else spec
+    assert isinstance(table, Mapping)
     try:
-        return _combinations(table)  # type: ignore[arg-type]
+        return _combinations(
+            table if min_coverage is None else {**table, "min_coverage": min_coverage}
+        )
     except InputError as error:
         raise InputError(f"{spec if is_file else 'grid'}: {error}") from None
 

@@ -15,6 +15,7 @@ from gpufc.report.drawings import by_network, colour_limit
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8a939e"
 DIVERGING = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#c4c8cd")
+SEQUENTIAL = matplotlib.colormaps["inferno"].with_extremes(bad="#c4c8cd")
 MOST_PANELS = 12
 _STYLE: dict[Any, Any] = {
     "font.size": 8,

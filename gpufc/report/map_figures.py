@@ -5,12 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 
 from gpufc.errors import InputError
 from gpufc.io.images.gifti import read_mesh
 from gpufc.io.names import hemispheres
 from gpufc.report.drawings import colour_limit
-from gpufc.report.figures import BLUE, DIVERGING, canvas, draw_matrix, png
+from gpufc.report.figures import BLUE, DIVERGING, SEQUENTIAL, canvas, draw_matrix, png
 from gpufc.report.page import Figure
 from gpufc.scan.data.geometry import CORTEX, Grayordinates, Grid
 from gpufc.scan.data.mesh import Mesh
@@ -68,7 +70,7 @@ def draw_surface(axes: Axes, mesh: Mesh, facing: int, colours: np.ndarray) -> No
 
 
 def _draw_slices(
-    axes: Sequence[Axes], grid: Grid, values: np.ndarray, brain: np.ndarray, limit: float
+    axes: Sequence[Axes], grid: Grid, values: np.ndarray, brain: np.ndarray, scale: ScalarMappable
 ) -> None:
     from nibabel import orientations
 
@@ -86,23 +88,29 @@ def _draw_slices(
         ax.set(xticks=[], yticks=[], frame_on=False)
     for ax, k in zip(axes, levels, strict=False):
         box = slice(x.min(), x.max() + 1), slice(y.min(), y.max() + 1), k
-        colours = DIVERGING(0.5 + volume[box] / limit / 2)
+        colours = scale.to_rgba(volume[box])
         colours[~inside[box] & np.isnan(volume[box])] = 1
         ax.imshow(colours.swapaxes(0, 1), origin="lower", aspect=size[1] / size[0])
         ax.set_xlabel(f"z = {affine[2] @ [x.mean(), y.mean(), k, 1]:.0f}")
 
 
 def brain_maps(
-    result_set: ResultSet, prefix: str, maps: dict[str, np.ndarray], unit: str, caption: str
+    result_set: ResultSet,
+    prefix: str,
+    maps: dict[str, np.ndarray],
+    unit: str,
+    caption: str,
+    signed: bool = True,
 ) -> Figure | str:
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-
     geometry, meshes = result_set.store.geometry(result_set.first), first_meshes(result_set)
     caption = f"{result_set.label}. {caption}"
     if not maps or not (isinstance(geometry, Grid) or meshes):
         return f"{caption} The runs have no surfaces to draw on; the maps are in the folder group."
-    limit = colour_limit(np.concatenate(list(maps.values())), 99)
+    every = np.concatenate(list(maps.values()))
+    limit = colour_limit(every, 99)
+    scale = ScalarMappable(Normalize(-limit, limit), DIVERGING)
+    if not signed and np.isfinite(every).any():
+        scale = ScalarMappable(Normalize(*np.nanpercentile(every, [1, 99])), SEQUENTIAL)
     with canvas(9, 1.9 * len(maps)) as figure:
         rows = figure.subplots(
             len(maps), _SLICES if isinstance(geometry, Grid) else len(VIEWS), squeeze=False
@@ -113,7 +121,7 @@ def brain_maps(
                 brain = result_set.store.read_flags(
                     result_set.first, "mask" if result_set.has("mask") else "elements"
                 )
-                _draw_slices(axes, geometry, values, brain, limit)
+                _draw_slices(axes, geometry, values, brain, scale)
                 continue
             assert isinstance(geometry, Grayordinates)
             for ax, (side, facing) in zip(axes, VIEWS, strict=True):
@@ -121,8 +129,7 @@ def brain_maps(
                 for structure, span in geometry.spans():
                     if (structure.name, structure.mesh_size) == (CORTEX[side], len(at_vertices)):
                         at_vertices[structure.members] = values[span]
-                draw_surface(ax, meshes[side], facing, DIVERGING(0.5 + at_vertices / limit / 2))
-        scale = ScalarMappable(Normalize(-limit, limit), DIVERGING)
+                draw_surface(ax, meshes[side], facing, scale.to_rgba(at_vertices))
         figure.colorbar(scale, ax=rows, label=unit, shrink=min(0.8, 1.6 / len(maps)), pad=0.01)
         return Figure(
             f"{prefix}_{result_set.atlas}_{result_set.variant}",

@@ -12,11 +12,13 @@ from gpufc.version import __version__
 
 _REFERENCES = {
     "Behzadi et al. 2007": "NeuroImage 37, 90-101",
+    "Cox 1996": "Computers and Biomedical Research 29, 162-173",
     "Enguix et al. 2022": "Frontiers in Neuroinformatics 16, 843114",
     "Fair et al. 2020": "NeuroImage 208, 116400",
     "Hallquist et al. 2013": "NeuroImage 82, 208-225",
     "Lindquist et al. 2019": "Human Brain Mapping 40, 2358-2376",
     "Power et al. 2012": "NeuroImage 59, 2142-2154",
+    "Pruim et al. 2015": "NeuroImage 112, 267-277",
     "Satterthwaite et al. 2013": "NeuroImage 64, 240-256",
 }
 _GROUPS = {
@@ -24,6 +26,7 @@ _GROUPS = {
     "white_matter": "the white-matter signal",
     "csf": "the CSF signal",
     "global_signal": "the global signal",
+    "aroma": "the noise components of ICA-AROMA (Pruim et al. 2015)",
     "cosines": "the cosine drift terms",
     "wm_compcor": "white-matter CompCor components",
     "csf_compcor": "CSF CompCor components",
@@ -75,6 +78,8 @@ def _strategy(strategy: dict[str, Any], notes: list[list[str]]) -> Iterator[str]
         count = strategy["drop_frames"]
         which = "Any flagged non-steady-state" if count == "auto" else f"The first {count}"
         yield f"{which} frames were dropped."
+    if strategy.get("despike"):
+        yield "Each voxel was despiked as by AFNI's 3dDespike -NEW (Cox 1996)."
     if strategy["motion_filter"]:
         edges = " to ".join(f"{edge:g}" for edge in strategy["motion_filter"])
         kind = "notch" if len(strategy["motion_filter"]) == 2 else "low-pass"
@@ -147,7 +152,8 @@ def _regression(strategy: dict[str, Any]) -> Iterator[str]:
     for base, _, suffix in (entry.partition(":") for entry in strategy["regressors"]):
         name = _GROUPS.get(base, base)
         if "compcor" in base and base in _GROUPS:
-            name = f"up to {suffix if suffix.isdecimal() else 5} {name} (Behzadi et al. 2007)"
+            count = "all" if suffix == "all" else f"up to {suffix if suffix.isdecimal() else 5}"
+            name = f"{count} {name} (Behzadi et al. 2007)"
         groups.setdefault(_EXPANSIONS.get(suffix, ""), []).append(name)
     trend = (
         ("the mean", "a linear trend")[strategy["detrend"]]

@@ -127,6 +127,8 @@ def test_the_self_test_launches_every_instantiation(cupy):
 
 
 WRONG_SIGNS = {
+    "concordance.cu": ("squares += (double)", "squares -= (double)"),
+    "despike.cu": ("value -= residual", "value += residual"),
     "connectome.cu": ("value = atanh(value)", "value = -atanh(value)"),
     "eigenvariates.cu": (">= 0 ? 1 : -1", ">= 0 ? -1 : 1"),
     "fill_gaps.cu": ("series] - origin)", "series] + origin)"),

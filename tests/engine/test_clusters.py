@@ -174,9 +174,10 @@ def test_an_interrupt_is_not_hidden_by_the_lock_that_it_breaks(first, seen):
         list(results)
 
 
-def test_a_scheduler_that_goes_stops_the_job(tmp_path):
+def test_a_scheduler_that_goes_stops_the_job(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
+    monkeypatch.setattr("gpufc.engine.clusters._CONNECTING_SECONDS", 3)
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
     with LocalCluster(
         n_workers=1, protocol="tcp", local_directory=str(tmp_path), **where
@@ -187,5 +188,5 @@ def test_a_scheduler_that_goes_stops_the_job(tmp_path):
             execute(lambda *_: time.sleep(0.1), range(999), compute) as results,
         ):
             next(results)
-            cluster.sync(cluster.scheduler.close)
+            cluster.close()
             list(results)

@@ -181,5 +181,5 @@ def test_the_doctor_times_each_operation(asked, memory, monkeypatch, capsys):
         monkeypatch.setattr(speedtest, name, value)
     app(["doctor", "--speed", "--device", asked], standalone_mode=False)
     rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if "| " in line]
-    assert len(rows) == 16 and {len(row) for row in rows} == {2 if asked == "cpu" else 4}
+    assert len(rows) == 17 and {len(row) for row in rows} == {2 if asked == "cpu" else 4}
     assert all(float(row[1]) >= 0 for row in rows[2:])

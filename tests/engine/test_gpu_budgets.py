@@ -17,9 +17,10 @@ BUDGETS = {
     "smoothed seed maps": (20, 51, 11, 437, 11),
     "dense connectome": (8, 46, 8, 306, 321),
     "lag between parcels": (8, 43, 3, 83, 1),
+    "despiked local maps": (21, 49, 10, 698, 12),
     "lag map": (9, 48, 8, 306, 10),
     "pint": (23, 32, 23, 1104, 102),
-    "compare": (2, 68, 18, 800, 128),
+    "compare": (2, 70, 20, 918, 129),
     "glm": (0, 10, 3, 101, 25),
     "predict svr": (1, 962, 34, 497, 3230),
     "predict krr": (0, 7, 4, 200, 9),
@@ -52,6 +53,7 @@ def test_commands_on_a_scan(study):
     check("smoothed seed maps", lambda: gpufc.seed(*scan, **seed, **ON_GPU))
     check("dense connectome", lambda: gpufc.seed(*scan, dense=True, **ON_GPU))
     check("lag between parcels", lambda: gpufc.lag(study.out, study.out, **ON_GPU))
+    check("despiked local maps", lambda: gpufc.local(*scan, denoise="linc", **ON_GPU))
     check("lag map", lambda: gpufc.lag(*scan, voxels=True, **ON_GPU))
 
 

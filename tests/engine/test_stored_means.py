@@ -15,7 +15,7 @@ from gpufc.scan.denoising.presets import PRESETS
 from tests import oracles
 from tests.studies import BAND, Study, cli, one, runs_table, save
 
-LINEAR = [name for name in PRESETS if "compcor" not in name and name != "neors"]
+LINEAR = [name for name in PRESETS if name in ("none", "baseline", "poly39") or name[0] in "12369h"]
 
 
 @pytest.fixture

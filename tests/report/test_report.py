@@ -26,7 +26,7 @@ def console(out, folder):
     if not shutil.which("chromium"):
         pytest.skip("needs Chromium")
     html = (out / "report.html").read_text()
-    assert not re.search(r"""(src|href)=["'](?!data:|#)|url\(|@import""", html)
+    assert not re.search(r"""(src|href)=["'](?!data:|#|group/sweep/)|url\(|@import""", html)
     (folder / "probed.html").write_text(html + PROBE)
     flags = (
         "--headless --no-sandbox --disable-gpu --enable-logging=stderr --dump-dom "

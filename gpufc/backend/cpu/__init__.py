@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpufc.backend import interface, machine, reducing
-from gpufc.backend.cpu import columns, denoise, eigenvariates, lags, ranks
+from gpufc.backend.cpu import columns, denoise, despike, eigenvariates, lags, ranks
 from gpufc.backend.cpu.picks import partial_correlations
 from gpufc.backend.cpu.threads import spread
 from gpufc.backend.interface import Denoiser, LagSearch, Sparse, Staging, VoxelState
@@ -98,6 +98,13 @@ class CpuBackend:
         spread(work, x.shape[1], 32 * denoise.LANES, self.threads)
         return out
 
+    def despike(self, x: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        out = np.empty_like(x)
+        spread(
+            partial(despike.despike, x, basis, out), x.shape[1], 32 * despike.LANES, self.threads
+        )
+        return out
+
     def eigenvariates(self, x: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = np.diff(starts)
         series, explained = np.empty((len(sizes), len(x))), np.empty(len(sizes))
@@ -151,6 +158,12 @@ class CpuBackend:
         out = np.empty_like(x)
         rows_per_piece = 2**20 // (x.shape[1] + 1) + 1
         spread(partial(ranks.rank_rows, x, out), len(x), rows_per_piece, self.threads)
+        return out
+
+    def squared_rank_sums(self, x: np.ndarray, groups: Sparse) -> np.ndarray:
+        out = np.empty(len(groups.starts) - 1)
+        work = partial(ranks.squared_sums, x, groups.starts, groups.columns, out)
+        spread(work, len(out), 2048, self.threads)
         return out
 
     def invert(self, matrix: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufc.backend.cuda import lags, memory, transfer
 from gpufc.backend.cuda.denoise import denoise
+from gpufc.backend.cuda.despike import despike
 from gpufc.backend.cuda.eigenvariates import eigenvariates
 from gpufc.backend.cuda.launcher import WARP, Launcher, pieces, threads_for
 from gpufc.backend.cuda.svr import fit_svr
@@ -26,6 +27,7 @@ _WEIGHTS_PER_THREAD = 8  # at least this many, to outweigh adding up the team's 
 _CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
 _PICKS_PER_BLOCK = 8  # as in partial.cu
 _BATCH_VALUES = 2**18  # for each multiprocessor, which is enough to hide the launches
+_CONCORDANCE_THREADS = 128  # as in concordance.cu
 _KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
 
 
@@ -120,6 +122,9 @@ class CudaBackend:
     def denoise(self, x: Array, denoisers: Sequence[Denoiser]) -> list[Array]:
         return denoise(self._gpu, x, denoisers)
 
+    def despike(self, x: Array, basis: np.ndarray) -> Array:
+        return despike(self._gpu, x, basis)
+
     def eigenvariates(self, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
         return eigenvariates(self._gpu, x, starts)
 
@@ -183,6 +188,13 @@ class CudaBackend:
             arrays = {"x": x, "ordered": self.xp.sort(x, axis=1), "out": out}
             grid = pieces(x.size, 256)
             self._gpu.launch("centred_ranks", grid=grid, block=256, rows=rows, n=n, **arrays)
+        return out
+
+    def squared_rank_sums(self, x: Array, groups: Sparse) -> Array:
+        out, frames = self.xp.empty(len(groups.starts) - 1, np.float64), x.shape[1]
+        arrays = {"ranks": x, "starts": groups.starts, "members": groups.columns, "out": out}
+        block = threads_for(frames, _CONCORDANCE_THREADS)
+        self._gpu.launch("squared_rank_sums", grid=len(out), block=block, frames=frames, **arrays)
         return out
 
     def invert(self, matrix: Array) -> Array:

@@ -106,6 +106,23 @@ _ALL = (
         "connectome.cu",
         "double* matrix, i64 series, int* undefined, int kind, double max_r",
     ),
+    Kernel(
+        "clip_spikes",
+        "despike.cu",
+        "float* x, i64 frames, i64 series, float most_mads, float* work, float* clipped, "
+        "float* origins",
+    ),
+    Kernel(
+        "squash_spikes",
+        "despike.cu",
+        "float* x, i64 frames, i64 series, float* origins, float sigma_per_median, float knee, "
+        "float reach, float* fit",
+    ),
+    Kernel(
+        "squared_rank_sums",
+        "concordance.cu",
+        "float* ranks, i64 frames, i64* starts, int* members, double* out",
+    ),
     Kernel("centred_ranks", "ranks.cu", "float* x, float* ordered, i64 rows, i64 n, float* out"),
     Kernel(
         "lag_matrices",

@@ -24,7 +24,11 @@ log = logging.getLogger("gpufc")
 
 
 def choose_atlases(
-    atlas: object, atlas_labels: object, runs: Sequence[Run], store: ResultStore
+    atlas: object,
+    atlas_labels: object,
+    runs: Sequence[Run],
+    store: ResultStore,
+    datasets: object = None,
 ) -> list[tuple[AtlasChoice, list[Run]]]:
     """Return each atlas with its runs. With no atlas, each run brings its own.
 
@@ -40,13 +44,13 @@ def choose_atlases(
     asked = [spec for spec in asked if all(spec != choice.name for choice, _ in known)]
     if known and not asked:
         return known
-    return known + _from_files(asked, atlas_labels, runs, store)
+    specs = [resolve_atlas(spec, runs, as_list(datasets)) for spec in asked]
+    return known + _from_files(specs, atlas_labels, runs, store)
 
 
 def _from_files(
-    asked: list[str], atlas_labels: object, runs: Sequence[Run], store: ResultStore
+    specs: list[str], atlas_labels: object, runs: Sequence[Run], store: ResultStore
 ) -> list[tuple[AtlasChoice, list[Run]]]:
-    specs = [resolve_atlas(spec, runs) for spec in asked]
     tables = _label_tables([split_spec(spec)[0] for spec in specs], as_list(atlas_labels))
     if not specs:
         return _own_atlases(runs, tables.get(""))

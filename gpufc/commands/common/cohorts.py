@@ -31,17 +31,20 @@ def choose_sets(
     variant: Names | None = None,
     task: Names | None = None,
     space: str | None = None,
+    session: Names | None = None,
 ) -> list[ResultSet]:
     """Return the sets that hold an array, and that the options ask for."""
-    every = result_sets(store, as_list(task), space)
+    every = result_sets(store, as_list(task), space, sessions=as_list(session))
     every = [each for each in every if array in load_command(each.command).arrays]
     if not (sets := [each for each in every if each.has(array) or each.awaited]):
         for result_set in every:
             _say_who_is_missing(result_set)
+        chosen = " with that task, session and space" if task or space or session else ""
         what = "connectome" if array == "series" else f"'{array}'"
         raise InputError(
-            f"No run in {store.out}{' with that task and space' if task or space else ''} has a "
-            f"finished {what}. See its runs.tsv, or run the command that computes it."
+            "No run in "
+            f"{store.out}{chosen} "
+            f"has a finished {what}. See its runs.tsv, or run the command that computes it."
         )
     if not atlas:
         sets = [each for each in sets if not load_command(each.command).only_when_named] or sets

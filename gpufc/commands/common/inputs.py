@@ -76,6 +76,7 @@ class ScanRequest:
             as_list(rest.pop("participant_label", None)),
             as_list(rest.pop("task", None)),
         )
+        rest["session"] = as_list(rest.get("session"))
         self.runs = find_runs(str(input), participants=people, tasks=tasks, **rest)
         if out is not None:
             check_out(store := ResultStore(out))

@@ -27,6 +27,12 @@ def runs_for(regions: Sequence[RegionSpec | None], runs: Sequence[Run]) -> list[
     return choose_spaces(runs, form=given[0].form, template=given[0].template, what=given[0].spec)
 
 
+def runs_of_atlases(atlases: Sequence[tuple[object, list[Run]]], runs: Sequence[Run]) -> list[Run]:
+    """Return the runs that some atlases are read from; or, with none, a version of each."""
+    chosen = dict.fromkeys(run for _, fitting in atlases for run in fitting)
+    return list(chosen) or choose_spaces(runs, what="the request")
+
+
 def region_content(region: RegionSpec | None) -> object:
     """Return what stays the same when a region's file is moved or copied."""
     if region is None:
@@ -40,8 +46,12 @@ def map_ending(geometry: Geometry) -> str:
 
 
 def map_writer(voxels: Voxels, values: np.ndarray, name: str) -> FileWriter:
-    geometry, elements = voxels.geometry, voxels.elements
+    return element_writer(voxels.geometry, voxels.elements, values, name)
 
+
+def element_writer(
+    geometry: Geometry, elements: np.ndarray, values: np.ndarray, name: str
+) -> FileWriter:
     def write(_: object, path: Path) -> None:
         whole = np.full((1, geometry.size), np.nan, np.float32)
         whole[0, elements] = values

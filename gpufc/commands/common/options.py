@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, TypeAlias, TypedDict, Union
 import numpy as np
 
 from gpufc.commands.common.parameters import Option
-from gpufc.errors import check_choice
+from gpufc.errors import InputError, check_choice
 from gpufc.scan.denoising.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -56,7 +56,24 @@ AtlasLabels = Annotated[
     TableLike | Iterable[TableLike] | Mapping[str, TableLike] | None,
     Option("The parcels' names, if not beside the atlas; NAME=PATH for several.", "TABLE"),
 ]
+AtlasDatasets = Annotated[
+    StrPath | Iterable[StrPath] | None,
+    Option(
+        "A BIDS atlas dataset, such as XCP-D's or AtlasPack, to find --atlas names in.", "FOLDER"
+    ),
+]
+MinCoverage = Annotated[
+    float | None,
+    Option(
+        "The least share of a parcel that must be usable, in place of the strategy's 0.5.", "SHARE"
+    ),
+]
+Smoothing = Annotated[
+    float | None,
+    Option("Also write the saved scan and the maps, alone, smoothed by this FWHM.", "MM"),
+]
 
+OnlySessions = Annotated[Names | None, Option("Only this session.", "NAME")]
 OnlyAtlases = Annotated[Names | None, Option("Only this atlas.", "NAME")]
 OnlyVariants = Annotated[Names | None, Option("Only this variant.", "NAME")]
 OnlyTasks = Annotated[Names | None, Option("Only this task.", "NAME")]
@@ -111,6 +128,14 @@ class ScanOptions(TypedDict, total=False):
         ),
     ]
     task: Annotated[Names | None, Option("Only this task.", "NAME", _CHOOSING)]
+    session: Annotated[Names | None, Option("Only this session.", "NAME", _CHOOSING)]
+    bids_filter_file: Annotated[
+        StrPath | None, Option("Only the runs that its 'bold' filter matches.", "JSON", _CHOOSING)
+    ]
+    extra_confounds: Annotated[
+        StrPath | None,
+        Option("A second table, or a folder of them such as fMRIPost-AROMA's.", "PATH"),
+    ]
     space: Annotated[
         str | None, Option("Only this space, such as MNI152NLin6Asym:res-2.", "NAME", _CHOOSING)
     ]
@@ -160,3 +185,10 @@ def choices(option: str, values: Names, allowed: Iterable[str]) -> list[str]:
     for value in chosen or [""]:
         check_choice(option, value, allowed)
     return chosen
+
+
+def checked_width(smoothing_mm: float | None) -> float | None:
+    try:
+        return Strategy(fwhm_mm=smoothing_mm).fwhm_mm
+    except InputError as error:
+        raise InputError(str(error).replace("fwhm_mm", "--smoothing")) from None

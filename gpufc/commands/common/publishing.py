@@ -25,7 +25,7 @@ from gpufc.store.results.runs_table import write_runs_table
 from gpufc.store.results.sets import ResultSet
 
 log = logging.getLogger("gpufc")
-_Scope = dict[str, Any]  # the Tasks and Space of a group result; empty if it is of all
+_Scope = dict[str, Any]  # the Tasks, Space and Sessions of a group result; empty if it is of all
 
 
 def conclude(
@@ -35,16 +35,18 @@ def conclude(
     *,
     tasks: Sequence[str] = (),
     space: str | None = None,
+    sessions: Sequence[str] = (),
 ) -> None:
     """Sum up OUT at the end of a command that stores results.
 
-    Its group results are written again, for these tasks and this space if any are given. So are
+    Its group results are written again, for any tasks, space and sessions given. So are
     those of others whose cohort it has changed.
     """
     with writing_to(store.out), folder_lock(store.out):
         sets = _sum_up(store)
         describe = group_results or load_command(name).group_results
-        scope = {"Tasks": list(tasks), "Space": space} if tasks or space else {}
+        scope = {"Tasks": list(tasks), "Space": space, "Sessions": list(sessions)}
+        scope = scope if any(scope.values()) else {}
         if describe and sets is None:
             sets = result_sets(store)
         for command, of_command in groupby(sets or (), attrgetter("command")):
@@ -129,14 +131,14 @@ def _update_group(
 
 def _recorded_scope(recorded: Mapping[str, Any] | None) -> _Scope:
     settings = recorded["Settings"] if recorded else {}
-    return {key: settings[key] for key in ("Tasks", "Space") if key in settings}
+    return {key: settings[key] for key in ("Tasks", "Space", "Sessions") if key in settings}
 
 
 def _within(whole: ResultSet, scope: _Scope) -> ResultSet | None:
     if not scope:
         return whole
     key = attrgetter("command", "atlas", "variant")
-    sets = result_sets(whole.store, scope["Tasks"], scope["Space"])
+    sets = result_sets(whole.store, scope["Tasks"], scope["Space"], sessions=scope["Sessions"])
     return next((result_set for result_set in sets if key(result_set) == key(whole)), None)
 
 

@@ -34,6 +34,7 @@ def compare(
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
     space: shared.OnlySpace = None,
+    session: shared.OnlySessions = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     participants: shared.Participants = None,
     covariate: shared.QcFcCovariates = None,
@@ -69,7 +70,7 @@ def compare(
 
     allocate = cohorts.cohort_allocator(ComputeOptions.parse(device, memory=memory))
     store = open_store(out)
-    sets = cohorts.choose_sets(store, "series", atlas, variant, task, space)
+    sets = cohorts.choose_sets(store, "series", atlas, variant, task, space, session)
     cohort = cohorts.gather_cohort(sets, participants, [*as_list(covariate), *as_list(fd_column)])
     paired = [s for s in cohort.subjects if all(len(each.sessions(s)) > 1 for each in sets)]
     covariates = dummy_coded(
@@ -81,12 +82,15 @@ def compare(
         scored = [scorer.score(result_set) for result_set in sets]
     anova, pairs = scoring.tests_between(sets, scored)
     if not (atlas or variant):
-        scored += scoring.unscored(result_sets(store, as_list(task), space))
+        scored += scoring.unscored(
+            result_sets(store, as_list(task), space, sessions=as_list(session))
+        )
     scored.sort(key=lambda scores: np.nan_to_num(scores.row["qcfc_median"], nan=2))
     rows = [scores.row for scores in scored]
     settings = {
         "Kind": kind,
         "Tasks": as_list(task),
+        "Sessions": as_list(session),
         "Covariates": as_list(covariate),
         "FdColumn": fd_column,
         "ComparedWith": [result_set.label for result_set in sets],

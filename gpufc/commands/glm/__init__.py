@@ -1,14 +1,16 @@
 """`gpufc glm`: one linear model for every edge, node measure, displacement or map value."""
 
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from gpufc.commands.common import cohorts
 from gpufc.commands.common import options as shared
-from gpufc.commands.common.declaration import command, testable_arrays
+from gpufc.commands.common.declaration import ResultArray, command, testable_arrays
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import publishing, record_results
+from gpufc.commands.common.tangents import TANGENT
 from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, suggest
 from gpufc.io.names import folder_word
@@ -40,6 +42,7 @@ def glm(
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
     space: shared.OnlySpace = None,
+    session: shared.OnlySessions = None,
     device: shared.Device = shared.DEFAULT_DEVICE,
     memory: shared.Memory = None,
 ) -> "pd.DataFrame":
@@ -68,14 +71,16 @@ def glm(
 
     from gpufc.commands.glm.testing import TermTest
 
-    array = next((array for label, array in testable_arrays() if label == measure), None)
+    known = chain([(TANGENT, ResultArray("connectome"))], testable_arrays())
+    array = next((array for label, array in known if label == measure), None)
     if array is None:
         raise InputError(
-            f"Unknown measure '{measure}'. {suggest(measure, dict(testable_arrays()))}"
+            f"Unknown measure '{measure}'. {suggest(measure, [*dict(testable_arrays()), TANGENT])}"
         )
     allocate = cohorts.cohort_allocator(ComputeOptions.parse(device, memory=memory))
     store = open_store(out)
-    sets = cohorts.choose_sets(store, measure, atlas, variant, task, space)
+    stored = "series" if measure == TANGENT else measure
+    sets = cohorts.choose_sets(store, stored, atlas, variant, task, space, session)
     backend, folder = (
         cohorts.local_backend(device),
         store.out / "group" / f"glm-{folder_word(name or test)}",
@@ -85,6 +90,7 @@ def glm(
         "Formula": formula,
         "Test": test,
         "Tasks": as_list(task),
+        "Sessions": as_list(session),
         "Participants": cohorts.table_setting(participants),
     }
     title = f"Testing {test} ({measure})" + (f": {name}" if name else "")

@@ -10,10 +10,11 @@ from gpufc.backend import Backend
 from gpufc.cohort import formulas
 from gpufc.cohort.linear import LinearTest, linear_test
 from gpufc.cohort.means import defined_mean
-from gpufc.cohort.rows import CohortMatrix, shared_columns
+from gpufc.cohort.rows import ArraySource, CohortMatrix, RowSource, shared_columns
 from gpufc.commands.common import cohorts
 from gpufc.commands.common.declaration import ResultArray
 from gpufc.commands.common.map_files import map_ending
+from gpufc.commands.common.tangents import TANGENT, TangentSpace
 from gpufc.engine.derived import source_entry
 from gpufc.engine.faults import writing_to
 from gpufc.errors import InputError
@@ -58,9 +59,7 @@ class TermTest:
         )
         for label, span in self._parts(result_set):
             with writing_to(result_set.store.out):
-                shape = len(people), len(self._values(result_set, people[0], span))
-                values = (self._values(result_set, entries, span) for entries in people)
-                source = cohorts.stack_rows(self.allocate, shape, values)
+                source = self._source(result_set, cohort.subjects, span)
                 matrix = CohortMatrix(self.backend, source, shared_columns(source))
                 test = linear_test(matrix, nuisance, tested)
                 file, block = self._write(result_set, label, test, regressors)
@@ -79,13 +78,21 @@ class TermTest:
             yield row, block, cohort.subjects
 
     def _parts(self, result_set: ResultSet) -> Iterator[tuple[str, slice]]:
-        if self.array.layout == "connectome":
+        if self.array.layout == "connectome" and self.measure != TANGENT:
             yield "", slice(result_set.check(self.measure))
         elif self.array.layout == "maps":
             for index, name in enumerate(result_set.parcels.names):
                 yield safe_label(name), slice(index, index + 1)
         else:
             yield "", slice(None)
+
+    def _source(self, result_set: ResultSet, subjects: list[str], span: slice) -> RowSource:
+        if self.measure == TANGENT:
+            return ArraySource(TangentSpace(result_set, subjects).edges())
+        people = [result_set.people[subject] for subject in subjects]
+        shape = len(people), len(self._values(result_set, people[0], span))
+        values = (self._values(result_set, entries, span) for entries in people)
+        return cohorts.stack_rows(self.allocate, shape, values)
 
     def _values(self, result_set: ResultSet, entries: Sequence[Entry], span: slice) -> np.ndarray:
         read = result_set.maps if self.array.is_map(result_set.first) else result_set.values

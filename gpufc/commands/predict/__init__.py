@@ -14,6 +14,7 @@ from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import publishing, record_results
+from gpufc.commands.common.tangents import TANGENT
 from gpufc.engine.faults import writing_to
 from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice
@@ -106,6 +107,7 @@ def predict(
     variant: shared.OnlyVariants = None,
     task: shared.OnlyTasks = None,
     space: shared.OnlySpace = None,
+    session: shared.OnlySessions = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     device: shared.Device = shared.DEFAULT_DEVICE,
     workers: shared.Workers = None,
@@ -142,7 +144,7 @@ def predict(
 
     _check(model, given)
     compute, store = ComputeOptions.parse(device, workers, memory, scheduler), open_store(out)
-    sets = cohorts.choose_sets(store, "series", atlas, variant, task, space)
+    sets = cohorts.choose_sets(store, "series", atlas, variant, task, space, session)
     if apply:
         return apply_model(apply, sets, participants, target, bool(variant), name)
     if not (participants and target):
@@ -168,7 +170,7 @@ def predict(
         y,
         families,
         kind,
-        folds or (_KRR_FOLDS if model == "krr" else None),
+        folds or (_KRR_FOLDS if model == "krr" or kind == TANGENT else None),
         permutations,
         seed,
         fd_column,
@@ -188,7 +190,8 @@ def predict(
     rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(y)} for row in outcome.scores]
     settings = {key: value for key, value in given.items() if key not in _NO_SETTINGS}
     settings |= {
-        key: as_list(given[key]) for key in ("kernel", "features", "covariate", "network", "task")
+        key: as_list(given[key])
+        for key in ("kernel", "features", "covariate", "network", "task", "session")
     }
     settings["participants"] = cohorts.table_setting(participants)
     results = [
@@ -197,7 +200,7 @@ def predict(
             settings | outcome.settings,
             cohort.subjects,
             model,
-            [model_file(folder, each)] if model == "svr" else [],
+            [model_file(folder, each)] if model == "svr" and kind != TANGENT else [],
         )
         for each in sets
     ]

@@ -13,8 +13,9 @@ from gpufc.cohort.contrasts import paired_tests
 from gpufc.cohort.folds import scores
 from gpufc.cohort.formulas import dummy_coded
 from gpufc.cohort.permutations import permutation_p, residual_permutations
-from gpufc.cohort.rows import CohortMatrix, shared_columns
+from gpufc.cohort.rows import ArraySource, CohortMatrix, RowSource, shared_columns
 from gpufc.commands.common import cohorts
+from gpufc.commands.common.tangents import TANGENT, TangentSpace
 from gpufc.commands.predict.study import (
     PredictionOutputs,
     PredictionStudy,
@@ -51,12 +52,8 @@ def run_krr(
             raise InputError(
                 "Some runs have no motion parameters. Give mean FD as a column of the table."
             )
-        kernel, edges = _kernel(study, result_set)
-        with study.shared(
-            kernel=kernel, y=_targets(study, covariates), covariates=covariates
-        ) as folder:
-            del kernel
-            results = study.map_tasks(partial(_run_fold, folder, plan), range(len(plan)))
+        score = _in_tangent_space if study.kind == TANGENT else _with_one_kernel
+        results, edges = score(study, result_set, plan, covariates)
         table = {name: np.array([r.scores[name] for r in results]) for name in results[0].scores}
         observed, null = table["r"][:, 0].mean(), table["r"][:, 1:].mean(axis=0)
         row = identifying_columns(result_set, "krr") | {"kernel": "pearson", "features": edges}
@@ -126,8 +123,36 @@ def _for_folds(study: PredictionStudy) -> PredictionStudy:
     return replace(study, compute=compute)
 
 
-def _kernel(study: PredictionStudy, result_set: ResultSet) -> tuple[np.ndarray, int]:
-    source = study.cohort.edges(result_set, study.kind, cohorts.cohort_allocator(study.compute))
+def _with_one_kernel(
+    study: PredictionStudy, result_set: ResultSet, plan: list[krr.Fold], covariates: np.ndarray
+) -> tuple[list[_FoldResult], int]:
+    allocate = cohorts.cohort_allocator(study.compute)
+    kernel, edges = _kernel(study, result_set, study.cohort.edges(result_set, study.kind, allocate))
+    with study.shared(
+        kernel=kernel, y=_targets(study, covariates), covariates=covariates
+    ) as folder:
+        del kernel
+        return study.map_tasks(partial(_run_fold, folder, plan), range(len(plan))), edges
+
+
+def _in_tangent_space(
+    study: PredictionStudy, result_set: ResultSet, plan: list[krr.Fold], covariates: np.ndarray
+) -> tuple[list[_FoldResult], int]:
+    """Each fold has its own kernel, about the mean of its training people."""
+    space, y, results = (
+        TangentSpace(result_set, study.cohort.subjects),
+        _targets(study, covariates),
+        [],
+    )
+    for fold in plan:
+        kernel, edges = _kernel(study, result_set, ArraySource(space.edges(fold.train)))
+        results.append(_scored(fold, kernel=kernel, y=y, covariates=covariates))
+    return results, edges
+
+
+def _kernel(
+    study: PredictionStudy, result_set: ResultSet, source: RowSource
+) -> tuple[np.ndarray, int]:
     rows = CohortMatrix(study.backend, source, shared_columns(source))
     if rows.shape[1] < 3:
         raise InputError(
@@ -148,6 +173,10 @@ def _targets(study: PredictionStudy, covariates: np.ndarray) -> np.ndarray:
 
 
 def _run_fold(folder: str, plan: list[krr.Fold], index: int, _: TaskResources) -> _FoldResult:
-    observed, predicted, penalty = plan[index].run(**read_shared(folder))
+    return _scored(plan[index], **read_shared(folder))
+
+
+def _scored(fold: krr.Fold, **arrays: np.ndarray) -> _FoldResult:
+    observed, predicted, penalty = fold.run(**arrays)
     pairs = np.array([observed[:, 0], predicted[:, 0]])
     return _FoldResult(scores(observed, predicted), pairs, penalty[0])

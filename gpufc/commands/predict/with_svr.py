@@ -12,6 +12,7 @@ from gpufc.cohort import svr
 from gpufc.cohort.edge_selection import EdgeFilters
 from gpufc.cohort.folds import assign_folds, scores
 from gpufc.cohort.permutations import permutation, permutation_p
+from gpufc.commands.common.tangents import TANGENT, TangentSpace
 from gpufc.commands.predict.study import (
     PredictionOutputs,
     PredictionStudy,
@@ -22,6 +23,7 @@ from gpufc.commands.predict.study import (
 from gpufc.engine.resources import TaskResources
 from gpufc.errors import InputError, check_choice
 from gpufc.report import findings
+from gpufc.store.atomic import remove
 from gpufc.store.models import ARRAYS, SavedModel, write_model
 from gpufc.store.results.sets import ResultSet
 
@@ -62,18 +64,26 @@ def run_svr(
 
 
 def _edges(
-    study: PredictionStudy, result_set: ResultSet, options: SvrOptions
+    study: PredictionStudy, result_set: ResultSet, options: SvrOptions, fold: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, EdgeFilters]:
-    """Return people x the networks' edges that everyone has, their numbers, and the filters."""
+    """Return people x the networks' edges that everyone has, their numbers, and the filters.
+
+    In tangent space, there is such a matrix for each fold, and then one about everyone's mean.
+    """
     subjects, networks = study.cohort.subjects, result_set.parcels.networks
-    x = np.empty((len(subjects), result_set.check(study.kind)), np.float32)
     for name in options.networks:
         check_choice("network", name, filter(None, dict.fromkeys(networks)))
     ends = np.array(np.triu_indices(len(networks), 1))
     kept = np.isin(networks, options.networks or networks)[ends].all(axis=0)
-    for row, subject in zip(x, subjects, strict=True):
-        row[:] = result_set.edges(result_set.people[subject], study.kind)
-        kept &= np.isfinite(row)
+    if study.kind == TANGENT:
+        space = TangentSpace(result_set, subjects)
+        x = np.array([space.edges(fold != k) for k in (*range(fold.max() + 1), -1)])
+        kept &= np.isfinite(x[0, 0])
+    else:
+        x = np.empty((len(subjects), result_set.check(study.kind)), np.float32)
+        for row, subject in zip(x, subjects, strict=True):
+            row[:] = result_set.edges(result_set.people[subject], study.kind)
+            kept &= np.isfinite(row)
     if not kept.any():
         raise InputError(
             f"No edge of {result_set.label} is defined for everyone. Check the coverage."
@@ -91,7 +101,7 @@ def _edges(
             [result_set.mean(result_set.people[subject], "tsnr") for subject in subjects]
         )
     filters = EdgeFilters(fd, tsnr, options.min_tsnr or 0, ends[:, kept])
-    return x if kept.all() else x.compress(kept, axis=1), np.flatnonzero(kept), filters
+    return x if kept.all() else x.compress(kept, axis=-1), np.flatnonzero(kept), filters
 
 
 def _run_set(
@@ -101,7 +111,7 @@ def _run_set(
     fold: np.ndarray,
     outcome: PredictionOutputs,
 ) -> None:
-    (x, numbers, filters), y = _edges(study, result_set, options), study.y
+    (x, numbers, filters), y = _edges(study, result_set, options, fold), study.y
     validation = svr.CrossValidation.of(
         study.backend, x, fold, filters, options.select_once, options.fits
     )
@@ -204,10 +214,11 @@ def _save_model(
         model.kernel,
         model.intercept,
     )
-    write_model(
-        model_file(study.folder, result_set),
-        SavedModel(*facts, places, arrays),
-    )
+    if study.kind == TANGENT:
+        remove(model_file(study.folder, result_set))
+        outcome.warnings.append("A model in tangent space is not saved for --apply.")
+    else:
+        write_model(model_file(study.folder, result_set), SavedModel(*facts, places, arrays))
     ends = np.array(np.triu_indices(len(names), 1))[:, model.edges]
     outcome.add("weights", row, node_a=names[ends[0]], node_b=names[ends[1]], weight=weights)
     positive, negative = (

@@ -8,9 +8,11 @@ from gpufc.commands.common import options as shared
 from gpufc.commands.common.atlas_choice import choose_atlases
 from gpufc.commands.common.connectome_files import REGIONAL_ARRAYS
 from gpufc.commands.common.declaration import ResultArray, command
-from gpufc.commands.common.denoised_scan import DenoisedScan
+from gpufc.commands.common.denoised_scan import DenoisedScan, ScanForm
 from gpufc.commands.common.inputs import ScanRequest
-from gpufc.commands.common.options import ScanOptions, choices
+from gpufc.commands.common.local_maps import MEASURES, local_plan
+from gpufc.commands.common.map_files import runs_of_atlases
+from gpufc.commands.common.options import ScanOptions, checked_width, choices
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.run.connectivity import Connectivity
 from gpufc.engine.analysis import (
@@ -20,8 +22,7 @@ from gpufc.engine.analysis import (
 )
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
-from gpufc.errors import join_some
-from gpufc.io.layouts import choose_spaces
+from gpufc.errors import InputError, join_some
 from gpufc.io.strategy_files import load_strategies
 from gpufc.report.methods import in_words
 from gpufc.scan.denoising.strategy import Strategy
@@ -35,6 +36,8 @@ _KIND_WORDS = {
     "correlation": "Pearson correlations",
     "partial": "partial correlations from a shrunk covariance (Ledoit and Wolf 2004)",
     "covariance": "covariances",
+    "shrunk": "correlations from a shrunk covariance (Ledoit and Wolf 2004)",
+    "precision": "inverses of a shrunk covariance (Ledoit and Wolf 2004)",
 }
 _AGGREGATE_WORDS = {"mean": "the mean", "eigen": "the first eigenvariate (Friston et al. 2006)"}
 
@@ -51,7 +54,9 @@ def _methods(sets: Sequence[ResultSet]) -> Iterator[str]:
     )
     kinds = [words for kind, words in _KIND_WORDS.items() if any(s.has(kind) for s in regional)]
     yield f"Regional series were taken from {atlases} as {'; or as '.join(reductions)}."
-    yield "Parcels with under half of their voxels usable were left undefined."
+    shares = {each.info["Strategy"].get("min_coverage", 0.5) for each in regional}
+    least = " or ".join("half" if share == 0.5 else f"{share:.0%}" for share in sorted(shares))
+    yield f"Parcels with under {least} of their voxels usable were left undefined."
     yield f"Connectomes were {in_words(kinds)}."
 
 
@@ -74,6 +79,8 @@ def run(
     *,
     atlas: shared.Atlas = None,
     atlas_labels: shared.AtlasLabels = None,
+    atlas_dataset: shared.AtlasDatasets = None,
+    min_coverage: shared.MinCoverage = None,
     denoise: shared.Denoise = shared.DEFAULT_STRATEGY,
     aggregate: Annotated[
         shared.Names, Option("A parcel's series is its mean, or its eigenvariate (eigen).", "NAME")
@@ -91,6 +98,14 @@ def run(
     save_cifti: Annotated[
         bool, Option("Also write ptseries and pconn files for Workbench.")
     ] = False,
+    fill_censored: Annotated[
+        bool,
+        Option("Also write mean series with their censored frames filled; fill saved scans too."),
+    ] = False,
+    measure: Annotated[
+        shared.Names | None, Option("Also map alff, falff or reho, from the same read.", "NAME")
+    ] = None,
+    smoothing: shared.Smoothing = None,
     device: shared.Device = shared.DEFAULT_DEVICE,
     **options: Unpack[ScanOptions],
 ) -> Summary:
@@ -123,28 +138,36 @@ def run(
     >>> gpufc.open_results("mine").connectome("sub-01_ses-1", variant="9p").shape
     (40, 40)
     """
-    analysis = Connectivity(tables, tuple(choices("kind", kind, KINDS)), save_cifti)
-    strategies = load_strategies(denoise)
+    analysis = Connectivity(tables, tuple(choices("kind", kind, KINDS)), save_cifti, fill_censored)
+    strategies = load_strategies(denoise, min_coverage)
     aggregates, levels = (
         choices("aggregate", aggregate, AGGREGATES),
         choices("level", level, LEVELS),
     )
-    request, plan = ScanRequest(input, out, device, **options), []
-    only_scans = (
-        save_denoised and not atlas and not any(run.atlas or run.means_in for run in request.runs)
-    )
-    for choice, runs in (
-        [] if only_scans else choose_atlases(atlas, atlas_labels, request.runs, request.store)
-    ):
+    measures = choices("measure", measure, MEASURES) if measure else []
+    if (width := checked_width(smoothing)) and not (save_denoised or measures):
+        raise InputError(
+            "--smoothing is for what --save-denoised and --measure write. Add one of those; or, to "
+            "smooth before the connectomes, set fwhm_mm in a strategy."
+        )
+    request, plan, atlases = ScanRequest(input, out, device, **options), [], []
+    if atlas or any(run.atlas or run.means_in for run in request.runs) or not save_denoised:
+        atlases = choose_atlases(atlas, atlas_labels, request.runs, request.store, atlas_dataset)
+    for choice, runs in atlases:
         variants = [
             _variant(analysis, strategy, ParcelOptions(choice, how, where, save_cifti))
             for strategy, how, where in product(strategies, aggregates, levels)
         ]
         plan.append(PlanItem(variants, runs))
+    scans = runs_of_atlases(atlases, request.runs)
     if save_denoised:
-        scans = list(dict.fromkeys(run for item in plan for run in item.runs))
-        scans = scans or choose_spaces(request.runs, what="the request")
-        plan.append(PlanItem([DenoisedScan(True).variant("run", s) for s in strategies], scans))
+        forms = product(strategies, dict.fromkeys([None, width]))
+        saved = [
+            DenoisedScan(True).variant("run", s, ScanForm(fill_censored, mm)) for s, mm in forms
+        ]
+        plan.append(PlanItem(saved, scans))
+    if measures:
+        plan += local_plan(measures, strategies, atlases, scans, request.store, width, tables)
     return request.run("run", plan)
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 from gpufc.backend import Backend
 from gpufc.commands.common import connectome_files as files
+from gpufc.commands.run.frame_tables import filled_file, filled_series, frame_tables
 from gpufc.engine.analysis import (
     Analysis,
     ExtractedTarget,
@@ -26,11 +27,16 @@ class Connectivity(Analysis[ParcelOptions, ParcelExtract]):
 
     kinds: tuple[str, ...]
     cifti: bool
+    fill_censored: bool = False
 
     def missing(self, target: Target, entry: Entry) -> bool:
         endings = ["relmat.tsv"] * self.tables + ["boldmap.pconn.nii"] * self.cifti
         wanted = {files.matrix_file(target, kind, end) for kind in self.kinds for end in endings}
+        wanted |= {filled_file(target)} if self._fills(target) else set()
         return not (entry.arrays.keys() >= set(self.kinds) and wanted.issubset(entry.files))
+
+    def _fills(self, target: Target) -> bool:
+        return self.fill_censored and target.variant.options.aggregate == "mean"
 
     def finish(
         self, backend: Backend, batch: Sequence[ExtractedTarget[ParcelOptions, ParcelExtract]]
@@ -41,15 +47,20 @@ class Connectivity(Analysis[ParcelOptions, ParcelExtract]):
         regionals = [extract.regional for extract in joined]
         stored = files.regional_arrays(backend, regionals, {*self.kinds, *earlier})
         results = []
-        for (target, _, _), (regional, slices, geometry), arrays in zip(
-            batch, joined, stored, strict=True
-        ):
+        for item, (regional, slices, geometry), arrays in zip(batch, joined, stored, strict=True):
+            target = item.target
             parcellation, options = regional.parcellation, target.variant.options
             info = {"Atlas": target.atlas, "Aggregate": options.aggregate, "Level": options.level}
             data = ResultData(arrays | slices, info, parcellation.parcels)
             data.notes = files.parcel_notes(regional, target.atlas)
             if self.tables:
                 data.files |= files.table_files(target, parcellation.parcels.names, arrays)
+                data.files |= frame_tables(target, [extract.fitted for extract in item.extracts])
+            if self._fills(target):
+                filled = filled_series(backend, item)
+                data.files[filled_file(target)] = files.table_writer(
+                    filled, parcellation.parcels.names
+                )
             if geometry is not None:
                 if isinstance(geometry, Regions) or parcellation.probabilistic:
                     raise InputError(

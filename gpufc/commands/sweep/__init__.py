@@ -53,6 +53,8 @@ def sweep(
     ] = None,
     atlas: shared.Atlas = None,
     atlas_labels: shared.AtlasLabels = None,
+    atlas_dataset: shared.AtlasDatasets = None,
+    min_coverage: shared.MinCoverage = None,
     kind: Annotated[shared.Names, Option("A kind of connectome.", "NAME")] = shared.DEFAULT_KIND,
     common_people: Annotated[
         bool, Option("Score only the people whom every pipeline keeps, as compare does.")
@@ -92,14 +94,14 @@ def sweep(
     """
     import pandas as pd
 
-    points, kinds = load_grid(grid), choices("kind", kind, KINDS)
+    points, kinds = load_grid(grid, min_coverage), choices("kind", kind, KINDS)
     if (formula is None) != (test is None):
         raise InputError("A finding needs both --formula and --test. Give the other too.")
     request = ScanRequest(input, out, device, **options)
     store, compute = request.store, request.compute
     chosen = [
         (choice, choose_spaces(runs, what=f"the atlas {choice.name}") if runs[0].means_in else runs)
-        for choice, runs in choose_atlases(atlas, atlas_labels, request.runs, store)
+        for choice, runs in choose_atlases(atlas, atlas_labels, request.runs, store, atlas_dataset)
     ]
     strategies = list(dict.fromkeys(point.strategy for point in points))
     for _, runs in chosen:

@@ -14,7 +14,7 @@ from gpufc.engine.resuming import settings_digest
 from gpufc.errors import InputError, join_some
 from gpufc.io.runs import Run
 from gpufc.io.tables.participants import complete, read_participants
-from gpufc.scan.denoising.strategy import Strategy
+from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.store.results.corrections import CORRECTIONS
 from gpufc.store.results.entries import digest
 from gpufc.store.results.result_store import ResultStore
@@ -134,7 +134,7 @@ class SweepCohort:
         return digest([self.atlas.digest, runs, people, model, len(CORRECTIONS)])
 
     def basis(self, pipeline: Pipeline) -> str:
-        # Smoothing can fail, for want of a scan, where plain means are at hand.
-        smooths = bool(pipeline.strategy.fwhm_mm)
-        faulty = [name for name, state in self.states.items() if smooths and state.fault]
+        # Voxel steps can fail, for want of a scan, where plain means are at hand.
+        may_fail = needs_voxels(pipeline.strategy)
+        faulty = [name for name, state in self.states.items() if may_fail and state.fault]
         return settings_digest(pipeline.strategy, pipeline.kind, self._digest, faulty)

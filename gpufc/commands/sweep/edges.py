@@ -47,7 +47,7 @@ class StoredRun:
         self.run, self._atlas, self.source = run, cohort.atlas, RunSource(run, store)
         self._fault = cohort.states[run.name].fault
         self.stored = self.source.stored(cohort.atlas)
-        self._uploaded: dict[tuple[Means, bytes], Array] = {}
+        self._uploaded: dict[tuple[Means, bytes, float], Array] = {}
 
     def fit(self, strategy: Strategy) -> tuple[RunRecord, tuple[FittedStrategy, Means] | None]:
         record = RunRecord(self.run.name, dict(self.run.entities))
@@ -57,7 +57,7 @@ class StoredRun:
                     raise ScanNeeded
                 fitted = self.source.fitter(strategy).fit()
                 keep = fitted.selection.keep
-                means = self.source.parcel_means(self._atlas, keep, strategy.fwhm_mm)
+                means = self.source.parcel_means(self._atlas, strategy, fitted.selection)
             except ScanNeeded:
                 changed = "Its files have changed during the sweep. Run the command again."
                 raise InputError(self._fault or changed) from None
@@ -67,16 +67,17 @@ class StoredRun:
             return record, (fitted, means)
         return record, None
 
-    def series(self, backend: Backend, means: Means, keep: np.ndarray) -> Array:
+    def series(self, backend: Backend, means: Means, fitted: FittedStrategy) -> Array:
         """Return the means over the usable voxels, with NaN for a parcel that has too few."""
         assert self.stored is not None
+        keep, least = fitted.selection.keep, fitted.strategy.min_coverage
         usable = means.usable_doubtful(keep)
-        if (key := (means, usable.tobytes())) not in self._uploaded:
+        if (key := (means, usable.tobytes(), least)) not in self._uploaded:
             # Denoising takes off each parcel's level.
             values, weight = means.deviations, means.weight
             if usable.any():
                 values, weight = means.over_usable(keep)
-            _, covered = coverage_of(weight, self.stored.parcellation.sizes)
+            _, covered = coverage_of(weight, self.stored.parcellation.sizes, least)
             self._uploaded[key] = backend.upload(np.where(covered, values, np.nan))
         return self._uploaded[key]
 
@@ -142,7 +143,7 @@ class CohortMeans:
             fits = {(run, s): run.fit(s) for run in block for s in strategies}
             ready = {key: fit for key, (_, fit) in fits.items() if fit}
             pairs = [
-                (run.series(self.backend, means, fitted.selection.keep), fitted.design.denoiser)
+                (run.series(self.backend, means, fitted), fitted.design.denoiser)
                 for (run, _), (fitted, means) in ready.items()
             ]
             filtered = filter_together(self.backend, pairs) if pairs else []

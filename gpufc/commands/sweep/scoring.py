@@ -27,6 +27,7 @@ from gpufc.store.scratch import FrameAllocator
 SweepTask = tuple[SweepCohort, tuple[Pipeline, ...]]
 # Unless --memory offers more. A larger group of pipelines would share little more.
 _USUAL_EDGE_BYTES, _USUAL_MEANS_BYTES = 10**9, 2 * 10**8
+_TILE_BYTES = 2**26  # for identification, which every worker does at once
 _MOST_NOTES = 3
 _ALPHA = 0.05
 
@@ -169,7 +170,7 @@ class _Scorer:
         paired = {subject: ranges for subject, ranges in sessions.items() if len(ranges) > 1}
         sources = (GroupMeans(self.edges.rows, [r[n] for r in paired.values()]) for n in (0, 1))
         a, b = self._matrices(*sources)
-        self.scores.add_identity(a, b, self.allocate, 0)
+        self.scores.add_identity(a, b, self.allocate, 0, _TILE_BYTES)
         if found := self.scores.fingerprint:
             each = 100 * (found.within - found.between)
             self.resampled["idiff"] = ranking.resampled_mean(self._weights(list(paired)), each)

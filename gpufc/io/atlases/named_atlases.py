@@ -1,4 +1,4 @@
-"""Atlases by name, through TemplateFlow (Ciric et al. 2022)."""
+"""Atlases by name, from a dataset or through TemplateFlow (Ciric et al. 2022)."""
 
 import logging
 import os
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gpufc.errors import InputError, suggest
+from gpufc.io.atlases.atlas_datasets import dataset_atlases, fitting_image
 from gpufc.io.names import same_template
 from gpufc.io.runs import Run
 
@@ -23,12 +24,20 @@ _TEMPLATES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym")
 log = logging.getLogger("gpufc")
 
 
-def resolve_atlas(spec: str, runs: Sequence[Run]) -> str:
+def resolve_atlas(spec: str, runs: Sequence[Run], datasets: Sequence[str] = ()) -> str:
     """Return NAME=PATH for a name, in the template that the runs are in; else the spec itself."""
     if os.path.lexists(spec) or not spec.isalnum():
         return spec
+    offline = dataset_atlases(datasets)
+    for name, images in offline.items():
+        if spec.lower() in (name.lower(), name.lower().removesuffix("parcels")):
+            return f"{name}={fitting_image(name, images, runs)}"
     if (name := spec.lower()) not in NAMED:
-        raise InputError(f"The atlas '{spec}' is neither a file nor a name. {suggest(spec, NAMED)}")
+        hint = "" if offline else " For 4S, Glasser, Gordon or Tian, give --atlas-dataset."
+        raise InputError(
+            f"The atlas '{spec}' is neither a file nor a name. "
+            f"{suggest(spec, [*offline, *NAMED])}{hint}"
+        )
     template = _template_of_runs(name, runs)
     atlas, desc, suffix = NAMED[name]
     folder = _cache_folder() / f"tpl-{template}"

@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from gpufc.errors import InputError
+from gpufc.io.layouts.bids_filters import filtered
 from gpufc.io.layouts.dcan import dcan_runs, dcan_scan
+from gpufc.io.layouts.extra_confounds import with_extra_confounds
 from gpufc.io.layouts.fmriprep import fmriprep_runs
 from gpufc.io.layouts.folders import NO_MASK, Folder
 from gpufc.io.layouts.giga_connectome import giga_runs, giga_scan
@@ -14,7 +16,7 @@ from gpufc.io.layouts.hcp import hcp_runs, hcp_scan
 from gpufc.io.layouts.manifest_runs import manifest_runs
 from gpufc.io.layouts.own_atlases import atlas_advice
 from gpufc.io.layouts.refusals import KINDS, check_file, refuse_folder, warn_of_archives
-from gpufc.io.layouts.run_filters import select, without_concatenations
+from gpufc.io.layouts.run_filters import select, with_label, without_concatenations
 from gpufc.io.layouts.single_scan import is_scan, main_file, single_run
 from gpufc.io.layouts.spaces import choose_spaces, in_space
 from gpufc.io.layouts.uk_biobank import biobank_runs, biobank_scan
@@ -62,6 +64,9 @@ def with_options(
     space: str | None = None,
     tr: float | None = None,
     motion_format: str | None = None,
+    session: Sequence[str] = (),
+    bids_filter_file: _Path | None = None,
+    extra_confounds: _Path | None = None,
     **files: _Path | None,
 ) -> list[Run]:
     """Apply the user's options to the runs at a path, and return them in order of name.
@@ -73,6 +78,9 @@ def with_options(
             f"--{wrong[0]} belongs to one scan, and {path} is not one. Leave the option out; a "
             f"manifest has the column {wrong[0]} instead."
         )
+    runs = with_label(runs, "ses", "session", session, path)
+    if bids_filter_file is not None:
+        runs = filtered(runs, _existing(bids_filter_file, "Check the path."))
     if space is not None:
         runs = in_space(runs, space, path)
     runs = without_concatenations(runs)  # after the space, in which only a concatenation may be
@@ -81,6 +89,8 @@ def with_options(
         given["tr"] = tr
     if given or motion_format:
         runs = [_with_given(run, given, motion_format) for run in runs]
+    if extra_confounds is not None:
+        runs = with_extra_confounds(runs, _existing(extra_confounds, "Check the path."))
     for run in runs:
         if run.motion:
             check_format(run.motion, run.motion_format)

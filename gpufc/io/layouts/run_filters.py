@@ -11,13 +11,16 @@ def select(
     runs: list[Run], participants: Sequence[str], tasks: Sequence[str], where: str
 ) -> list[Run]:
     """Keep the runs that were asked for. A label that no run has is an error."""
-    for key, what, asked in (("sub", "participant", participants), ("task", "task", tasks)):
-        if asked:
-            labels = {label for run in runs if (label := run.entity(key))}
-            wanted = {match_label(text, labels, key, what, where) for text in asked}
-            runs = [run for run in runs if run.entity(key) in wanted]
-            where += " (for these participants)"
-    return runs
+    runs = with_label(runs, "sub", "participant", participants, where)
+    return with_label(
+        runs, "task", "task", tasks, where + " (for these participants)" * bool(participants)
+    )
+
+
+def with_label(runs: list[Run], key: str, what: str, asked: Sequence[str], where: str) -> list[Run]:
+    labels = {label for run in runs if (label := run.entity(key))}
+    wanted = {match_label(text, labels, key, what, where) for text in asked}
+    return [run for run in runs if not asked or run.entity(key) in wanted]
 
 
 def select_folders(

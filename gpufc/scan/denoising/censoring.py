@@ -21,6 +21,7 @@ class FrameSelection:
     keep: np.ndarray
     fd: np.ndarray  # NaN where the run has no motion parameters
     exclusion: str | None  # the rule that the run breaks
+    dropped: int = 0  # frames at the start, before any choice of a window
 
     @property
     def mean_fd(self) -> float:

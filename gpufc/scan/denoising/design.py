@@ -1,7 +1,7 @@
 """Designing the linear map that denoises a run: once, on the host, in float64."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -25,6 +25,30 @@ class DenoisingDesign:
     used: np.ndarray  # for each regressor: whether it varies over the kept frames
     dof: int  # kept frames, less the design's rank and the Fourier terms outside the band
     notes: tuple[str, ...]
+    keep: np.ndarray  # of the frames that it spans
+    filtered: np.ndarray | None = (
+        None  # the columns behind the denoiser's last basis, in all frames
+    )
+
+    @cached_property
+    def gap_weights(self) -> np.ndarray:
+        """The censored frames of the denoised series, as weights of the raw kept frames.
+
+        As in XCP-D, they are the filled and filtered series, less the fit to the kept frames.
+        """
+        denoiser, last = self.denoiser, self.denoiser.after_basis
+        kept, gaps = np.flatnonzero(self.keep), np.flatnonzero(~self.keep)
+        fill = spline_weights(kept, gaps).toarray()
+        if not len(denoiser.filter.sections):
+            return fill - fill @ last @ last.T
+        w = np.zeros((len(self.keep), len(kept)))
+        w[kept], w[gaps] = np.eye(len(kept)), fill
+        w -= denoiser.before_basis @ (denoiser.before_dual.T @ w)
+        w = filters.apply_filter(denoiser.filter, w)
+        if self.filtered is None:
+            return w[gaps]
+        in_gaps = self.filtered[gaps] @ np.linalg.lstsq(self.filtered[kept], last, 1e-15)[0]
+        return w[gaps] - in_gaps @ (last.T @ w[kept])
 
 
 def design_denoiser(
@@ -54,10 +78,12 @@ def design_denoiser(
             f"design ({rank}, from {sum(part.shape[1] for part in columns)} columns)."
         )
 
-    dof = len(kept) - rank
+    dof, filtered = len(kept) - rank, None
     if butterworth:
         dof -= sum(map(len, filters.outside_band(band, frames)))
-        denoiser = _with_filter(strategy, band, kept, gaps, trends, nuisance, basis, first)
+        denoiser, filtered = _with_filter(
+            strategy, band, kept, gaps, trends, nuisance, basis, first
+        )
     else:
         no_columns = np.empty((len(kept), 0))
         denoiser = Denoiser(
@@ -75,7 +101,7 @@ def design_denoiser(
             "No degrees of freedom are left after censoring, regressors and the band, so the "
             "connectome is unreliable. Use fewer regressors or a wider band."
         )
-    return DenoisingDesign(denoiser, used, max(dof, 0), tuple(notes))
+    return DenoisingDesign(denoiser, used, max(dof, 0), tuple(notes), keep, filtered)
 
 
 def _with_filter(
@@ -87,7 +113,7 @@ def _with_filter(
     nuisance: np.ndarray,
     basis: np.ndarray,
     first: int,
-) -> Denoiser:
+) -> tuple[Denoiser, np.ndarray | None]:
     zero_phase = filters.butterworth(band, strategy.filter_order, strategy.padding, len(trends))
     fill = spline_weights(kept, gaps)
 
@@ -101,13 +127,14 @@ def _with_filter(
         # Filling the residuals equals filling the data, less the filled fit.
         before = all_frames(basis, fill @ basis)
         dual = all_frames(basis, 0.0)
-        after = basis[:, :0]
+        after, columns = basis[:, :0], None
     else:
         before = dual = _trends(len(trends), strategy.detrend)[1]
         filled = all_frames(nuisance, fill @ nuisance)
         filtered = filters.apply_filter(zero_phase, filled - before @ (before.T @ filled))
-        after = _orthonormal(np.hstack([trends[kept, :1], filtered[kept]]))
-    return Denoiser(
+        columns = np.hstack([trends[:, :1], filtered])
+        after = _orthonormal(columns[kept])
+    denoiser = Denoiser(
         rows=_int32(first + kept),
         kept=_int32(kept),
         gaps=_int32(gaps),
@@ -117,6 +144,7 @@ def _with_filter(
         filter=zero_phase,
         after_basis=after.copy(),
     )
+    return denoiser, columns
 
 
 def _band(strategy: Strategy, tr: float | None) -> tuple[filters.Band, list[str]]:

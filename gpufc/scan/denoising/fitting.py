@@ -1,7 +1,7 @@
 """Fitting a strategy to one run: its frames, its regressors and its denoiser."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
@@ -19,7 +19,7 @@ from gpufc.scan.denoising.tissues import signals_to_measure, tissue_signal
 # The keys that act on values alone, and on no choice of frames.
 _OF_VALUES = {
     *("regressors", "global_from", "detrend", "high_pass", "low_pass", "filter_order"),
-    *("padding", "order", "fwhm_mm", "scale_to", "join_runs"),
+    *("padding", "order", "fwhm_mm", "scale_to", "join_runs", "despike", "min_coverage"),
 }
 _DVARS_SCALE = 10_000
 
@@ -35,6 +35,21 @@ class FittedStrategy:
     scale: float  # multiplies the denoised series
     notes: tuple[str, ...]
     motion: np.ndarray  # frames x 6, as FD saw them; no columns where the run has none
+    columns: dict[str, np.ndarray]  # of the design, over all frames, before any filter
+    tr: float | None
+
+    def unfiltered(self) -> "FittedStrategy":
+        """Return the same fit without its band-pass."""
+        strategy, window = (
+            replace(self.strategy, high_pass=None, low_pass=None),
+            self.selection.window,
+        )
+        matrix = np.transpose([*self.columns.values()]).reshape(
+            len(self.selection.keep), len(self.columns)
+        )
+        keep = self.selection.keep[window]
+        design = design_denoiser(strategy, self.tr, matrix[window], keep, window.start)
+        return replace(self, strategy=strategy, design=design)
 
 
 def filtered_bands(strategy: Strategy, tr: float | None) -> dict[str, list[float | None]]:
@@ -94,7 +109,7 @@ class StrategyFitter:
                 change = dvars(self.signals, keep)
                 centred = change - np.nanmedian(change[max(window.start, 1) : window.stop])
                 above[1:] |= ~(centred[1:] <= strategy.dvars_threshold)  # NaN is flagged too
-        return select_frames(strategy, self.tr, fd, window, above)
+        return replace(select_frames(strategy, self.tr, fd, window, above), dropped=self._dropped())
 
     def fit(self) -> FittedStrategy:
         selection = self.selection
@@ -125,7 +140,9 @@ class StrategyFitter:
         notes += [*self._notes, *self._constant(bases), *self._motion_notes(), *design.notes]
         # The property is cached only where the run has motion parameters, and raises elsewhere.
         motion = vars(self).get("_motion", matrix[:, :0])
-        return FittedStrategy(self.strategy, selection, design, used, scale, tuple(notes), motion)
+        columns = dict(zip(names, matrix.T, strict=True))
+        fit = self.strategy, selection, design, used, scale, tuple(notes), motion, columns
+        return FittedStrategy(*fit, self.tr)
 
     @cached_property
     def _doubt(self) -> str | None:

@@ -55,4 +55,36 @@ _PRESETS = (
     _HCP,
     replace(_HCP, name="hcpfix", regressors=(*_TISSUES_X4, "global_signal:x4")),
 )
-PRESETS = {strategy.name: strategy for strategy in _PRESETS}
+_LINC = replace(_36P, name="linc", despike=True, drop_frames=0)
+_SIMPLE = Strategy(
+    "simple", ("motion:x4", *_TISSUES, "cosines"), detrend=0, high_pass=None, low_pass=None
+)
+# The recipes of other tools. Users' own strategies may have had these names first, and keep them.
+RECIPES = {
+    strategy.name: strategy
+    for strategy in (
+        _LINC,
+        replace(
+            _LINC,
+            name="abcd",
+            fd_threshold=0.3,
+            motion_filter=(18.582, 25.726),
+            min_seconds=240,
+            join_runs=True,
+        ),
+        Strategy("aroma", ("aroma", *_TISSUES)),
+        _SIMPLE,
+        replace(
+            _SIMPLE,
+            name="scrubbing",
+            regressors=("motion:x4", *_TISSUES_X4, "cosines"),
+            fd_threshold=0.5,
+            std_dvars_threshold=1.5,
+            min_stretch=5,
+        ),
+        replace(
+            _SIMPLE, name="compcor", regressors=("motion:x4", "combined_compcor:all", "cosines")
+        ),
+    )
+}
+PRESETS = {strategy.name: strategy for strategy in _PRESETS} | RECIPES

@@ -42,6 +42,8 @@ def split_entry(entry: str) -> tuple[str, str]:
     base, _, suffix = entry.partition(":")
     if base in _COMPCOR and suffix.isdecimal() and len(suffix) < 100 and int(suffix) > 0:
         return base, suffix
+    if base in _COMPCOR and suffix == "all":
+        return base, suffix
     if not base or suffix not in _EXPANSIONS:
         raise InputError(
             f"The regressor '{entry}' is not understood. Write a group or a column, alone or "
@@ -65,11 +67,15 @@ def _group_columns(base: str, suffix: str, confounds: Confounds, notes: list[str
                 f"{confounds.source} has no CompCor components of the {mask} mask. Keep "
                 "fMRIPrep's JSON file beside the table, or choose a strategy without CompCor."
             )
+        if suffix == "all":
+            n_components = len(components)
         if len(components) < n_components:
             notes.append(
                 f"Only {len(components)} of {n_components} {mask} CompCor components exist."
             )
         yield from components[:n_components]
+    elif base == "aroma" and base not in confounds.columns:
+        yield from _aroma_columns(confounds, notes)
     elif base == "cosines" or "*" in base:
         pattern = "cosine*" if base == "cosines" else base
         matches = [name for name in confounds.columns if fnmatchcase(name, pattern)]
@@ -80,6 +86,18 @@ def _group_columns(base: str, suffix: str, confounds: Confounds, notes: list[str
         yield from matches
     else:
         yield base
+
+
+def _aroma_columns(confounds: Confounds, notes: list[str]) -> list[str]:
+    if orthogonal := [name for name in confounds.columns if name.startswith("aroma_orth_motion_")]:
+        return orthogonal
+    if plain := [name for name in confounds.columns if name.startswith("aroma_motion_")]:
+        notes.append("AROMA's components are not orthogonalised, so their removal is aggressive.")
+        return plain
+    raise InputError(
+        f"{confounds.source or 'The run'} has no noise components of ICA-AROMA. Give the folder of "
+        "fMRIPost-AROMA with --extra-confounds, or choose another strategy."
+    )
 
 
 def _left_out(empty: list[str]) -> str:

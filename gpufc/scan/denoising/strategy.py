@@ -14,7 +14,13 @@ _CHOICES = {
     "padding": ("constant", "odd"),
     "global_from": ("brain", "gm"),
 }
-_MAXIMA = {"detrend": 20, "filter_order": MAX_SECTIONS, "max_flagged_share": 1, "fwhm_mm": 50}
+_MAXIMA = {
+    "detrend": 20,
+    "filter_order": MAX_SECTIONS,
+    "max_flagged_share": 1,
+    "fwhm_mm": 50,
+    "min_coverage": 1,
+}
 
 
 @fill_doc
@@ -34,7 +40,8 @@ class Strategy:
         Columns of the confounds table, patterns such as ``"aroma_motion_*"``, and the groups
         "motion", "cosines", "wm_compcor", "csf_compcor" and "combined_compcor". The suffix
         ":diff" adds the backward difference, and ":x4" also the squares of both. A CompCor group
-        has 5 components, or the count in a suffix such as ":3".
+        has 5 components, or the count in a suffix such as ":3" or ":all". "aroma" is the noise
+        components of ICA-AROMA.
     global_from : {"brain", "gm"}, default="brain"
         Where the global signal comes from. "gm" is the mean of the grey matter; a volume with no
         map of it falls back on the table's column, with a note.
@@ -91,6 +98,11 @@ class Strategy:
         Exclude a run whose mean FD is above this, in mm.
     max_flagged_share : float, optional
         Exclude a run that has more than this share of its frames flagged, from 0 to 1.
+    despike : bool, default=False
+        Despike each voxel as AFNI's ``3dDespike -NEW`` does, after dropping frames. Frames that
+        are censored later still reach the result through this step.
+    min_coverage : float, default=0.5
+        A parcel is undefined if less than this share of its voxels is usable, from 0 to 1.
 
     Raises
     ------
@@ -151,6 +163,9 @@ class Strategy:
     min_seconds: float | None = None
     max_mean_fd: float | None = None
     max_flagged_share: float | None = None
+
+    despike: bool = False
+    min_coverage: float = 0.5
 
     def __post_init__(self) -> None:
         for key, value in self.settings().items():
@@ -245,6 +260,8 @@ def _checked(key: str, value: Any) -> object:
     if optional and (value is None or value is False):
         return None
     number = _number(key, value)
+    if key == "min_coverage":
+        return number
     if number == 0 and not optional:
         raise InputError(f"{key} must be above 0.")
     if number == 0 and key != "max_flagged_share":  # there, 0 allows no flagged frame
@@ -295,3 +312,8 @@ def _motion_filter(value: object) -> tuple[float, ...]:
             f"a minute; not {value!r}."
         )
     return edges
+
+
+def needs_voxels(strategy: Strategy) -> bool:
+    """Tell whether a strategy acts on voxels before their means are taken."""
+    return bool(strategy.despike or strategy.fwhm_mm)

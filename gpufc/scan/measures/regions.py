@@ -13,8 +13,11 @@ from gpufc.scan.data.means import Means, level_and_deviations
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.reduction import over_columns
 from gpufc.scan.data.voxels import Voxels
+from gpufc.scan.denoising.censoring import FrameSelection
+from gpufc.scan.denoising.despiking import despiked_for
 from gpufc.scan.denoising.fitting import FittedStrategy
 from gpufc.scan.denoising.smoothing import fold, smoothed, smoothing_passes
+from gpufc.scan.denoising.strategy import Strategy
 
 AGGREGATES = ("mean", "eigen")
 LEVELS = ("region", "voxel")
@@ -44,21 +47,23 @@ class RegionalSeries:
     explained: np.ndarray | None  # by each eigenvariate
 
 
-def coverage_of(weight: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def coverage_of(
+    weight: np.ndarray, sizes: np.ndarray, least: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each parcel's usable share, and whether that is enough."""
     coverage = np.minimum(weight / np.where(sizes > 0, sizes, 1), 1)
-    return coverage, coverage >= MIN_COVERAGE - 1e-12
+    return coverage, (coverage >= least - 1e-12) & (weight > 0)
 
 
 def usable_weights(
-    weights: csr_array, sizes: np.ndarray, usable: np.ndarray
+    weights: csr_array, sizes: np.ndarray, usable: np.ndarray, least: float = MIN_COVERAGE
 ) -> tuple[csr_array, np.ndarray]:
     """Return weights that average each parcel's usable columns, and each parcel's coverage.
 
     A parcel that is covered too little gets an empty row.
     """
     total = weights @ usable.astype(np.float64)
-    coverage, covered = coverage_of(total, sizes)
+    coverage, covered = coverage_of(total, sizes, least)
     share = np.where(covered, 1 / np.where(total > 0, total, 1), 0)
     values = weights.data * usable[weights.indices] * np.repeat(share, np.diff(weights.indptr))
     means = csr_array((values, weights.indices.copy(), weights.indptr.copy()), weights.shape)
@@ -75,13 +80,14 @@ def regional_from_means(
     backend: Backend, parcellation: Parcellation, means: Means, fits: Sequence[FittedStrategy]
 ) -> list[RegionalSeries]:
     """Denoise an atlas's means by each strategy. They must cover the frames of all."""
-    by_usable: dict[bytes, list[FittedStrategy]] = defaultdict(list)
+    by_usable: dict[object, list[FittedStrategy]] = defaultdict(list)
     for fitted in fits:
-        by_usable[means.usable_doubtful(fitted.selection.keep).tobytes()].append(fitted)
+        usable = means.usable_doubtful(fitted.selection.keep)
+        by_usable[usable.tobytes(), fitted.strategy.min_coverage].append(fitted)
     results = {}
     for alike in by_usable.values():
         values, weight = means.over_usable(alike[0].selection.keep)
-        coverage, covered = coverage_of(weight, parcellation.sizes)
+        coverage, covered = coverage_of(weight, parcellation.sizes, alike[0].strategy.min_coverage)
         raw = np.where(covered, values, np.nan)
         denoised = backend.denoise(
             backend.upload(raw), [fitted.design.denoiser for fitted in alike]
@@ -95,31 +101,32 @@ def regional_from_means(
     return [results[fitted] for fitted in fits]
 
 
-def smoothed_means(
-    voxels: Voxels, parcellations: Sequence[Parcellation], keep: np.ndarray, fwhm_mm: float
-) -> list[Means]:
-    """Return each atlas's means of the scan when it is smoothed within its usable voxels."""
-    usable, found = voxels.usable(keep), []
-    passes = smoothing_passes(voxels, usable, fwhm_mm)
-    for parcellation in parcellations:
-        weights = over_columns(parcellation.weights, voxels.elements)
-        averaging, _ = usable_weights(weights, parcellation.sizes, usable)
-        means = voxels.backend.download(voxels.sums(fold(averaging, passes)))
-        none = np.empty((voxels.frames, 0), np.float32), np.empty((0, weights.shape[0]))
-        weight = weights @ usable.astype(np.float64)
-        found.append(Means(*level_and_deviations(means, True), weight, voxels.frames, *none))
-    return found
+def voxel_means(
+    voxels: Voxels, parcellation: Parcellation, strategy: Strategy, selection: FrameSelection
+) -> Means:
+    """Return an atlas's means of the scan, once a strategy has despiked and smoothed it."""
+    voxels = despiked_for(voxels, strategy, selection)
+    usable, fwhm_mm = voxels.usable(selection.keep), strategy.fwhm_mm
+    passes = smoothing_passes(voxels, usable, fwhm_mm) if fwhm_mm else []
+    weights = over_columns(parcellation.weights, voxels.elements)
+    averaging, _ = usable_weights(weights, parcellation.sizes, usable, 0)
+    means = voxels.backend.download(voxels.sums(fold(averaging, passes)))
+    none = np.empty((voxels.frames, 0), np.float32), np.empty((0, weights.shape[0]))
+    weight = weights @ usable.astype(np.float64)
+    return Means(*level_and_deviations(means, True), weight, voxels.frames, *none)
 
 
 def regional_series(voxels: Voxels, requests: Sequence[RegionalRequest]) -> list[RegionalSeries]:
     """Compute every combination, passing over the voxels once for all that share a mask."""
     groups = defaultdict(list)
     for request in requests:
-        usable = voxels.usable(request.fitted.selection.keep)
-        groups[usable.tobytes(), request.fitted.strategy.fwhm_mm].append(request)
+        strategy, selection = request.fitted.strategy, request.fitted.selection
+        seen = despiked_for(voxels, strategy, selection)
+        usable = seen.usable(selection.keep)
+        groups[seen, usable.tobytes(), strategy.fwhm_mm, strategy.min_coverage].append(request)
     results: dict[RegionalRequest, RegionalSeries] = {}
-    for group in groups.values():
-        results.update(_with_shared_mask(voxels, group))
+    for (seen, *_), group in groups.items():
+        results.update(_with_shared_mask(seen, group))
     return [results[request] for request in requests]
 
 
@@ -131,9 +138,13 @@ def _with_shared_mask(
     atlases = list(dict.fromkeys(request.parcellation for request in requests))
     fitted_strategies = list(dict.fromkeys(request.fitted for request in requests))
     usable = voxels.usable(fitted_strategies[0].selection.keep)
-    fwhm_mm = fitted_strategies[0].strategy.fwhm_mm
+    fwhm_mm, least = (
+        fitted_strategies[0].strategy.fwhm_mm,
+        fitted_strategies[0].strategy.min_coverage,
+    )
     weights_and_coverage = [
-        usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, usable) for atlas in atlases
+        usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, usable, least)
+        for atlas in atlases
     ]
 
     # Denoising is linear, so the mean of denoised voxels is the denoised mean, at either level.

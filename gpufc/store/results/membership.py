@@ -20,15 +20,19 @@ def result_sets(
     tasks: Collection[str] = (),
     space: str | None = None,
     *,
+    sessions: Collection[str] = (),
     every_space: bool = False,
 ) -> list[ResultSet]:
     """Return a set for each command, atlas and variant; a scan counts once, or in every space."""
     sets: _Sets = {}
+    sessions = {session.removeprefix("ses-") for session in sessions}
     retired, scans = defaultdict[EntryKey, list[Entry]](list), dict[tuple[EntryKey, str], str]()
     in_space = space_filter(space) if space else lambda _: True
     for name in store.names():
         for key, entry in store.entries(name, retired=True).items():
             if (tasks and entry.entities.get("task") not in tasks) or not in_space(entry.entities):
+                continue
+            if sessions and entry.entities.get("ses") not in sessions:
                 continue
             if key not in sets:
                 sets[key] = ResultSet(store, *key)

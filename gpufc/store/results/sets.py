@@ -127,6 +127,11 @@ class ResultSet:
         """Refuse a set that is not one cohort of this kind of connectome; return its edges."""
         for entry in self.entries.values():
             need_kind(entry, kind)
+        return self.check_settings()
+
+    def check_settings(self) -> int:
+        """Refuse a set that is not one cohort; return how many edges it has."""
+        for entry in self.entries.values():
             if entry.settings != self.first.settings:
                 raise InputError(
                     f"In {self.store.out}, {entry.name} and {self.first.name} were computed with "

@@ -41,7 +41,7 @@ class AtlasMeans:
     choice: AtlasChoice
     parcellation: Parcellation  # its weights are not stored
     label_slices: np.ndarray
-    means: dict[str, Means]  # under "" as they were read; under others smoothed, or for some frames
+    means: dict[str, Means]  # under "" as they were read; under others, after voxel steps
 
 
 @dataclass(eq=False)
