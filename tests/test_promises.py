@@ -1,6 +1,6 @@
 """What a released version offered and stored keeps working.
 
-`stored/interface.txt` and the examples beside it, all of simulated data, may be added to, and
+`stored/interface*.txt` and the examples beside them, all of simulated data, may be added to, and
 never changed. `python -m tests.test_promises` prints today's interface.
 """
 
@@ -56,7 +56,8 @@ def interface():
 
 def test_the_pinned_interface_is_kept():
     today = interface()
-    for line in (STORED / "interface.txt").read_text().splitlines():
+    pins = "".join(path.read_text() for path in sorted(STORED.glob("interface*.txt")))
+    for line in pins.splitlines():
         name, *pinned = line.split()
         # The options that commands on scans share are pinned without their default of none.
         bare = {word.removesuffix("=None").removesuffix("=False") for word in today[name]}
@@ -124,6 +125,18 @@ def test_what_version_1_finished_stays_finished(tmp_path):
     assert json.loads((out / "group/graph/cohort.json").read_text())["Results"][0]["People"] == [
         "2"
     ]
+
+
+def test_results_of_version_2(tmp_path):
+    out = shutil.copytree(STORED / "results-2", tmp_path / "out")
+    expected, results = np.load(STORED / "expected-2.npz"), gpufc.open_results(out)
+    np.testing.assert_array_equal(results.edges(atlas="Six").compute(), expected["edges"])
+    np.testing.assert_array_equal(results.array("sub-0", "reho", atlas="Six"), expected["reho"])
+    options = {"device": "cpu", "workers": 1}
+    assert gpufc.sweep(out, out, grid={"base": ["6p", "9p"]}, dry_run=True, **options).empty
+    # The scans are gone, so this comes from the means.
+    assert gpufc.run(out, out, denoise="9p", **options).ok == 3
+    oracles.assert_within_sd(gpufc.open_results(out).series("sub-0", variant="9p"), expected["9p"])
 
 
 def test_a_dense_connectome_of_version_1(expected):
