@@ -18,10 +18,10 @@ from gpufc.commands.common.options import as_list, as_numbers
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import conclude
 from gpufc.engine.commits import ResultData, bytes_writer
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.derived import Derivation, run_derivations
 from gpufc.engine.jobs import check_out
 from gpufc.engine.naming import subject_in, subject_origin
-from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some

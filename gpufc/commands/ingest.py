@@ -12,12 +12,12 @@ from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions
 from gpufc.commands.common.parameters import Option
 from gpufc.engine import naming
+from gpufc.engine.compute.resources import TaskResources
+from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.engine.faults import recording_outcome, writing_to
 from gpufc.engine.naming import Holder
 from gpufc.engine.reading import open_scan
-from gpufc.engine.resources import TaskResources
 from gpufc.engine.resuming import run_signature
-from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some
 from gpufc.io.names import split_labels

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpufc.backend import Backend
 from gpufc.engine.commits import ResultData
-from gpufc.engine.devices import Demand
+from gpufc.engine.compute.devices import Demand
 from gpufc.errors import InputError
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from gpufc.engine.commits import Committer, ResultData, moves_of, new_entry
+from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.jobs import check_out, run_tasks
 from gpufc.engine.replacements import Replacements
-from gpufc.engine.resources import ComputeOptions, TaskResources
 from gpufc.engine.resuming import Inputs, is_current
 from gpufc.engine.summary import Summary, VariantRecords
 from gpufc.store.derivatives import result_name

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.engine.commits import Committer
+from gpufc.engine.compute.resources import ComputeOptions, TaskResources
+from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.engine.extraction import grouped
 from gpufc.engine.faults import recording_outcome, writing_to
-from gpufc.engine.resources import ComputeOptions, TaskResources
 from gpufc.engine.run_source import RunSource, ScanNeeded, steps_key
-from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.errors import Excluded, InputError
 from gpufc.io.runs import Run
 from gpufc.scan.data.workspace import Workspace

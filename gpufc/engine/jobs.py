@@ -5,9 +5,9 @@ from contextlib import suppress
 from typing import Protocol, TypeVar
 
 from gpufc.engine.commits import Committer
+from gpufc.engine.compute.resources import ComputeOptions, TaskResources
+from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.engine.faults import writing_to
-from gpufc.engine.resources import ComputeOptions, TaskResources
-from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.engine.summary import Summary, VariantRecords
 from gpufc.store import derivatives
 from gpufc.store.atomic import folder_lock

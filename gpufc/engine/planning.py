@@ -6,12 +6,12 @@ from dataclasses import replace
 
 from gpufc.engine.analysis import PlanItem, Target, joined_entities
 from gpufc.engine.commits import Committer, moves_of
-from gpufc.engine.devices import DEMANDS
+from gpufc.engine.compute.devices import DEMANDS
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.extraction import will_read
 from gpufc.engine.jobs import check_out, run_tasks
 from gpufc.engine.plan_checks import check_plan
 from gpufc.engine.replacements import Replacements
-from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.resuming import Inputs, is_current
 from gpufc.engine.run_source import RunSource
 from gpufc.engine.summary import Summary

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from gpufc.backend import Array, Backend, get_backend
 from gpufc.backend.interface import Staging
-from gpufc.engine.resources import TaskResources
+from gpufc.engine.compute.resources import TaskResources
 from gpufc.errors import InputError
 from gpufc.io.images.inflating import release_buffers
 from gpufc.io.opened_scan import Scan

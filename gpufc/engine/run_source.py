@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from gpufc.engine.compute.resources import TaskResources
 from gpufc.engine.reading import masked_elements, open_scan, read_scan
-from gpufc.engine.resources import TaskResources
 from gpufc.engine.resuming import Inputs
 from gpufc.errors import InputError
 from gpufc.io.atlases.atlas_files import load_atlas

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpufc
 from gpufc.backend.cpu import lags as cpu_lags
 from gpufc.backend.cuda import lags as cuda_lags
-from gpufc.engine.resources import TaskResources
+from gpufc.engine.compute.resources import TaskResources
 from tests import oracles
 from tests.studies import BAND, Study, cli, one, read_tsv
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gpufc
 from gpufc.commands import seed as workflow
-from gpufc.engine.resources import TaskResources
+from gpufc.engine.compute.resources import TaskResources
 from gpufc.scan.measures import seeds
 from tests import oracles
 from tests.studies import BAND, SHAPE, cli, one, read_tsv, save

@@ -15,8 +15,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import gpufc
-from gpufc.engine.resources import ComputeOptions
-from gpufc.engine.scheduling import WorkerDied, execute
+from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.engine.compute.scheduling import WorkerDied, execute
 from tests import emulator
 from tests.studies import Study, cli, runs_table
 
@@ -177,7 +177,7 @@ def test_an_interrupt_is_not_hidden_by_the_lock_that_it_breaks(first, seen):
 def test_a_scheduler_that_goes_stops_the_job(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("gpufc.engine.clusters._CONNECTING_SECONDS", 3)
+    monkeypatch.setattr("gpufc.engine.compute.clusters._CONNECTING_SECONDS", 3)
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
     with LocalCluster(
         n_workers=1, protocol="tcp", local_directory=str(tmp_path), **where

@@ -11,9 +11,9 @@ import gpufc
 from gpufc.backend import Gpu, get_backend, machine, speedtest
 from gpufc.backend.cuda import transfer
 from gpufc.cli import app
-from gpufc.engine import devices
-from gpufc.engine.resources import ComputeOptions, plan_layout
-from gpufc.engine.scheduling import execute
+from gpufc.engine.compute import devices
+from gpufc.engine.compute.resources import ComputeOptions, plan_layout
+from gpufc.engine.compute.scheduling import execute
 from gpufc.scan.data.workspace import Workspace
 from gpufc.store.scratch import FrameAllocator
 from tests import emulator, oracles
@@ -35,7 +35,7 @@ def memory():
 @pytest.mark.parametrize("cores", [4, 16, 64])
 def test_no_layout_leaves_cores_idle(cores, gpus, gpu, tasks, monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: cores)
-    monkeypatch.setattr("gpufc.engine.resources.has_opened_cuda", lambda: False)
+    monkeypatch.setattr("gpufc.engine.compute.resources.has_opened_cuda", lambda: False)
     layout = plan_layout(ComputeOptions(memory_bytes=cores * 2**31), [gpu] * gpus, tasks)
     at_once, wanted = max(layout.processes, 1) * layout.slots, min(cores, tasks)
     assert wanted * 7 / 8 <= at_once < wanted + max(layout.processes, 1)

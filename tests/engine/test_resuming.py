@@ -11,7 +11,7 @@ import pytest
 
 import gpufc
 from gpufc.backend import Gpu, machine
-from gpufc.engine.resources import ComputeOptions, plan_layout
+from gpufc.engine.compute.resources import ComputeOptions, plan_layout
 from gpufc.errors import StorageError
 from gpufc.store.results import packs
 from tests import emulator, oracles

@@ -11,9 +11,9 @@ import pytest
 
 import gpufc
 from gpufc.backend import machine
-from gpufc.engine import slurm
-from gpufc.engine.resources import ComputeOptions
-from gpufc.engine.scheduling import execute
+from gpufc.engine.compute import slurm
+from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.engine.compute.scheduling import execute
 from tests import emulator
 from tests.studies import runs_table
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 import gpufc
-from gpufc.engine.resources import TaskResources
+from gpufc.engine.compute.resources import TaskResources
 from tests import oracles
 from tests.studies import AFFINE, BAND, MOTION, SHAPE, Study, one, runs_table, save
 

@@ -10,8 +10,8 @@ import numpy as np
 from gpufc.backend import Backend, get_backend, machine
 from gpufc.commands import load_command
 from gpufc.commands.common.options import Names, as_list
-from gpufc.engine.devices import choose_for_job, opened
-from gpufc.engine.resources import ComputeOptions
+from gpufc.engine.compute.devices import choose_for_job, opened
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.signatures import content_digest
 from gpufc.io.tables.participants import complete, read_participants

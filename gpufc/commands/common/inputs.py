@@ -11,9 +11,9 @@ from gpufc.commands.common.options import ScanOptions, StrPath, as_list
 from gpufc.commands.common.publishing import conclude
 from gpufc.engine import naming
 from gpufc.engine.analysis import PlanItem
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.jobs import check_out
 from gpufc.engine.planning import run_plan
-from gpufc.engine.resources import ComputeOptions
 from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some

@@ -12,8 +12,8 @@ from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.publishing import publishing
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.faults import writing_to
-from gpufc.engine.resources import ComputeOptions
 from gpufc.errors import join_some
 from gpufc.store.cohort_records import CohortResult, merge_table, read_record, update_record
 from gpufc.store.derivatives import Row, write_table

@@ -13,7 +13,7 @@ from gpufc.commands.predict import predict
 from gpufc.commands.report_runs import report_runs
 from gpufc.commands.run import run
 from gpufc.commands.sweep import sweep
-from gpufc.engine.devices import choose_for_job
+from gpufc.engine.compute.devices import choose_for_job
 from gpufc.engine.faults import writing_to
 from gpufc.engine.summary import Summary
 from gpufc.store import derivatives

@@ -11,7 +11,7 @@ from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import publishing, record_results
 from gpufc.commands.common.tangents import TANGENT
-from gpufc.engine.resources import ComputeOptions
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import InputError, suggest
 from gpufc.io.names import folder_word
 from gpufc.report.page import Section, Table

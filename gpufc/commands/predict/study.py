@@ -12,8 +12,8 @@ import numpy as np
 
 from gpufc.backend import Backend
 from gpufc.commands.common.cohorts import Cohort
-from gpufc.engine.resources import ComputeOptions, TaskResources
-from gpufc.engine.scheduling import WorkerDied, execute
+from gpufc.engine.compute.resources import ComputeOptions, TaskResources
+from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.errors import GpufcError
 from gpufc.report.page import Block
 from gpufc.store.cohort_records import merge_table

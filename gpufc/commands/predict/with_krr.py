@@ -22,7 +22,7 @@ from gpufc.commands.predict.study import (
     identifying_columns,
     read_shared,
 )
-from gpufc.engine.resources import COORDINATOR_BYTES, PROCESS_BYTES, TaskResources
+from gpufc.engine.compute.resources import COORDINATOR_BYTES, PROCESS_BYTES, TaskResources
 from gpufc.errors import InputError
 from gpufc.report import findings
 from gpufc.report.page import Table

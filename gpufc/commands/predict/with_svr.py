@@ -20,7 +20,7 @@ from gpufc.commands.predict.study import (
     model_file,
     read_shared,
 )
-from gpufc.engine.resources import TaskResources
+from gpufc.engine.compute.resources import TaskResources
 from gpufc.errors import InputError, check_choice
 from gpufc.report import findings
 from gpufc.store.atomic import remove

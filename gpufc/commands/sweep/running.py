@@ -12,10 +12,10 @@ from gpufc.commands.sweep.cohort import Pipeline, SweepCohort
 from gpufc.commands.sweep.edges import StoredRun
 from gpufc.commands.sweep.scoring import SweepTask, SweepWorker
 from gpufc.engine.commits import Committer
+from gpufc.engine.compute.resources import ComputeOptions, TaskResources
+from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.engine.extraction import grouped
 from gpufc.engine.gathering import MeansGatherer, RunState
-from gpufc.engine.resources import ComputeOptions, TaskResources
-from gpufc.engine.scheduling import WorkerDied, execute
 from gpufc.errors import GpufcError, InputError, join_some
 from gpufc.io.runs import Run
 from gpufc.scan.denoising.fitting import selection_settings

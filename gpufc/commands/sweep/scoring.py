@@ -17,8 +17,8 @@ from gpufc.commands.common.cohorts import stack_rows
 from gpufc.commands.sweep.cohort import RUN_MEASURES, Finding, Pipeline, SweepCohort
 from gpufc.commands.sweep.edges import CohortMeans, PipelineEdges
 from gpufc.engine.commits import Committer
+from gpufc.engine.compute.resources import TaskResources
 from gpufc.engine.faults import writing_to
-from gpufc.engine.resources import TaskResources
 from gpufc.errors import InputError
 from gpufc.store.results.entries import RunRecord
 from gpufc.store.results.sweep_scores import PipelineScores

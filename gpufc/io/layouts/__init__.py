@@ -6,9 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from gpufc.errors import InputError
-from gpufc.io.layouts.bids_filters import filtered
+from gpufc.io.layouts.choosing.bids_filters import filtered
+from gpufc.io.layouts.choosing.extra_confounds import with_extra_confounds
+from gpufc.io.layouts.choosing.run_filters import select, with_label, without_concatenations
+from gpufc.io.layouts.choosing.spaces import choose_spaces, in_space
 from gpufc.io.layouts.dcan import dcan_runs, dcan_scan
-from gpufc.io.layouts.extra_confounds import with_extra_confounds
 from gpufc.io.layouts.fmriprep import fmriprep_runs
 from gpufc.io.layouts.folders import NO_MASK, Folder
 from gpufc.io.layouts.giga_connectome import giga_runs, giga_scan
@@ -16,9 +18,7 @@ from gpufc.io.layouts.hcp import hcp_runs, hcp_scan
 from gpufc.io.layouts.manifest_runs import manifest_runs
 from gpufc.io.layouts.own_atlases import atlas_advice
 from gpufc.io.layouts.refusals import KINDS, check_file, refuse_folder, warn_of_archives
-from gpufc.io.layouts.run_filters import select, with_label, without_concatenations
 from gpufc.io.layouts.single_scan import is_scan, main_file, single_run
-from gpufc.io.layouts.spaces import choose_spaces, in_space
 from gpufc.io.layouts.uk_biobank import biobank_runs, biobank_scan
 from gpufc.io.layouts.xcp_d import xcpd_runs, xcpd_scan
 from gpufc.io.names import split_labels

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from gpufc.errors import InputError, join_some
+from gpufc.io.layouts.choosing.run_filters import select
 from gpufc.io.layouts.folders import Folder
-from gpufc.io.layouts.run_filters import select
 from gpufc.io.names import match_label, safe_label
 from gpufc.io.runs import Run
 

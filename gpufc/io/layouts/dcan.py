@@ -9,8 +9,8 @@ from dataclasses import replace
 from gpufc.errors import join_some
 from gpufc.io.layouts import hcp
 from gpufc.io.layouts.bids_tree import asked_subjects, pipeline_root
+from gpufc.io.layouts.choosing.run_filters import select, with_parts
 from gpufc.io.layouts.folders import Folder, in_order
-from gpufc.io.layouts.run_filters import select, with_parts
 from gpufc.io.names import hemispheres, safe_label
 from gpufc.io.runs import Run
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from gpufc.errors import InputError
 from gpufc.io.layouts.bids_tree import pipeline_root, tree_runs
+from gpufc.io.layouts.choosing.run_filters import select
 from gpufc.io.layouts.folders import Folder, loose, without
-from gpufc.io.layouts.run_filters import select
 from gpufc.io.layouts.single_scan import run_in
 from gpufc.io.names import entities_of, hemispheres
 from gpufc.io.runs import SPATIAL_ENTITIES, Run

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gpufc.io.layouts.bids_tree import pipeline_root, tree_runs
+from gpufc.io.layouts.choosing.run_filters import select
 from gpufc.io.layouts.denoised_series import series_name, series_run, with_timing
 from gpufc.io.layouts.folders import Folder
 from gpufc.io.layouts.own_atlases import gathered
-from gpufc.io.layouts.run_filters import select
 from gpufc.io.layouts.single_scan import single_run
 from gpufc.io.names import entities_of
 from gpufc.io.runs import Run

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from gpufc.errors import InputError
+from gpufc.io.layouts.choosing.run_filters import select, select_folders
 from gpufc.io.layouts.folders import NO_MASK, Folder, in_order
 from gpufc.io.layouts.hcp_names import is_seven_tesla, parts_of, run_entities
-from gpufc.io.layouts.run_filters import select, select_folders
 from gpufc.io.names import hemispheres, safe_label
 from gpufc.io.runs import Run
 from gpufc.io.text import read_text

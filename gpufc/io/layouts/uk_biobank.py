@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gpufc.errors import InputError
+from gpufc.io.layouts.choosing.run_filters import select, select_folders
 from gpufc.io.layouts.folders import NO_MASK, Folder, in_order
 from gpufc.io.layouts.own_atlases import gathered
-from gpufc.io.layouts.run_filters import select, select_folders
 from gpufc.io.names import safe_label
 from gpufc.io.runs import Run
 

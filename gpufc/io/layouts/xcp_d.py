@@ -8,10 +8,10 @@ from dataclasses import replace
 from gpufc.errors import InputError
 from gpufc.io.images import open_image
 from gpufc.io.layouts.bids_tree import pipeline_root, tree_runs
+from gpufc.io.layouts.choosing.run_filters import select, with_parts, without_concatenations
 from gpufc.io.layouts.denoised_series import CUT_FRAMES, series_run, with_timing
 from gpufc.io.layouts.folders import Entities, Folder, without
 from gpufc.io.layouts.own_atlases import gathered
-from gpufc.io.layouts.run_filters import select, with_parts, without_concatenations
 from gpufc.io.layouts.single_scan import single_run
 from gpufc.io.names import entities_of, split_extension
 from gpufc.io.runs import SPATIAL_ENTITIES, Run

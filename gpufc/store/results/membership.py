@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable
 
+from gpufc.io.layouts.choosing.spaces import space_filter
 from gpufc.io.layouts.folders import plain
-from gpufc.io.layouts.spaces import space_filter
 from gpufc.io.runs import SPATIAL_ENTITIES
 from gpufc.store.results.corrections import missed_correction
 from gpufc.store.results.entries import Entry, EntryKey, source_digest

@@ -14,8 +14,8 @@ from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpufc.engine.devices import visible_gpus
-from gpufc.engine.resources import ClusterLayout
+from gpufc.engine.compute.devices import visible_gpus
+from gpufc.engine.compute.resources import ClusterLayout
 from gpufc.errors import InputError
 
 if TYPE_CHECKING:

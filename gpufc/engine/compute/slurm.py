@@ -16,8 +16,8 @@ from itertools import count, product
 from pathlib import Path
 from typing import Any
 
-from gpufc.engine.clusters import Workers, threads_of
-from gpufc.engine.resources import ComputeOptions
+from gpufc.engine.compute.clusters import Workers, threads_of
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import GpufcError, InputError
 
 _NO_DASHBOARD = "127.0.0.1:0"  # Dask always serves HTTP; here, with no pages

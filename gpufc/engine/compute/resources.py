@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from gpufc.backend import DEVICES, Backend, Gpu, get_backend, has_opened_cuda, machine
-from gpufc.engine.devices import Demand, share_gpu
+from gpufc.engine.compute.devices import Demand, share_gpu
 from gpufc.errors import InputError, check_choice
 
 PROCESS_BYTES = 330_000_000  # Python with NumPy, SciPy, Numba, Zarr and Dask loaded

@@ -18,11 +18,16 @@ from typing import Generic, TypeVar
 from threadpoolctl import threadpool_limits
 
 from gpufc.backend.faults import device_faults
-from gpufc.engine import clusters, progress
-from gpufc.engine.clusters import Workers
-from gpufc.engine.devices import DeviceChoice, choose_for_job, claim_gpu, opened
-from gpufc.engine.resources import ComputeOptions, TaskResources, plan_layout, share_of_worker
-from gpufc.engine.slurm import slurm_workers
+from gpufc.engine.compute import clusters, progress
+from gpufc.engine.compute.clusters import Workers
+from gpufc.engine.compute.devices import DeviceChoice, choose_for_job, claim_gpu, opened
+from gpufc.engine.compute.resources import (
+    ComputeOptions,
+    TaskResources,
+    plan_layout,
+    share_of_worker,
+)
+from gpufc.engine.compute.slurm import slurm_workers
 from gpufc.errors import DeviceError, GpufcError
 from gpufc.io.images.inflating import release_buffers
 

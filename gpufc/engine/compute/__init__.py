@@ -1,0 +1,1 @@
+"""Where tasks run: devices, shares of a machine, clusters and SLURM."""

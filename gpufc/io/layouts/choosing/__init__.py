@@ -1,0 +1,1 @@
+"""Which of the runs that were found are taken, and what is added to them."""
