@@ -136,7 +136,13 @@ def nested_folds(families: np.ndarray, folds: int, repeats: int, seed: int) -> l
     rng, plan = np.random.default_rng([seed, 0]), []
     for repeat in range(repeats):
         for train, test in _parts(np.arange(len(families)), assign_folds(families, folds, rng)):
-            if min(len(test), len(train) // INNER_FOLDS) < 3:
+            if len(test) >= 3 and len(train) < 3 * INNER_FOLDS:
+                raise InputError(
+                    f"{len(families)} people in {folds} folds leave {len(train)} to train on, and "
+                    f"choosing the penalty needs {3 * INNER_FOLDS}. Give more people, or more "
+                    "folds."
+                )
+            if len(test) < 3:
                 raise InputError(
                     f"{len(families)} people in {folds} folds leave under 3 in a test set, too few "
                     "for a correlation. Give more people, or fewer folds."

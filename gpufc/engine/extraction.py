@@ -33,6 +33,10 @@ from gpufc.scan.measures.regions import (
 from gpufc.store.results.entries import RunRecord
 
 Item = TypeVar("Item")
+_BEYOND_MEANS = (
+    " OUT has the run's means, but a new atlas, despiking, smoothing, eigenvariates, maps and "
+    "saved images need the scan itself."
+)
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:
@@ -111,7 +115,10 @@ class RunExtractor:
     def _read(self, variants: list[Variant]) -> None:
         source = self.source
         with self._step(variants):
-            scan = source.scan
+            try:
+                scan = source.scan
+            except InputError as error:
+                raise InputError(f"{error}{_BEYOND_MEANS if source.means else ''}") from None
         if not self._alive(variants):
             return
         needed = np.zeros(scan.geometry.size, bool)

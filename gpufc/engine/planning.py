@@ -97,6 +97,12 @@ class _Survey:
             for old in others:
                 self.replacements.add(old, variant.settings)
             todo.append(target)
+        asked = {(target.name, target.variant.key) for target in task}
+        strategies = {target.variant.strategy.name: target.variant.strategy for target in task}
+        for entry in (entry for entries in stored.values() for entry in entries.values()):
+            place = entry.name, entry.key
+            if place not in asked and place not in self.superseded:
+                self.replacements.add_bystander(entry, strategies)
         redone = {(target.variant.key.variant, run.name) for target in todo for run in target.runs}
         skipped = [(variant, row) for variant, row in done if (variant, row.run) not in redone]
         self.summary.add(skipped, skipped=True)

@@ -1,19 +1,27 @@
 """Saying which finished results a command is about to replace, and why."""
 
+import json
 import logging
 import os
 from collections import defaultdict
+from collections.abc import Mapping
+from functools import lru_cache
 
 from gpufc.engine.resuming import Inputs
 from gpufc.errors import join_some
 from gpufc.io.runs import Run
 from gpufc.io.signatures import content_digest
+from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.results.corrections import missed_correction
 from gpufc.store.results.entries import Entry
 
 log = logging.getLogger("gpufc")
 _REDONE = "Computing {count} result(s) of {label} again, since "
 _REPLACED = "This replaces {count} finished result(s) of {label}, "
+_LEFT_BEHIND = (
+    "{count} result(s) of {label} keep other settings under that strategy's name, until you ask "
+    "for them again"
+)
 
 
 class Replacements:
@@ -41,10 +49,24 @@ class Replacements:
             message = _REDONE + "their input files, or the options that describe them, have changed"
         self._names[message, f"{entry.key.atlas} {entry.key.variant}".strip()][entry.name] = None
 
+    def add_bystander(self, entry: Entry, strategies: Mapping[str, Strategy]) -> None:
+        """Note an entry that is not asked for, if its strategy's name now stands for another."""
+        stated = entry.info.get("Strategy")
+        if stated and (strategy := strategies.get(stated["name"])):
+            text = json.dumps(stated)
+            if _strategy_of(text) != strategy:
+                label = " ".join(filter(None, entry.key))
+                self._names[_LEFT_BEHIND, label][entry.name] = None
+
     def announce(self, dry_run: bool = False) -> None:
         for (message, label), names in self._names.items():
             text = message.format(count=len(names), label=label)
             log.warning("%s%s: %s.", "(Dry run) " if dry_run else "", text, join_some(names, 3))
+
+
+@lru_cache(64)
+def _strategy_of(text: str) -> Strategy:
+    return Strategy(**json.loads(text))
 
 
 def _other_source(entry: Entry, run: Run) -> str | None:

@@ -8,6 +8,8 @@ from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpufc.errors import InputError, join_some, suggest
 from gpufc.io.strategy_files import build_strategy, read_toml, to_toml
 from gpufc.scan.denoising.presets import PRESETS
@@ -74,7 +76,8 @@ def _values(key: str, given: object) -> dict[str, Any]:
         raise InputError(f"[{key}] is a table. A grid has its keys at the top, each with a list.")
     if key not in _KEYS:
         raise InputError(f"unknown key '{key}'. {suggest(str(key), _KEYS)}")
-    values = list(given) if isinstance(given, list | tuple) else [given]
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    values = list(given) if isinstance(given, list | tuple | range) else [given]
     if not values:
         raise InputError(f"{key} has no values. List some, or leave it out.")
     for value in values:

@@ -282,3 +282,19 @@ def test_people_whom_new_settings_exclude_count_as_having_them(four):
     four.run(denoise=four.strategy())
     summary = four.run(denoise=four.strategy(max_mean_fd=0.5), participant_label=["0", "1", "2"])
     assert summary.excluded == 1 and gpufc.graph(four.out, cost=0.5, workers=1).ok == 2
+
+
+def test_results_that_keep_a_names_earlier_settings_are_named(study, caplog):
+    study.run(denoise=study.strategy(base="6p"), save_denoised=True)
+    study.run(denoise=study.strategy(base="6p"))
+    assert "keep other settings" not in caplog.text
+    study.run(denoise=study.strategy(base="9p"))
+    assert "1 result(s) of run mine keep other settings" in caplog.text
+
+
+def test_a_scan_that_cannot_be_saved_later_does_not_fail_its_finished_run(study):
+    study.run()
+    drop(study.runs[0].bold)
+    assert "need the scan itself" in study.run(save_denoised=True).problems[0][2]
+    [row] = runs_table(study.out).itertuples()
+    assert row.status == "ok" and "could not be written" in row.notes

@@ -53,12 +53,25 @@ def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
             given_up = [
                 e.key.atlas for e, row in attempts if row.status == "failed" and e.pack < last
             ]
+            # So is a scan or map that could not be added to a run that had finished.
+            finished = [e.created for e, row in pairs if e.key.atlas and row.status == "ok"]
+            unsaved = [
+                row.reason
+                for e, row in attempts
+                if not e.key.atlas
+                and row.status == "failed"
+                and finished
+                and max(finished) < e.created
+            ]
+            given_up += [""] * bool(unsaved)
             rows = {e.key.atlas: row for e, row in pairs if e.key.atlas not in given_up}
             shown = worst(rows.values())
             atlas = next(atlas for atlas, row in rows.items() if row is shown)
             alike = all(row.status == shown.status for row in rows.values())
             notes = dict.fromkeys(note for row in rows.values() for note in row.notes)
-            notes |= dict.fromkeys(f"Atlas {atlas} failed earlier." for atlas in given_up)
+            notes |= dict.fromkeys(f"Atlas {atlas} failed earlier." for atlas in given_up if atlas)
+            if "" in given_up:
+                notes[" ".join(["Its whole scan or maps could not be written.", *unsaved])] = None
             yield (
                 *(shown.entities.get(entity) for entity in _ENTITIES.values()),
                 *(variant, shown.status),
