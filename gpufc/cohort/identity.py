@@ -11,7 +11,7 @@ from gpufc.errors import InputError
 from gpufc.scan.data.workspace import Frames
 
 _STRIP_PEOPLE = 256
-TILE_BYTES = 2**28
+_TILE_BYTES = 2**28
 _SUM_COLUMNS = 2**14  # summed in float32, before the parts are added in float64
 
 
@@ -45,7 +45,7 @@ def fingerprint(
     b: CohortMatrix,
     allocate: Callable[[int, int], Frames],
     shown: int,
-    tile_bytes: int = TILE_BYTES,
+    tile_bytes: int | None = None,
 ) -> Fingerprint:
     """Match people by Spearman's correlation. The matrix is kept for the first `shown` of them."""
     if a.shape[0] < 2 or a.shape[1] < 3:
@@ -53,7 +53,7 @@ def fingerprint(
             f"Fingerprinting needs 2 people with two sessions, and 3 edges that all of them have; "
             f"there are {a.shape[0]} and {a.shape[1]}."
         )
-    return identify(_similarities(a, b, allocate, tile_bytes), a.shape[0], shown)
+    return identify(_similarities(a, b, allocate, tile_bytes or _TILE_BYTES), a.shape[0], shown)
 
 
 def _similarities(

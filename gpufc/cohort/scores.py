@@ -63,7 +63,7 @@ class Scores:
         b: CohortMatrix,
         allocate: Callable[[int, int], Frames],
         shown: int,
-        tile_bytes: int = identity.TILE_BYTES,
+        tile_bytes: int | None = None,
     ) -> None:
         with self.where_supported("identification or I2C2"):
             self.fingerprint = found = identity.fingerprint(a, b, allocate, shown, tile_bytes)

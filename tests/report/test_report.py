@@ -48,9 +48,10 @@ def console(out, folder):
 def test_the_demo_in_a_browser(demo, tmp_path):
     assert console(demo, tmp_path) == ["9p,36p,baseline", "baseline,36p,9p", "0", "0", "0", "false"]
     titles = re.findall("<h2>(.*?)</h2>", (demo / "report.html").read_text())
-    assert titles[:4] == [
+    assert titles[:5] == [
         "Overview",
         "Comparing variants",
+        "Sweep of pipelines",
         "Predicting age (SVR)",
         "Testing age (fisherz)",
     ]

@@ -27,6 +27,7 @@ def x4(names):
 COLUMNS = {
     **dict.fromkeys(("none", "baseline"), ()),
     **dict.fromkeys(("36p", "36pscrub", "poly39", "hcpminimal"), x4(MOTION + TISSUES + GLOBAL)),
+    **dict.fromkeys(("linc", "abcd"), x4(MOTION + TISSUES + GLOBAL)),
     **dict.fromkeys(("27p", "neors"), x4(MOTION) + TISSUES + GLOBAL),
     "6p": MOTION,
     "9p": MOTION + TISSUES + GLOBAL,
@@ -54,8 +55,16 @@ def test_columns_of_each_preset(data, pattern):
         components = [name for name in header if described.get(name, {}).get("Mask") == mask]
         compcor += sorted(components, key=lambda name: int(name.rpartition("_")[2]))[:5]
     expected = COLUMNS | {"acompcor": compcor, "acompcorgsr": compcor + GLOBAL}
+    cosines = [name for name in header if name.startswith("cosine")]
+    combined = [name for name in header if described.get(name, {}).get("Mask") == "combined"]
+    expected |= {
+        "simple": x4(MOTION) + TISSUES + cosines,
+        "scrubbing": x4(MOTION + TISSUES) + cosines,
+        "compcor": x4(MOTION) + combined + cosines,
+    }
     confounds = read_confounds(path)
-    actual = {n: sorted(column_names(s.regressors, confounds)[0]) for n, s in PRESETS.items()}
+    presets = {n: s for n, s in PRESETS.items() if n != "aroma"}  # most tables lack its columns
+    actual = {n: sorted(column_names(s.regressors, confounds)[0]) for n, s in presets.items()}
     assert actual == {name: sorted(columns) for name, columns in expected.items()}
     assert set(expected["36p"]) <= set(header)
 
