@@ -1,5 +1,6 @@
 """runs.tsv: a row for each run and variant, rebuilt from the store."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -39,6 +40,27 @@ def records_of(entry: Entry) -> list[RunRecord]:
     return [replace(row, notes=[*row.notes, note]) for row in entry.rows]
 
 
+def _given_up(pairs: list[tuple[Entry, RunRecord]]) -> dict[str, str]:
+    """Return, by atlas, the failures that are only a note on a run; "" is for the whole scan.
+
+    They are an atlas that failed in an earlier command and was not asked for again, and a scan or
+    map that could not be added to a run that had finished.
+    """
+    attempts = [(entry.failure or entry, row) for entry, row in pairs]
+    last = max(entry.pack for entry, _ in attempts)
+    failed = [(entry, row) for entry, row in attempts if row.status == "failed"]
+    earlier = [entry.key.atlas for entry, _ in failed if entry.pack < last]
+    notes = {atlas: f"Atlas {atlas} failed earlier." for atlas in earlier if atlas}
+    finished = max(
+        (entry.created for entry, row in pairs if entry.key.atlas and row.status == "ok"),
+        default=math.inf,
+    )
+    reasons = [row.reason for e, row in failed if not e.key.atlas and e.created > finished]
+    if reasons or "" in earlier:
+        notes[""] = " ".join(["Its whole scan or maps could not be written.", *reasons])
+    return notes
+
+
 def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
     """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
     for name in store.names():
@@ -47,31 +69,13 @@ def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
             for row in records_of(entry):
                 by_atlas[row.run, key.command, key.variant].append((entry, row))
         for (run, command, variant), pairs in sorted(by_atlas.items()):
-            # An atlas that failed in an earlier command, and was not asked for again, is a note.
-            attempts = [(entry.failure or entry, row) for entry, row in pairs]
-            last = max(entry.pack for entry, _ in attempts)
-            given_up = [
-                e.key.atlas for e, row in attempts if row.status == "failed" and e.pack < last
-            ]
-            # So is a scan or map that could not be added to a run that had finished.
-            finished = [e.created for e, row in pairs if e.key.atlas and row.status == "ok"]
-            unsaved = [
-                row.reason
-                for e, row in attempts
-                if not e.key.atlas
-                and row.status == "failed"
-                and finished
-                and max(finished) < e.created
-            ]
-            given_up += [""] * bool(unsaved)
+            given_up = _given_up(pairs)
             rows = {e.key.atlas: row for e, row in pairs if e.key.atlas not in given_up}
             shown = worst(rows.values())
             atlas = next(atlas for atlas, row in rows.items() if row is shown)
             alike = all(row.status == shown.status for row in rows.values())
             notes = dict.fromkeys(note for row in rows.values() for note in row.notes)
-            notes |= dict.fromkeys(f"Atlas {atlas} failed earlier." for atlas in given_up if atlas)
-            if "" in given_up:
-                notes[" ".join(["Its whole scan or maps could not be written.", *unsaved])] = None
+            notes |= dict.fromkeys(given_up.values())
             yield (
                 *(shown.entities.get(entity) for entity in _ENTITIES.values()),
                 *(variant, shown.status),
