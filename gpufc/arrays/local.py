@@ -58,12 +58,17 @@ def despike(x: ArrayLike | Array, *, device: str | None = None) -> Array:
     return placement.answer(despiking.despike(placement.backend, series))
 
 
-def _amplitude(fractional: bool, x: Array, tr: float, band: Any, keep: Any, device: Any) -> Array:
+def _amplitude(
+    fractional: bool,
+    x: ArrayLike | Array,
+    tr: float,
+    band: tuple[float | None, float | None],
+    keep: ArrayLike | None,
+    device: str | None,
+) -> Array:
     placement = DevicePlacement.of(x, device)
-    series, checked = (
-        placement.series(x, min_frames=4),
-        Strategy(high_pass=band[0], low_pass=band[1]),
-    )
+    series = placement.series(x, min_frames=4)
+    checked = Strategy(high_pass=band[0], low_pass=band[1])
     flags = keep_flags(None if keep is None else on_host(keep), len(series))
     if flags.sum() < 4:
         raise InputError(f"keep leaves {flags.sum()} frame(s), too few for a spectrum.")

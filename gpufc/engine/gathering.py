@@ -13,7 +13,7 @@ from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.engine.extraction import grouped
 from gpufc.engine.faults import recording_outcome, writing_to
 from gpufc.engine.run_source import RunSource, ScanNeeded, steps_key
-from gpufc.errors import Excluded, InputError
+from gpufc.errors import InputError
 from gpufc.io.runs import Run
 from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import selection_settings
@@ -95,7 +95,7 @@ class MeansGatherer:
                 source.parcel_means(choice, alike[0], selection)
             if not all(means.covers(selection.keep) for means in source.facts.signals.values()):
                 for strategy in alike:
-                    with suppress(Excluded, InputError):
+                    with suppress(InputError):
                         source.fitter(strategy).fit()
 
     def _saved(
