@@ -2,6 +2,7 @@
 // Matrices are frames x series in row order, so neighbouring threads take neighbouring series.
 
 typedef long long i64;
+typedef unsigned char u8;
 
 constexpr int WARP = 32;
 

@@ -176,6 +176,12 @@ class Backend(Protocol):
     def free_bytes(self) -> int:
         """Return the memory that new arrays can take on the device."""
 
+    def extend_checksum(self, before: Array, x: Array) -> Array:
+        """Return the CRC32C of some bytes and then x's, given that of the first.
+
+        Both hold one int32, which is 0 for no bytes.
+        """
+
     def gather(self, x: Array, index: Array, out: Array) -> None:
         """Write ``x[:, index]`` into out, of x's dtype. The int64 index is within bounds."""
 

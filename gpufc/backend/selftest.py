@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
 
+import google_crc32c
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -51,6 +52,7 @@ def self_test(backend: Backend, svr: bool = False) -> list[Check]:
     """
     operations: list[tuple[str, Callable[[Backend, np.random.Generator], _Cases], float]] = [
         ("transfer", _transfers, 0.0),
+        ("checksum", _checksums, 0.0),
         ("gather", _gathers, 0.0),
         ("range", _ranges, 0.0),
         ("tracking", _tracked, 1e-4),
@@ -140,6 +142,15 @@ def _transfers(backend: Backend, rng: np.random.Generator) -> _Cases:
     # Each block is let go at once, so that its memory is used again while work is queued.
     doubled = [block + block for block in backend.stream(blocks)]
     yield "stream", np.vstack([backend.download(x) for x in doubled]), 2 * np.vstack(blocks)
+
+
+def _checksums(backend: Backend, rng: np.random.Generator) -> _Cases:
+    crc, seen = backend.xp.zeros(1, np.int32), b""
+    for size, dtype in ((3, np.uint8), (0, np.float32), (33_333, np.int16), (256, np.float32)):
+        x = rng.integers(256, size=size).astype(dtype)
+        crc, seen = backend.extend_checksum(crc, backend.upload(x)), seen + x.tobytes()
+        expected = np.array([google_crc32c.value(seen)])
+        yield f"{len(seen)} bytes", backend.download(crc).view(np.uint32), expected
 
 
 def _gathers(backend: Backend, rng: np.random.Generator) -> _Cases:

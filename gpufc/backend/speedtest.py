@@ -43,6 +43,7 @@ def _operations(backend: Backend) -> Iterator[tuple[str, Callable[[], object]]]:
     blocks = np.array_split(host, 20)
     yield f"upload {size}", lambda: [block.copy() for block in backend.stream(blocks)]
     yield f"download {size}", lambda: backend.download(x.copy())
+    yield "checksum", partial(backend.extend_checksum, xp.zeros(1, np.int32), x)
     index = backend.upload(np.arange(0, SERIES, 2))
     half = xp.empty((FRAMES, len(index)), np.float32)
     yield "gather half of it", partial(backend.gather, x, index, half)

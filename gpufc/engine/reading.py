@@ -9,9 +9,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gpufc.backend import Array, Backend, get_backend
+from gpufc.backend.checksums import Checksum
 from gpufc.backend.interface import Staging
 from gpufc.engine.compute.resources import TaskResources
-from gpufc.errors import InputError
+from gpufc.errors import DeviceError, InputError
 from gpufc.io.images.inflating import release_buffers
 from gpufc.io.opened_scan import Scan
 from gpufc.io.opening import open_run
@@ -112,17 +113,36 @@ def _frames(
     scan: Scan, backend: Backend, slices: snapshot.MeanSlices | None, most_bytes: int
 ) -> Iterator[Array]:
     """Yield the scan's blocks on a device. A store's go straight into its staging buffers."""
+    stated = Checksum() if scan.is_raw and backend.name != "cpu" else None
 
     def read(staging: Staging) -> Iterator[np.ndarray]:
         for block in (
-            scan.read_into(staging) if scan.read_into else scan.read(masked_elements(scan))
+            scan.read_into(staging, stated) if scan.read_into else scan.read(masked_elements(scan))
         ):
             if slices:
                 slices.add(block)
             step = max(most_bytes // (4 * block.shape[1]), 1)
             yield from (block[top : top + step] for top in range(0, len(block), step))
 
-    return _as_float32(scan, backend, backend.stream_into(read))
+    blocks = backend.stream_into(read)
+    return _as_float32(scan, backend, _checked(scan, backend, blocks, stated) if stated else blocks)
+
+
+def _checked(
+    scan: Scan, backend: Backend, blocks: Iterator[Array], stated: Checksum
+) -> Iterator[Array]:
+    """Check a store's values where they arrive, which covers the copy to the device too."""
+    crc = backend.xp.zeros(1, np.int32)
+    for block in blocks:
+        crc = backend.extend_checksum(crc, block)
+        yield block
+    if not stated.matches(backend.download(crc)):
+        for _ in scan.read(masked_elements(scan)):  # raises, and names the chunk, if it is damaged
+            pass
+        raise DeviceError(
+            f"The values of {scan.sources[0]} are whole in the store, and changed on their way to "
+            "the GPU. Check the node with `gpufc doctor`, or pass --device cpu."
+        )
 
 
 def _as_float32(scan: Scan, backend: Backend, blocks: Iterator[Array]) -> Iterator[Array]:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from gpufc.backend.checksums import Checksum
 from gpufc.backend.interface import Staging
 from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.confounds import Confounds
@@ -47,4 +48,6 @@ class Scan:
     # Where the file is compressed: inflates it whole if that fits in some bytes, and reads that.
     inflate: Callable[[int], AbstractContextManager[Reader | None]] | None = None
     # Where all of the mask can be read without a copy: like `read`, but into the caller's buffers.
-    read_into: Callable[[Staging], Iterator[np.ndarray]] | None = None
+    # Given a checksum, it checks no value itself, and leaves there what all must add up to.
+    read_into: Callable[[Staging, Checksum | None], Iterator[np.ndarray]] | None = None
+    is_raw: bool = False  # `read_into` gives the stored bytes, so that a checksum can be left open

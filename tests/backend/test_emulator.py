@@ -127,6 +127,7 @@ def test_the_self_test_launches_every_instantiation(cupy):
 
 
 WRONG_SIGNS = {
+    "checksum.cu": ("? ~*before", "? -*before"),
     "concordance.cu": ("squares += (double)", "squares -= (double)"),
     "despike.cu": ("value -= residual", "value += residual"),
     "connectome.cu": ("value = atanh(value)", "value = -atanh(value)"),

@@ -10,10 +10,10 @@ import numpy as np
 METHODS = {
     **dict.fromkeys(("sum", "mean"), "axis dtype keepdims"),
     **dict.fromkeys(("max", "min", "any", "all", "argmax"), "axis keepdims"),
-    **dict.fromkeys(("copy", "ravel", "reshape", "transpose", "fill"), ""),
+    **dict.fromkeys(("copy", "ravel", "reshape", "transpose", "fill", "view"), ""),
     "astype": "copy order",
 }
-_VIEWS = ("getitem", "transpose", "reshape", "ravel", "diagonal")
+_VIEWS = ("getitem", "transpose", "reshape", "ravel", "diagonal", "view")
 _BINARY = "add sub mul truediv floordiv pow matmul and or xor"
 
 # What a real device would be asked: bytes "up" and "down", "waits" of the host for the device, and

@@ -246,6 +246,7 @@ T __shfl_xor_sync(unsigned mask, T value, int flip) {
 template <typename T>
 T atomicAdd(T* place, T value) { return std::exchange(*place, *place + value); }
 
+inline int atomicXor(int* place, int value) { return std::exchange(*place, *place ^ value); }
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline float __int_as_float(int x) { return emulator::bits<float>(x); }
 inline double __longlong_as_double(long long x) { return emulator::bits<double>(x); }

@@ -16,6 +16,8 @@ from gpufc.engine.compute.resources import ComputeOptions, plan_layout
 from gpufc.engine.compute.scheduling import execute
 from gpufc.scan.data.workspace import Workspace
 from gpufc.store.scratch import FrameAllocator
+from gpufc.store.zarr import shards
+from gpufc.store.zarr.location import Location
 from tests import emulator, oracles
 from tests.emulator import kernels
 from tests.studies import Study, runs_table
@@ -141,12 +143,37 @@ def test_a_store_goes_straight_into_pinned_buffers(memory, study, monkeypatch):
         send(stage, block)
 
     in_place = []
-    monkeypatch.setattr("gpufc.store.zarr.shards.CHUNK_BYTES", 2**15)
+    monkeypatch.setattr(shards, "CHUNK_BYTES", 2**15)
     gpufc.ingest(study.root, store := study.folder / "scans.zarr", workers=1)
     monkeypatch.setattr(transfer._Stage, "send", send)
     monkeypatch.setattr("gpufc.backend.reducing.track_frames", None)
+    checked, crc32c = [], shards.crc32c
+    monkeypatch.setattr(shards, "crc32c", lambda x: checked.append(len(x)) or crc32c(x))
     assert study.run(input=store, device="cuda").ok and in_place and all(in_place)
+    assert checked and 29 * 280 * 4 not in checked  # which is a chunk of values
+    assert shards.StoredArray(Location.of(next(store.rglob("bold"))))._rows == 29
     oracles.assert_within_sd(study.results.series("sub-01"), study.runs[0].expected())
+
+
+@pytest.mark.parametrize("place", [0, 100_001, -200])  # the last is in the last chunk's padding
+def test_the_device_finds_a_flipped_bit_in_a_store(place, memory, study, monkeypatch):
+    monkeypatch.setattr(shards, "CHUNK_BYTES", 2**15)
+    gpufc.ingest(study.root, store := study.folder / "scans.zarr", workers=1)
+    content = bytearray((shard := next(store.rglob("bold/0.0"))).read_bytes())
+    content[place] ^= 1
+    shard.write_bytes(content)
+    assert "fails its checksum" in study.run(input=store, device="cuda").problems[0][2]
+
+
+def test_a_bit_that_flips_on_its_way_is_the_devices_fault(memory, study, monkeypatch):
+    def receive(stage, receive=transfer._Stage.receive):
+        (array := receive(stage))[0, 0] += 1
+        return array
+
+    gpufc.ingest(study.root, store := study.folder / "scans.zarr", workers=1)
+    monkeypatch.setattr(transfer._Stage, "receive", receive)
+    with pytest.raises(gpufc.DeviceError, match="whole in the store"):
+        study.run(input=store, device="cuda")
 
 
 def test_tiles_fill_the_multiprocessors():
@@ -181,5 +208,5 @@ def test_the_doctor_times_each_operation(asked, memory, monkeypatch, capsys):
         monkeypatch.setattr(speedtest, name, value)
     app(["doctor", "--speed", "--device", asked], standalone_mode=False)
     rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if "| " in line]
-    assert len(rows) == 17 and {len(row) for row in rows} == {2 if asked == "cpu" else 4}
+    assert len(rows) == 18 and {len(row) for row in rows} == {2 if asked == "cpu" else 4}
     assert all(float(row[1]) >= 0 for row in rows[2:])

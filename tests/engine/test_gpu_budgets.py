@@ -13,7 +13,7 @@ BUDGETS = {
     "run": (8, 2, 2, 83, 5),
     "a second strategy": (8, 2, 2, 39, 5),
     "eigenvariates": (18, 25, 11, 379, 22),
-    "run from a store": (10, 10, 8, 309, 22),
+    "run from a store": (11, 12, 9, 310, 22),
     "smoothed seed maps": (20, 51, 11, 437, 11),
     "dense connectome": (8, 46, 8, 306, 321),
     "lag between parcels": (8, 43, 3, 83, 1),

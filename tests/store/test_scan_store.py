@@ -56,7 +56,7 @@ def check_round_trip(store, run):
     assert found == Run(ENTITIES, str(store), run.form, stored=True)
     assert stored_signature(store, NAME) == "first"
     back = open_scan(found)
-    readers = dict.fromkeys(["read", "read_series", "read_into", "inflate"])
+    readers = dict.fromkeys(["read", "read_series", "read_into", "is_raw", "inflate"])
     np.testing.assert_equal(asdict(replace(back, **readers)), asdict(replace(scan, **readers)))
     elements = np.arange(scan.geometry.size) if scan.mask is None else scan.mask
     for some in (elements, elements[1::3]):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from gpufc.backend import interface, machine, reducing
@@ -41,6 +42,10 @@ class CpuBackend:
 
     def free_bytes(self) -> int:
         return machine.memory_bytes()
+
+    def extend_checksum(self, before: np.ndarray, x: np.ndarray) -> np.ndarray:
+        crc = google_crc32c.extend(int(before.view(np.uint32)[0]), x.reshape(-1).view(np.uint8))
+        return np.array([crc], np.uint32).view(np.int32)
 
     def gather(self, x: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
         def work(start: int, stop: int) -> None:

@@ -1,10 +1,12 @@
 """The `Backend` of a GPU. Work is queued on the caller's current stream."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpufc.backend.checksums import byte_powers
 from gpufc.backend.cuda import lags, memory, transfer
 from gpufc.backend.cuda.denoise import denoise
 from gpufc.backend.cuda.despike import despike
@@ -27,6 +29,7 @@ _WEIGHTS_PER_THREAD = 8  # at least this many, to outweigh adding up the team's 
 _CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
 _PICKS_PER_BLOCK = 8  # as in partial.cu
 _BATCH_VALUES = 2**18  # for each multiprocessor, which is enough to hide the launches
+_CHECKSUM_THREADS, _CHECKSUM_BYTES = 256, 2**16  # of a block, as in checksum.cu
 _CONCORDANCE_THREADS = 128  # as in concordance.cu
 _KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
 
@@ -57,6 +60,26 @@ class CudaBackend:
 
     def free_bytes(self) -> int:
         return memory.free_bytes(self.xp)
+
+    @cached_property
+    def _byte_powers(self) -> Array:
+        return self.upload(np.array(byte_powers(), np.uint32).view(np.int32))
+
+    def extend_checksum(self, before: Array, x: Array) -> Array:
+        if not x.size:
+            return before
+        out = self.xp.full(1, -1, np.int32)
+        self._gpu.launch(
+            "extend_checksum",
+            grid=pieces(x.nbytes, _CHECKSUM_BYTES),
+            block=_CHECKSUM_THREADS,
+            bytes=x.reshape(-1).view(np.uint8),
+            n=x.nbytes,
+            powers=self._byte_powers,
+            before=before,
+            out=out,
+        )
+        return out
 
     def gather(self, x: Array, index: Array, out: Array) -> None:
         if out.size:

@@ -24,6 +24,7 @@ _DTYPES: dict[str, type[np.number]] = {
     "double": np.float64,
     "int": np.int32,
     "i64": np.int64,
+    "u8": np.uint8,
 }
 _CTYPES = {np.dtype(dtype): ctype for ctype, dtype in _DTYPES.items()}
 

@@ -42,6 +42,9 @@ class Kernel:
 
 _ALL = (
     Kernel(
+        "extend_checksum", "checksum.cu", "u8* bytes, i64 n, int* powers, int* before, int* out"
+    ),
+    Kernel(
         "widen_range",
         "range.cu",
         "float* x, i64 series, i64* rows, i64 n_rows, float* low, float* high",

@@ -10,6 +10,7 @@ from os import PathLike
 import numpy as np
 
 from gpufc.backend import get_backend
+from gpufc.backend.checksums import Checksum
 from gpufc.backend.interface import Staging
 from gpufc.errors import InputError
 from gpufc.io import limits
@@ -177,6 +178,7 @@ def open_stored(run: Run) -> Scan:
         intercept=record.intercept,
         read=partial(_read, group, record.signature, bold, mask),
         read_into=partial(_chunks, group, record.signature, bold),
+        is_raw=not bold.is_compressed,
         anatomy=unpack_anatomy(names, whole := partial(_whole, group), group.path),
         atlas=partial(unpack_atlas, record.atlas, whole, geometry.size) if record.atlas else None,
     )
@@ -216,9 +218,13 @@ def _read(
 
 
 def _chunks(
-    group: Location, signature: str, bold: StoredArray, staging: Staging | None = None
+    group: Location,
+    signature: str,
+    bold: StoredArray,
+    staging: Staging | None = None,
+    unchecked: Checksum | None = None,
 ) -> Iterator[np.ndarray]:
     with _reading(group):
-        yield from bold.chunks(staging=staging)
+        yield from bold.chunks(staging=staging, unchecked=unchecked)
         if _record(group).signature != signature:
             raise InputError(f"{group.path} was ingested again while it was read. Try again.")

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from google_crc32c import value as crc32c
 
+from gpufc.backend.checksums import Checksum
 from gpufc.backend.interface import Staging
 from gpufc.io import limits
 from gpufc.store.zarr.location import Location
@@ -137,9 +138,9 @@ class StoredArray:
         self.shape = tuple(metadata["shape"])
         self.dtype = np.dtype(metadata["data_type"])
         self._rows = sharding["chunk_shape"][0]
-        self._compressed = len(sharding["codecs"]) == 3
+        self.is_compressed = len(sharding["codecs"]) == 3
         self._shard = shard_of(array, len(self.shape))
-        expected = _layout(list(self.shape), self.dtype, self._rows, self._compressed)
+        expected = _layout(list(self.shape), self.dtype, self._rows, self.is_compressed)
         if any(metadata[key] != value for key, value in expected.items()):
             raise ValueError(f"{array.path} is not chunked and encoded as gpufc writes it")
         if self.dtype.kind not in "iuf" or not 0 < self._rows <= self.shape[0]:
@@ -162,21 +163,30 @@ class StoredArray:
         return out
 
     def chunks(
-        self, first: int = 0, stop: int | None = None, staging: Staging | None = None
+        self,
+        first: int = 0,
+        stop: int | None = None,
+        staging: Staging | None = None,
+        unchecked: Checksum | None = None,
     ) -> Iterator[np.ndarray]:
-        """Yield the rows chunk by chunk: in one buffer, which may be changed, or in `staging`."""
+        """Yield the rows chunk by chunk: in one buffer, which may be changed, or in `staging`.
+
+        The check of an array that is read whole, and is not compressed, can be left `unchecked`.
+        """
         stop = self.shape[0] if stop is None else stop
         starts = range(0, self.shape[0], self._rows)
         size = self._shard.size()
         shape = self._rows, *self.shape[1:]
         raw_bytes = math.prod(shape) * self.dtype.itemsize
         # Blosc adds at most its header of 16 bytes.
-        min_bytes, max_bytes = (16, raw_bytes + 16) if self._compressed else (raw_bytes, raw_bytes)
+        min_bytes, max_bytes = (
+            (16, raw_bytes + 16) if self.is_compressed else (raw_bytes, raw_bytes)
+        )
         index_start = size - 16 * len(starts) - 4
         if index_start < 0:
             raise ValueError(f"{self._shard.path} is truncated")
         buffer = np.empty(max_bytes, np.uint8)
-        unpacked: np.ndarray = np.empty(raw_bytes, np.uint8) if self._compressed else buffer
+        unpacked: np.ndarray = np.empty(raw_bytes, np.uint8) if self.is_compressed else buffer
         with self._shard.reader() as file:
             index = np.empty(16 * len(starts), np.uint8)
             index = self._checked(file, index_start, index).view("<u8")
@@ -186,19 +196,30 @@ class StoredArray:
                 if not min_bytes <= length - 4 <= max_bytes or offset + length > index_start:
                     raise ValueError(f"{self._shard.path} lacks the chunk at row {start}")
                 unpacked = staging(raw_bytes) if staging else unpacked
-                room = buffer[: length - 4] if self._compressed else unpacked
-                content = self._checked(file, offset, room)
-                if self._compressed:
+                room = buffer[: length - 4] if self.is_compressed else unpacked
+                content = self._checked(file, offset, room, unchecked)
+                if self.is_compressed:
                     if int.from_bytes(content[4:8].tobytes(), "little") != raw_bytes:
                         raise ValueError(f"{self._shard.path} has a chunk of the wrong size")
                     _blosc().decode(content, out=unpacked)
                 chunk = unpacked.view(self.dtype.newbyteorder("<")).reshape(shape)
+                if unchecked:
+                    unchecked.padding = chunk[stop - start :].tobytes()
                 yield chunk[max(first - start, 0) : stop - start].astype(self.dtype, copy=False)
 
-    def _checked(self, file: BufferedReader, offset: int, content: np.ndarray) -> np.ndarray:
+    def _checked(
+        self,
+        file: BufferedReader,
+        offset: int,
+        content: np.ndarray,
+        unchecked: Checksum | None = None,
+    ) -> np.ndarray:
         """Fill an array of bytes, which their checksum follows."""
         file.seek(offset)
         whole = file.readinto(content.data) == len(content)
-        if not whole or file.read(4) != crc32c(content).to_bytes(4, "little"):
+        stated = int.from_bytes(file.read(4), "little")
+        if whole and unchecked:
+            unchecked.add(stated, len(content))
+        elif not whole or stated != crc32c(content):
             raise ValueError(f"{self._shard.path} fails its checksum at byte {offset}")
         return content
