@@ -12,8 +12,8 @@ import gpufc
 from benchmarks.harness import Bench, Result, Timing, agree, timed
 from benchmarks.plain import svr_loop
 from gpufc.backend.machine import cores
-from gpufc.cohort import krr
 from gpufc.cohort.permutations import permutation
+from gpufc.cohort.prediction import krr
 from gpufc.io.atlases.label_names import make_parcels
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.atomic import atomic_folder

@@ -1,7 +1,9 @@
 """The errors that users see. Each message names the file, the cause and the remedy."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral, Real
 
 
 class GpufcError(Exception):
@@ -44,3 +46,15 @@ def check_choice(option: str, value: str, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
         raise InputError(f"Unknown {option} '{value}'. {suggest(str(value), choices)}")
+
+
+def check_count(option: str, value: object, least: int) -> None:
+    if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+        raise InputError(f"--{option} must be a whole number from {least} up, not {value!r}.")
+
+
+def check_size(option: str, value: object, may_be_zero: bool = False) -> None:
+    is_number = isinstance(value, Real) and 0 <= float(value) < math.inf
+    if value is not None and not (is_number and (value or may_be_zero)):
+        least = "from 0 up" if may_be_zero else "above 0"
+        raise InputError(f"--{option} must be a number {least}, not {value!r}.")

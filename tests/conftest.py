@@ -99,3 +99,12 @@ def abide(data, tmp_path_factory):
     with np.errstate(invalid="ignore", divide="ignore"):
         edges = np.array([fisherz(x)[np.triu_indices(200, 1)] for x in series.values()])
     return out, table, edges, pd.read_csv(table).set_index("FILE_ID").loc[list(series)]
+
+
+@pytest.fixture(scope="session")
+def six_sites(data):
+    """ABIDE's six sites, on every second region: each person's edges, and their phenotypes."""
+    from benchmarks.abide import fisherz, series_and_people
+
+    series, people = series_and_people(data)
+    return fisherz(x[:, ::2] for x in series.values()), people

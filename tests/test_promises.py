@@ -19,7 +19,7 @@ import zarr
 import gpufc
 from gpufc.cli import app
 from gpufc.cohort.identity import Fingerprint
-from gpufc.cohort.linear import LinearTest
+from gpufc.cohort.inference.linear import LinearTest
 from gpufc.cohort.motion import QcFc
 from gpufc.scan.denoising.presets import PRESETS
 from gpufc.scan.denoising.strategy import KEYS

@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpufc.arrays.devices import DevicePlacement
 from gpufc.arrays.people import as_rows
-from gpufc.cohort import krr, svr
-from gpufc.cohort.edge_selection import EdgeFilters
-from gpufc.cohort.folds import assign_folds
+from gpufc.cohort.prediction import krr, svr
+from gpufc.cohort.prediction.edge_selection import EdgeFilters
+from gpufc.cohort.prediction.folds import assign_folds
 from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError
 
@@ -51,13 +51,17 @@ class EdgeSVR(_OnEdges):
     ----------
     kernel : {"linear", "quadratic", "cubic", "rbf"}, default="linear"
         With k edges, these are x.y / k, (1 + x.y / k)^2, (1 + x.y / k)^3 and
-        exp(-sum((x - y)^2) / (16 k)).
+        exp(-sum((x - y)^2) / (kernel_width^2 k)).
     features : int, default=500
         How many edges to keep, by their absolute correlation with the target. If there are fewer,
         all that vary are kept.
     device : {"auto", "cpu", "cuda"}, optional
         Where to fit; by default, on the CPU. On a GPU, cuML does the fit. `predict` always uses
         the CPU.
+    svr_c, svr_epsilon : float, optional
+        C and epsilon, in the target's unit, in place of those from its interquartile range.
+    kernel_width : float, default=4.0
+        The width of the "rbf" kernel.
 
     Attributes
     ----------
@@ -88,11 +92,21 @@ class EdgeSVR(_OnEdges):
     """
 
     def __init__(
-        self, kernel: str = "linear", features: int = 500, device: str | None = None
+        self,
+        kernel: str = "linear",
+        features: int = 500,
+        device: str | None = None,
+        *,
+        svr_c: float | None = None,
+        svr_epsilon: float | None = None,
+        kernel_width: float = svr.KERNEL_WIDTH,
     ) -> None:
         self.kernel = kernel
         self.features = features
         self.device = device
+        self.svr_c = svr_c
+        self.svr_epsilon = svr_epsilon
+        self.kernel_width = kernel_width
 
     @fill_doc
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
@@ -128,8 +142,9 @@ class EdgeSVR(_OnEdges):
         X, y = self._checked_training_data(X, y)
         [hyperparameters] = svr.cells([self.kernel], [self.features])
         backend = DevicePlacement.of(X, self.device).backend
+        solver = svr.Solver("auto", self.svr_c, self.svr_epsilon, self.kernel_width).checked()
         self._model = svr.fit_model(
-            backend, backend.upload(X), y, hyperparameters, EdgeFilters(), "auto"
+            backend, backend.upload(X), y, hyperparameters, EdgeFilters(), solver
         )
         self.edges_ = self._model.edges
         self.weights_ = self._model.weights

@@ -2,6 +2,7 @@
 
 import sys
 from functools import cache
+from importlib.util import find_spec
 from weakref import WeakSet
 
 from gpufc.backend.interface import Array, Backend, Denoiser, Gpu, LagSearch, Sparse, ZeroPhase
@@ -22,6 +23,7 @@ __all__ = [
     "device_of",
     "find_gpus",
     "get_backend",
+    "has_cuml",
     "has_opened_cuda",
 ]
 
@@ -54,6 +56,11 @@ def check_cuml() -> None:
     from gpufc.backend.cuda.svr import import_svr
 
     import_svr(get_backend("cuda").xp)
+
+
+def has_cuml() -> bool:
+    """Tell whether cuML is installed, without importing it, which may make a context."""
+    return find_spec("cuml") is not None
 
 
 def has_opened_cuda() -> bool:

@@ -88,3 +88,15 @@ def plain_despike(x: np.ndarray, basis: np.ndarray) -> np.ndarray:
     knee, reach = interface.SPIKE_KNEE, interface.SPIKE_REACH
     squashed = np.sign(s) * (knee + reach * np.tanh((np.abs(s) - knee) / reach))
     return np.where(np.abs(s) > knee, fit + sigma * squashed, x)
+
+
+def plain_shuffled(
+    y: np.ndarray, lacks: np.ndarray, basis: np.ndarray, tested: int, move: np.ndarray
+) -> float:
+    """Return the signed root of what the last columns explain, over what all of them leave."""
+    places = move[~lacks]
+    while lacks[places].any():
+        places = np.where(lacks[places], move[places], places)
+    beta, [left], *_ = np.linalg.lstsq(basis[places], y[~lacks])
+    [before] = np.linalg.lstsq(basis[places, :-tested], y[~lacks])[1]
+    return np.sqrt(before / left - 1) * (np.sign(beta[-1]) if tested == 1 else 1)

@@ -146,6 +146,32 @@ class LagSearch:
 SAME_SERIES_R = 1 - 1e-5
 
 
+class ResidualTile(NamedTuple):
+    """Some values of a linear model, ready to be shuffled. All is on the device.
+
+    Values that the same people lack have one pattern; no one lacks those of pattern 0.
+    """
+
+    residuals: Array  # people x values, float32: of unit norm, and 0 for those who lack one
+    patterns: Array  # int32, of each value
+    absent: Array  # patterns x people, uint8
+    whiteners: Array  # patterns x rank x rank, float32; see `Backend.shuffled_statistics`
+    ratios: Array  # float32, of each value: its error's degrees of freedom over the test's
+
+
+class Shuffles(NamedTuple):
+    """Some permutations, or some flips of sign, of a linear model. All arrays are on the device."""
+
+    basis: Array  # people x rank, float32, orthonormal
+    tested: int  # how many of its columns, the last ones, are tested
+    shuffled: Array  # people x (rank x shuffles), float32: the row that each person meets
+    moves: Array  # people x shuffles, int32: that row's number. It has no rows for flips
+    origins: Array  # the inverse of `moves`
+
+
+LEAST_UNEXPLAINED = 1e-7  # share of a shuffled value, which float32 cannot tell from none
+
+
 class Backend(Protocol):
     """A device. One instance may be used from several threads at once."""
 
@@ -268,6 +294,15 @@ class Backend(Protocol):
         frames, `targets` float64 targets x frames, and `bases` float64 bases x Q x frames. A
         basis's rows are orthonormal or zero, and a target has unit norm and is orthogonal to its
         basis. The result is NaN for a series that lies within its basis.
+        """
+
+    def shuffled_statistics(self, tile: ResidualTile, shuffles: Shuffles) -> Array:
+        """Return float32 values x shuffles: t for one tested column, and else the root of F.
+
+        Someone who meets the row of an absent person moves on, as that one does, until the row is
+        a present person's. That permutes each value among those who have it. With u the product of
+        the rows met and the residuals, and v = whitener @ u, F is ratio |v[-tested:]|^2 /
+        (1 - |v|^2). A whitener is lower triangular, and makes the present rows orthonormal.
         """
 
     def fit_svr(

@@ -17,12 +17,15 @@ from gpufc.backend.definitions import (
     plain_despike,
     plain_eigenvariates,
     plain_lags,
+    plain_shuffled,
 )
 from gpufc.backend.interface import (
     MAX_SECTIONS,
     Backend,
     Denoiser,
     LagSearch,
+    ResidualTile,
+    Shuffles,
     Sparse,
     VoxelState,
     ZeroPhase,
@@ -65,6 +68,7 @@ def self_test(backend: Backend, svr: bool = False) -> list[Check]:
         ("partial correlations", _partial_correlations, 1e-9),
         ("ranks", _ranks, 0.0),
         ("rank sums", _rank_sums, 0.0),
+        ("shuffled tests", _shuffled_tests, 1e-4),
         ("invert", _inverses, 1e-9),
     ]
     if svr:
@@ -287,6 +291,36 @@ def _ranks(backend: Backend, rng: np.random.Generator) -> _Cases:
     x = rng.normal(0, 5, (7, 301)).round(1).astype(np.float32)  # with ties, and zeros of each sign
     expected = np.sign(x[:, :, None] - x[:, None]).sum(axis=2) / 2
     yield "with ties", backend.download(backend.ranks(backend.upload(x))), expected
+
+
+def random_shuffles(
+    backend: Backend, rng: np.random.Generator, basis: np.ndarray, tested: int, count: int
+) -> Shuffles:
+    moves = np.argsort(rng.random((len(basis), count)), axis=0).astype(np.int32)
+    basis = basis.astype(np.float32)
+    shuffled = basis[moves].transpose(0, 2, 1).reshape(len(basis), -1)
+    arrays = shuffled, moves, np.argsort(moves, axis=0).astype(np.int32)
+    return Shuffles(backend.upload(basis), tested, *map(backend.upload, arrays))
+
+
+def _shuffled_tests(backend: Backend, rng: np.random.Generator) -> _Cases:
+    basis, absent = np.linalg.qr(rng.standard_normal((23, 4)))[0], rng.random((3, 23)) < 0.3
+    absent[0], patterns = False, np.arange(7, dtype=np.int32) % 3
+    whiteners = [np.linalg.inv(np.linalg.cholesky(basis[~a].T @ basis[~a])) for a in absent]
+    residuals = rng.standard_normal((23, 7)) * ~absent[patterns].T
+    residuals /= np.linalg.norm(residuals, axis=0)
+    ratios = np.arange(1, 8, dtype=np.float32)
+    arrays = residuals.astype("f4"), patterns, absent.astype("u1"), np.array(whiteners, "f4")
+    tile = ResidualTile(*map(backend.upload, (*arrays, ratios)))
+    for tested in (1, 2):
+        shuffles = random_shuffles(backend, rng, basis, tested, 21)
+        moves = backend.download(shuffles.moves)
+        expected = [
+            [plain_shuffled(y, lacks, basis, tested, move) for move in moves.T]
+            for y, lacks in zip(residuals.T, absent[patterns], strict=True)
+        ]
+        actual = backend.download(backend.shuffled_statistics(tile, shuffles))
+        yield f"{tested} tested", actual, np.sqrt(ratios)[:, None] * expected
 
 
 def _inverses(backend: Backend, rng: np.random.Generator) -> _Cases:

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from gpufc.backend.interface import Backend, LagSearch, Sparse, VoxelState
-from gpufc.backend.selftest import random_denoiser
+from gpufc.backend.interface import Backend, LagSearch, ResidualTile, Sparse, VoxelState
+from gpufc.backend.selftest import random_denoiser, random_shuffles
 
 FRAMES, SERIES = 600, 64_000
 _SECONDS_EACH = 1.5  # after which an operation is not repeated
@@ -73,5 +73,9 @@ def _operations(backend: Backend) -> Iterator[tuple[str, Callable[[], object]]]:
     rows = backend.upload(host[: FRAMES // 6])
     yield f"ranks of {len(rows)} x {SERIES:,}", partial(backend.ranks, rows)
     yield f"product of {few:,} x {SERIES // 2:,} series", lambda: some.T @ half
+    shuffles = random_shuffles(backend, rng, basis.T, 1, 128)
+    whole = np.zeros(few, "i4"), np.zeros((1, FRAMES), "u1"), np.eye(6, dtype="f4")[None]
+    tile = ResidualTile(some / FRAMES, *map(backend.upload, (*whole, np.ones(few, "f4"))))
+    yield f"128 permutations of {few:,} tests", partial(backend.shuffled_statistics, tile, shuffles)
     square = backend.upload(np.eye(few // 2) + rng.random((few // 2, few // 2)) / few)
     yield f"inverse of {few // 2:,} x {few // 2:,}", partial(backend.invert, square)

@@ -67,7 +67,8 @@ def show(name: str, result: Any, arguments: dict[str, Any], unprinted: Sequence[
     elif isinstance(result, Path):
         print(f"Wrote {result}")
     else:
-        frame(result, out, [column for column in result if column not in unprinted])
+        filled = result.columns[result.notna().any()]
+        frame(result, out, [column for column in filled if column not in unprinted])
 
 
 def conclude(summary: Summary, dry_run: bool = False) -> None:

@@ -1,6 +1,7 @@
 """Means that pass over undefined values."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -12,6 +13,17 @@ def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
         total = total + np.where(np.isnan(array), 0, array.astype(float))
         count = count + ~np.isnan(array)
     return total / np.where(count, count, np.nan)
+
+
+def within_people(
+    rows: Iterable[np.ndarray], person: np.ndarray, centred: bool
+) -> Iterator[np.ndarray]:
+    """Yield each person's rows less their mean, or else that mean. `person` ascends."""
+    rows = iter(rows)
+    for count in np.bincount(person):
+        own = np.array(list(islice(rows, count)))
+        mean = defined_mean(own)
+        yield from own - mean if centred else [mean]
 
 
 def mean_by_network(values: np.ndarray, networks: Sequence[str]) -> dict[str, np.ndarray]:

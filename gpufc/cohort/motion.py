@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from gpufc.cohort.linear import dependent_columns, fit_columns, spread_over
+from gpufc.cohort.inference.linear import Design, dependent_columns, fdr, fit_columns, spread_over
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 
@@ -39,16 +39,16 @@ class QcFc:
 def qcfc(
     rows: CohortMatrix, fd: np.ndarray, covariates: np.ndarray, distances: np.ndarray | None
 ) -> QcFc:
-    r, df = motion_correlations(rows, fd, covariates)
+    r, df, _ = motion_correlations(rows, fd, covariates)
     scores = qcfc_scores(r, df, distances)
     summary = {name: scores[f"qcfc_{name}"] for name in ("median", "share", "share_fdr")}
-    return QcFc(r, _p_values(r, df), distance_dependence=scores["distance_dependence"], **summary)
+    return QcFc(r, p_values(r, df), distance_dependence=scores["distance_dependence"], **summary)
 
 
 def motion_correlations(
     rows: CohortMatrix, fd: np.ndarray, covariates: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """Return each edge's partial correlation with mean FD, and its degrees of freedom."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each edge's partial correlation with mean FD, its df, and its number of people."""
     nuisance = np.column_stack([np.ones(len(fd)), covariates])
     if missing := np.count_nonzero(~np.isfinite(fd)):
         raise InputError(f"{missing} of {len(fd)} people have no mean FD.")
@@ -56,13 +56,14 @@ def motion_correlations(
         raise InputError(f"QC-FC needs at least {least} people, and has {len(fd)}.")
     if dependent_columns(np.column_stack([nuisance, fd])).any():
         raise InputError("Mean FD or a covariate does not vary, or follows from the others.")
-    share, [beta] = fit_columns(rows, nuisance, fd[:, None])
-    if np.isnan(share).all():
-        raise InputError("No edge is defined for everyone and varies between them.")
-    return spread_over(rows.columns, np.sign(beta) * np.sqrt(share)), len(fd) - least + 1
+    fits = fit_columns(rows, Design(nuisance, fd[:, None]))
+    if np.isnan(fits.share).all():
+        raise InputError("No edge is defined for most people and varies between them.")
+    found = np.sign(fits.along[-1]) * np.sqrt(fits.share), fits.df_error, fits.gaps.n
+    return tuple(spread_over(rows.columns, np.array(found)))
 
 
-def _p_values(r: np.ndarray, df: int) -> np.ndarray:
+def p_values(r: np.ndarray, df: np.ndarray) -> np.ndarray:
     return special.betainc(df / 2, 0.5, 1 - np.square(r))
 
 
@@ -70,16 +71,21 @@ def _r_at(p: float | np.ndarray, df: int) -> np.ndarray:
     return np.sqrt(special.betainccinv(0.5, df / 2, p))
 
 
-def qcfc_scores(r: np.ndarray, df: int, distances: np.ndarray | None) -> dict[str, float]:
+def qcfc_scores(r: np.ndarray, df: np.ndarray, distances: np.ndarray | None) -> dict[str, float]:
     """Sum up the correlations, with no p-value but those that the scores turn on."""
-    sizes = np.sort(np.abs(r[~np.isnan(r)]))[::-1]
-    significant = count = int(np.count_nonzero(sizes > _r_at(_ALPHA, df)))
-    # Benjamini and Hochberg's count is the largest k whose edge has p <= k alpha / edges.
-    while count and (passing := _passing(sizes, count, df)) < count:
-        count = passing
+    defined = ~np.isnan(r)
+    sizes, df = np.sort(np.abs(r[defined]))[::-1], df[defined]
+    if np.ptp(df):
+        p = p_values(r[defined], df)
+        significant, count = (int(np.count_nonzero(x < _ALPHA)) for x in (p, fdr(p)))
+    else:
+        significant = count = int(np.count_nonzero(sizes > _r_at(_ALPHA, df[0])))
+        # Benjamini and Hochberg's count is the largest k whose edge has p <= k alpha / edges.
+        while count and (passing := _passing(sizes, count, df[0])) < count:
+            count = passing
     return {
         "qcfc_median": float(sizes[[(len(sizes) - 1) // 2, len(sizes) // 2]].mean()),
-        "qcfc_chance": float(_r_at(0.5, df)),
+        "qcfc_chance": float(_r_at(0.5, round(df.mean()))),
         "qcfc_share": significant / len(sizes),
         "qcfc_share_fdr": count / len(sizes),
         "distance_dependence": np.nan if distances is None else spearman(r, distances),

@@ -3,29 +3,42 @@
 import numpy as np
 
 
-def permutation(families: np.ndarray, seed: int, index: int) -> np.ndarray:
+def permutation(
+    families: np.ndarray, seed: int, index: int, blocks: np.ndarray | None = None
+) -> np.ndarray:
     """Return a shuffle that depends on its seed and index alone.
 
-    Families change places with others of their size, and their members are shuffled within.
+    Families change places with others of their size, and their members are shuffled within. With
+    `blocks`, a number for each person, no one leaves theirs.
     """
     rng = np.random.default_rng([seed, 1, index])
     _, family, sizes = np.unique(families, return_inverse=True, return_counts=True)
-    places = np.lexsort((family, sizes[family]))
-    sources = np.lexsort(
-        (rng.random(len(family)), rng.permutation(len(sizes))[family], sizes[family])
-    )
+    if blocks is not None:  # a family that lies in two blocks counts as two
+        parts = blocks * len(sizes) + family
+        _, family, sizes = np.unique(parts, return_inverse=True, return_counts=True)
+    kinds = sizes[family] + (0 if blocks is None else blocks * (len(family) + 1))
+    places = np.lexsort((family, kinds))
+    sources = np.lexsort((rng.random(len(family)), rng.permutation(len(sizes))[family], kinds))
     return sources[np.argsort(places)]
 
 
-def residual_permutations(
-    y: np.ndarray, covariates: np.ndarray, families: np.ndarray, seed: int, n_permutations: int
-) -> list[np.ndarray] | None:
-    """Return shuffles of what the covariates leave of y (Freedman and Lane 1983), if anything."""
-    design = np.column_stack([np.ones(len(covariates)), covariates])
-    residuals = y - design @ np.linalg.lstsq(design, y)[0]
-    if residuals.std() < 1e-9 * y.std():
-        return None
-    return [residuals[permutation(families, seed, index)] for index in range(n_permutations)]
+def sign_flips(blocks: np.ndarray, seed: int, index: int) -> np.ndarray:
+    """Return 1 or -1 for each row, the same within each block."""
+    return np.random.default_rng([seed, 2, index]).choice([-1, 1], blocks.max() + 1)[blocks]
+
+
+def numbered(*columns: np.ndarray) -> np.ndarray:
+    """Return, from 0 up, a number for each combination of some columns' values."""
+    codes = [np.unique(values, return_inverse=True)[1] for values in columns]
+    return np.unique(np.transpose(codes), axis=0, return_inverse=True)[1].ravel()
+
+
+def less_covariates(
+    y: np.ndarray, covariates: np.ndarray, train: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Return everyone's rows of y, less their fit to an intercept and covariates in some people."""
+    design = np.column_stack([np.ones(len(y)), covariates - covariates[train].mean(axis=0)])
+    return y - design @ (np.linalg.pinv(design[train]) @ y[train])
 
 
 def permutation_p(as_extreme: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.cohort.rows import RowSource
+from gpufc.cohort.rows import CohortMatrix
 
 RESAMPLES = 200
 _SAMPLED_EDGES = 2000
@@ -23,12 +23,12 @@ def resampled_mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def resampled_qcfc(
-    weights: np.ndarray, rows: RowSource, fd: np.ndarray, covariates: np.ndarray
+    weights: np.ndarray, rows: CohortMatrix, fd: np.ndarray, covariates: np.ndarray
 ) -> np.ndarray:
     """Return the median absolute QC-FC in each resample, over a fixed sample of the edges."""
     edges = np.sort(np.random.default_rng(0).permutation(rows.shape[1])[:_SAMPLED_EDGES])
-    x = np.vstack([block[:, edges] for block in rows.blocks(2**22)])
-    x = np.column_stack([fd, x[:, np.isfinite(x).all(axis=0)]])
+    x = np.vstack([block[:, edges] for block in rows.on_host()])
+    x = np.column_stack([fd, x])
     basis = np.linalg.qr(np.column_stack([np.ones(len(fd)), covariates]))[0]
     x = (x - basis @ (basis.T @ x)).astype(np.float32)
     shares = (weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)).astype(np.float32)

@@ -28,6 +28,8 @@ class Scores:
     of_paired: dict[str, np.ndarray] = field(default_factory=dict)  # people with two sessions
     notes: list[str] = field(default_factory=list)
     qcfc: np.ndarray | None = None  # of each edge
+    qcfc_df: np.ndarray | None = None
+    qcfc_people: np.ndarray | None = None
     fingerprint: identity.Fingerprint | None = None
 
     @contextmanager
@@ -43,8 +45,9 @@ class Scores:
         typical = motion.typicality(rows) if rows.shape[1] > 1 else np.full(len(fd), np.nan)
         self.of_people |= {"mean_fd": fd, "typicality": typical}
         with self.where_supported("QC-FC or typicality against motion"):
-            self.qcfc, df = motion.motion_correlations(rows, fd, covariates)
-            self.values |= motion.qcfc_scores(self.qcfc, df, lengths)
+            found = motion.motion_correlations(rows, fd, covariates)
+            self.qcfc, self.qcfc_df, self.qcfc_people = found
+            self.values |= motion.qcfc_scores(self.qcfc, self.qcfc_df, lengths)
             self.values["tfc_fd"] = motion.spearman(typical, fd)
             if np.isfinite(lengths).sum() < 3:
                 self.notes.append(

@@ -81,3 +81,24 @@ def tangent_edges(covariances: np.ndarray, mean: np.ndarray) -> np.ndarray:
         ):
             row[:] = matrix[upper]
     return edges
+
+
+def complete_covariances(covariances: np.ndarray, has: np.ndarray) -> None:
+    """Fill in, in place, the zeros of the parcels that people lack, as the group predicts them.
+
+    The matrices stay positive definite, and the other parcels' edges move little.
+    """
+    if has.all():
+        return
+    variances = covariances.diagonal(axis1=1, axis2=2).astype(np.float64)
+    counts = has.sum(axis=0)
+    typical = covariances.sum(axis=0, dtype=np.float64) / np.sqrt(np.outer(counts, counts))
+    for person in np.flatnonzero(~has.all(axis=1)):
+        own, lacks = has[person], ~has[person]
+        across, matrix = typical[np.ix_(own, lacks)], covariances[person]
+        weights = np.linalg.solve(typical[np.ix_(own, own)], across).T
+        left = typical[np.ix_(lacks, lacks)] - weights @ across
+        size = variances[person, own].mean() / typical.diagonal()[own].mean()  # scanners differ
+        matrix[np.ix_(lacks, own)] = predicted = weights @ matrix[np.ix_(own, own)]
+        matrix[np.ix_(own, lacks)] = predicted.T
+        matrix[np.ix_(lacks, lacks)] = predicted @ weights.T + size * left

@@ -55,6 +55,7 @@ from gpufc.store.scans import own_atlas_name
 _MATRICES = {"delay": "delay", "peak": "peakcorrelation"}  # stored arrays, and their stat- in files
 _PROJECTIONS = {"lag": "lag", "weighted_lag": "weightedlag"}
 _Regions = tuple[RegionSpec | None, ...]  # the one to map and the one it is behind; None is all
+_OWN_REGIONS = "own"  # the name of maps between those of the manifest, whose options are ()
 _Sides = list[np.ndarray | None]  # the elements of those regions
 
 
@@ -148,6 +149,7 @@ def lag(
         ScanRequest(input, out, device, **options),
     )
     regions = tuple(parse_region(str(spec)) if spec else None for spec in (source, target))
+    with_own = [] if any(regions) else [run for run in request.runs if run.lag_from or run.lag_to]
     mapped, plan = voxels or any(regions), []
 
     def variants(
@@ -166,7 +168,10 @@ def lag(
             for strategy in strategies
         ]
 
-    if atlas or (not mapped and any(run.means_in or own_atlas_name(run) for run in request.runs)):
+    if atlas or (
+        not (mapped or with_own)
+        and any(run.means_in or own_atlas_name(run) for run in request.runs)
+    ):
         delays = _ParcelDelays(tables, max_lag)
         for choice, runs in choose_atlases(
             atlas, atlas_labels, request.runs, request.store, atlas_dataset
@@ -179,6 +184,9 @@ def lag(
                     runs,
                 )
             )
+    if with_own:
+        own = variants(_LagMap(tables, max_lag), _OWN_REGIONS, None, (), _OWN_REGIONS)
+        plan.append(PlanItem(own, map_files.runs_for((), request.runs)))
     if mapped or not plan:
         named = regions if target else regions[:1]
         name = "To".join(region.name if region else "brain" for region in named)
@@ -256,12 +264,18 @@ class _LagMap(_Lag[_Regions, list[Voxels]], VoxelAnalysis[_Regions, _Sides, list
         need_tr(scan.tr, "a delay")
         map_files.map_ending(scan.geometry)
         notes: list[str] = []
+        specs = [region.spec if region else None for region in options] or [
+            run.lag_from,
+            run.lag_to,
+        ]
+        if not (options or all(specs)):
+            raise InputError("The manifest's row has not both lag_from and lag_to. Fill them in.")
         source, target = (
-            read_region(region.spec, scan.geometry, run.space, run.bold, notes) if region else None
-            for region in options
+            read_region(spec, scan.geometry, run.space, run.bold, notes) if spec else None
+            for spec in specs
         )
         needed = None if source is None or target is None else np.union1d(source, target)
-        return Preparation([source, target] if any(options) else [None], needed, tuple(notes))
+        return Preparation([source, target] if any(specs) else [None], needed, tuple(notes))
 
     def extract(
         self, voxels: Voxels, batch: Sequence[Extraction[_Regions, _Sides]]

@@ -48,16 +48,17 @@ def new_entry(key: EntryKey, inputs: Inputs, settings: str, rows: list[RunRecord
     return Entry(key, status, inputs.digest, settings, rows, input_files=dict(inputs.files))
 
 
+def create_out(store: ResultStore) -> None:
+    packs.create_store(store)
+    derivatives.describe_dataset(store.out)
+
+
 @dataclass(frozen=True)
 class Committer:
     """Writes the results of one command. It is sent to the workers."""
 
     store: ResultStore
     started: float = field(default_factory=time.time)  # unfinished files from before are debris
-
-    def create_out(self) -> None:
-        packs.create_store(self.store)
-        derivatives.describe_dataset(self.store.out)
 
     def commit(
         self, entities: Mapping[str, str], results: Sequence[tuple[Entry, ResultData]]

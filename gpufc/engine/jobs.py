@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol, TypeVar
 
-from gpufc.engine.commits import Committer
+from gpufc.engine.commits import Committer, create_out
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.engine.faults import writing_to
@@ -40,7 +40,7 @@ def run_tasks(
     """Do the tasks, and count them in the summary. An interrupted job leaves a true runs.tsv."""
     store = worker.committer.store
     with execute(worker, tasks, compute) as outcomes, writing_to(store.out):
-        worker.committer.create_out()
+        create_out(store)
         try:
             for task, records in outcomes:
                 if isinstance(records, WorkerDied):

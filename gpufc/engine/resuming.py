@@ -9,7 +9,7 @@ from typing import Self
 from gpufc.errors import InputError
 from gpufc.io.atlases.label_names import find_label_files
 from gpufc.io.names import image_files, split_labels
-from gpufc.io.runs import COMPANIONS, Run
+from gpufc.io.runs import COMPANIONS, LAG_REGIONS, Run
 from gpufc.io.signatures import file_signature
 from gpufc.io.tables.motion_units import sidecar_of
 from gpufc.scan.denoising.strategy import Strategy
@@ -100,7 +100,9 @@ class Inputs:
     @classmethod
     def of_run(cls, run: Run) -> Self:
         files = {role: _file_digest(path) for role, path in _files_by_role(run)}
-        labels = [split_labels(getattr(run, name) or "")[1] for name in COMPANIONS]
+        # Results from before there were regions for lags must keep their digest.
+        names = (name for name in COMPANIONS if name not in LAG_REGIONS or getattr(run, name))
+        labels = [split_labels(getattr(run, name) or "")[1] for name in names]
         files["options"] = digest([run.tr, run.motion_format, labels])[:8]
         if run.stored:
             files["bold 0"] = stated_signature(run) or _ABSENT

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 # These entities tell apart the forms of one acquisition.
 SPATIAL_ENTITIES = ("space", "cohort", "res", "den", "proc")
+LAG_REGIONS = ("lag_from", "lag_to")
 # The fields that name a file, which are also the columns of a manifest.
 COMPANIONS = (
     *("confounds", "motion", "mask", "wm", "csf", "gm", "atlas"),
-    *("left_surface", "right_surface", "extra_confounds"),
+    *("left_surface", "right_surface", "extra_confounds", *LAG_REGIONS),
 )
 
 
@@ -46,6 +47,8 @@ class Run:
     left_surface: str | None = None
     right_surface: str | None = None
     extra_confounds: str | None = None  # a second table, whose columns join the first's
+    lag_from: str | None = None  # its own regions for `gpufc lag`: a mask, or PATH:LABELS
+    lag_to: str | None = None
     subject_guessed: bool = False  # from the file's name, which other people's files may share
     subject_origin: tuple[str, str, str] | None = None  # of a guess, once OUT has been consulted
     notes: tuple[str, ...] = ()  # what its folder alone shows the user should know

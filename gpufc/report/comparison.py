@@ -1,6 +1,6 @@
 """The section of `gpufc compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from gpufc.cohort.identity import Fingerprint
 from gpufc.report.figures import BLUE, GREY, MOST_PANELS, RED, panels, png
+from gpufc.report.methods import cited, in_words
 from gpufc.report.page import Block, Figure, Section, Table
 
 _HEADINGS = {
@@ -41,10 +42,15 @@ class VariantScores:
     qcfc: np.ndarray | None = None  # of a sample of edges
     lengths: np.ndarray | None = None  # of the same edges
     fingerprint: Fingerprint | None = None
+    edge_table: Callable[[], bytes] | None = None  # of each edge's QC-FC
+    remarks: list[str] = field(default_factory=list)
 
 
 def comparison(
-    scored: Sequence[VariantScores], anova: list[dict[str, Any]], pairs: list[dict[str, Any]]
+    scored: Sequence[VariantScores],
+    anova: list[dict[str, Any]],
+    pairs: list[dict[str, Any]],
+    covariates: Sequence[str],
 ) -> Section:
     rows = [{title: variant.row[name] for name, title in _HEADINGS.items()} for variant in scored]
     notes = [
@@ -59,6 +65,7 @@ def comparison(
         "degrees of freedom.",
         Table("Variants (group/compare.tsv)", rows),
         Table("Why a measure is n/a", notes),
+        *(remark for variant in scored for remark in variant.remarks),
     ]
     shown = scored[:MOST_PANELS]
     for draw, ready in (
@@ -73,7 +80,30 @@ def comparison(
         blocks += [draw(ready)] if ready else []
     blocks += [Table("Repeated-measures ANOVA (group/compare_anova.tsv)", anova)]
     blocks += [Table("Paired t-tests (group/compare_pairs.tsv)", pairs)]
-    return Section("compare", "Comparing variants", blocks)
+    text = _methods(scored, covariates, bool(anova))
+    return Section("compare", "Comparing variants", blocks, methods=text, references=cited(text))
+
+
+def _methods(scored: Sequence[VariantScores], covariates: Sequence[str], has_anova: bool) -> str:
+    people = max(variant.row["people"] for variant in scored)
+    text = f"Variants were compared on the {people:,} people whom all of them kept."
+    if any(variant.qcfc is not None for variant in scored):
+        adjusted = f", adjusted for {in_words(covariates)}" if covariates else ""
+        text += (
+            " QC-FC was each edge's correlation with mean framewise displacement across people"
+            f"{adjusted} (Ciric et al. 2017)."
+        )
+    if any(variant.fingerprint for variant in scored):
+        text += (
+            " People were identified across their first two sessions by Spearman's correlation "
+            "(Finn et al. 2015), and reliability was measured by Idiff (Amico and Goñi 2018) and "
+            "I2C2 (Shou et al. 2013)."
+        )
+    tests = (
+        " Differences were tested by repeated-measures ANOVA and Bonferroni-corrected paired "
+        "t-tests."
+    )
+    return text + tests * has_anova
 
 
 def _qcfc(scored: Sequence[VariantScores]) -> Figure:

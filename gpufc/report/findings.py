@@ -1,8 +1,12 @@
 """The figures of `gpufc predict` and `gpufc glm`."""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from gpufc.cohort.folds import scores
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpufc.cohort.prediction.folds import class_scores, scores
 from gpufc.report.figures import BLUE, DIVERGING, GREY, RED, canvas, draw_matrix, panels, png
 from gpufc.report.page import Figure
 from gpufc.store.results.sets import ResultSet
@@ -10,47 +14,73 @@ from gpufc.store.results.sets import ResultSet
 _DRAWN_EDGES = 100
 
 
+class Prediction(NamedTuple):
+    observed: np.ndarray
+    predicted: np.ndarray  # or a classifier's decisions
+    score: str  # the column that was permuted
+    achieved: float
+    null: np.ndarray
+
+
 def prediction(
     result_set: ResultSet,
     name: str,
     target: str,
-    observed: np.ndarray,
-    predicted: np.ndarray,
-    score: str,
-    achieved: float,
-    null: np.ndarray,
+    labels: Sequence[str],
+    found: Prediction,
+    mark: str = "",
+    caption: str = "",
 ) -> Figure:
-    with panels(1 + bool(len(null)), 3.0, 2.8) as (figure, axes):
-        alpha, found = min(0.85, 12 / len(observed) ** 0.5), scores(observed, predicted)
-        axes[0].plot(
-            observed, predicted, "o", color=BLUE, markersize=4, markeredgewidth=0, alpha=alpha
-        )
-        axes[0].axline((observed.mean(),) * 2, slope=1, color=GREY, linewidth=0.7, linestyle="--")
-        title = f"{result_set.label}\nr = {found['r']:.2f}, MAE = {found['mae']:.3g}"
-        axes[0].set(title=title, xlabel=f"Observed {target}", ylabel=f"Predicted {target}")
-        caption = "Each person, predicted by models that never saw them."
+    """Draw the predictions, or with `labels` their ROC curve. A `mark` stands within the figure."""
+    with panels(1 + bool(len(found.null)), 3.0, 2.8) as (figure, axes):
+        summary = _roc(axes[0], labels, found) if labels else _scatter(axes[0], target, found)
+        axes[0].set_title(f"{result_set.label}\n{summary}")
+        if mark:
+            figure.suptitle(mark.capitalize(), color=RED, fontweight="bold")
         for ax in axes[1:]:
-            ax.hist(null[np.isfinite(null)], 30, color=GREY, label="Permuted")
-            ax.axvline(achieved, color=RED, label="Observed")
-            ax.set(title=f"{len(null):,} permutations", xlabel=score, ylabel="Count")
+            ax.hist(found.null[np.isfinite(found.null)], 30, color=GREY, label="Permuted")
+            ax.axvline(found.achieved, color=RED, label="Observed")
+            score = "r" if found.score == "r" else found.score.upper()
+            ax.set(title=f"{len(found.null):,} permutations", xlabel=score, ylabel="Count")
             ax.legend()
+        how = f"with {mark}" if mark else "predicted by models that never saw them"
+        caption = caption or f"Each person, {how}."
         return Figure(f"{name}_{result_set.atlas}_{result_set.variant}", caption, png(figure))
+
+
+def _scatter(axes: Axes, target: str, found: Prediction) -> str:
+    observed, predicted = found[:2]
+    alpha, score = min(0.85, 12 / len(observed) ** 0.5), scores(observed, predicted)
+    axes.plot(observed, predicted, "o", color=BLUE, markersize=4, markeredgewidth=0, alpha=alpha)
+    axes.axline((observed.mean(),) * 2, slope=1, color=GREY, linewidth=0.7, linestyle="--")
+    axes.set(xlabel=f"Observed {target}", ylabel=f"Predicted {target}")
+    return f"r = {score['r']:.2f}, MAE = {score['mae']:.3g}"
+
+
+def _roc(axes: Axes, labels: Sequence[str], found: Prediction) -> str:
+    from sklearn.metrics import roc_curve
+
+    score = class_scores(found.observed, found.predicted)
+    axes.plot(*roc_curve(found.observed > 0, found.predicted)[:2], color=BLUE)
+    axes.plot(1 - score["specificity"], score["sensitivity"], "o", color=RED, markersize=4)
+    axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.7, linestyle="--")
+    axes.set(
+        xlabel=f"Share of {labels[0]} taken for {labels[1]}", ylabel=f"Share of {labels[1]} found"
+    )
+    return f"AUC = {score['auc']:.2f}, balanced accuracy = {score['balanced_accuracy']:.2f}"
 
 
 def edges(
     result_set: ResultSet,
     name: str,
-    numbers: np.ndarray,
+    ends: np.ndarray,
     values: np.ndarray,
     unit: str,
     caption: str,
 ) -> Figure:
     """Draw some edges in their matrix and, where the parcels have places, on a glass brain."""
     places, networks = result_set.typical("centroids_mm"), result_set.parcels.networks
-    ends, matrix = (
-        np.array(np.triu_indices(len(places), 1))[:, numbers],
-        np.zeros((len(places),) * 2),
-    )
+    matrix = np.zeros((len(places),) * 2)
     matrix[ends[0], ends[1]] = matrix[ends[1], ends[0]] = values
     known, limit = (
         np.isfinite(places).all(axis=1),

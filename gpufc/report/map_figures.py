@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from gpufc.io.names import hemispheres
 from gpufc.report.drawings import colour_limit
 from gpufc.report.figures import BLUE, DIVERGING, SEQUENTIAL, canvas, draw_matrix, png
 from gpufc.report.page import Figure
-from gpufc.scan.data.geometry import CORTEX, Grayordinates, Grid
+from gpufc.scan.data.geometry import CORTEX, Geometry, Grayordinates, Grid
 from gpufc.scan.data.mesh import Mesh
 from gpufc.store.results.sets import ResultSet
 
@@ -31,6 +32,22 @@ def first_meshes(result_set: ResultSet) -> dict[str, Mesh]:
                 pair = zip(CORTEX.items(), hemispheres(source), strict=True)
                 return {side: read_mesh(path, name) for (side, name), path in pair}
     return {}
+
+
+class Brain(NamedTuple):
+    """What maps are drawn on."""
+
+    geometry: Geometry
+    meshes: dict[str, Mesh]  # by hemisphere
+    inside: np.ndarray | None = None  # of a volume; by default, where a map has values
+
+    @classmethod
+    def of(cls, result_set: ResultSet) -> "Brain":
+        store, first = result_set.store, result_set.first
+        if isinstance(geometry := store.geometry(first), Grid):
+            flags = "mask" if result_set.has("mask") else "elements"
+            return cls(geometry, {}, store.read_flags(first, flags))
+        return cls(geometry, first_meshes(result_set))
 
 
 def draw_surface(axes: Axes, mesh: Mesh, facing: int, colours: np.ndarray) -> None:
@@ -102,8 +119,21 @@ def brain_maps(
     caption: str,
     signed: bool = True,
 ) -> Figure | str:
-    geometry, meshes = result_set.store.geometry(result_set.first), first_meshes(result_set)
-    caption = f"{result_set.label}. {caption}"
+    name = f"{prefix}_{result_set.atlas}_{result_set.variant}"
+    return draw_maps(
+        Brain.of(result_set), name, maps, unit, f"{result_set.label}. {caption}", signed
+    )
+
+
+def draw_maps(
+    brain: Brain,
+    name: str,
+    maps: dict[str, np.ndarray],
+    unit: str,
+    caption: str,
+    signed: bool = True,
+) -> Figure | str:
+    geometry, meshes, inside = brain
     if not maps or not (isinstance(geometry, Grid) or meshes):
         return f"{caption} The runs have no surfaces to draw on; the maps are in the folder group."
     every = np.concatenate(list(maps.values()))
@@ -118,10 +148,9 @@ def brain_maps(
         for axes, (title, values) in zip(rows, maps.items(), strict=True):
             axes[0].set_title(title, loc="left")
             if isinstance(geometry, Grid):
-                brain = result_set.store.read_flags(
-                    result_set.first, "mask" if result_set.has("mask") else "elements"
+                _draw_slices(
+                    axes, geometry, values, np.isfinite(values) if inside is None else inside, scale
                 )
-                _draw_slices(axes, geometry, values, brain, scale)
                 continue
             assert isinstance(geometry, Grayordinates)
             for ax, (side, facing) in zip(axes, VIEWS, strict=True):
@@ -132,7 +161,7 @@ def brain_maps(
                 draw_surface(ax, meshes[side], facing, scale.to_rgba(at_vertices))
         figure.colorbar(scale, ax=rows, label=unit, shrink=min(0.8, 1.6 / len(maps)), pad=0.01)
         return Figure(
-            f"{prefix}_{result_set.atlas}_{result_set.variant}",
+            name,
             f"{caption} Left is left.",
             png(figure),
         )

@@ -4,22 +4,35 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from gpufc.report.page import Section, Table
+from gpufc.report.page import Section
 from gpufc.scan.denoising.filters import dropped_side
 from gpufc.scan.denoising.head_motion import ALIASING
 from gpufc.store.results.sets import ResultSet
 from gpufc.version import __version__
 
 _REFERENCES = {
+    "Amico and Goñi 2018": "Scientific Reports 8, 8254",
+    "Beheshti et al. 2019": "NeuroImage: Clinical 24, 102063",
     "Behzadi et al. 2007": "NeuroImage 37, 90-101",
+    "Benjamini and Hochberg 1995": "Journal of the Royal Statistical Society B 57, 289-300",
+    "Ciric et al. 2017": "NeuroImage 154, 174-187",
     "Cox 1996": "Computers and Biomedical Research 29, 162-173",
     "Enguix et al. 2022": "Frontiers in Neuroinformatics 16, 843114",
     "Fair et al. 2020": "NeuroImage 208, 116400",
+    "Finn et al. 2015": "Nature Neuroscience 18, 1664-1671",
+    "Fortin et al. 2018": "NeuroImage 167, 104-120",
+    "Freedman and Lane 1983": "Journal of Business and Economic Statistics 1, 292-298",
     "Hallquist et al. 2013": "NeuroImage 82, 208-225",
+    "Johnson et al. 2007": "Biostatistics 8, 118-127",
     "Lindquist et al. 2019": "Human Brain Mapping 40, 2358-2376",
     "Power et al. 2012": "NeuroImage 59, 2142-2154",
     "Pruim et al. 2015": "NeuroImage 112, 267-277",
     "Satterthwaite et al. 2013": "NeuroImage 64, 240-256",
+    "Shou et al. 2013": "Cognitive, Affective, and Behavioral Neuroscience 13, 714-724",
+    "Smith and Nichols 2009": "NeuroImage 44, 83-98",
+    "Varoquaux et al. 2010": "MICCAI 2010, 200-208",
+    "Winkler et al. 2014": "NeuroImage 92, 381-397",
+    "Zalesky et al. 2010": "NeuroImage 53, 1197-1207",
 }
 _GROUPS = {
     "motion": "the six motion parameters",
@@ -48,12 +61,15 @@ def methods_section(
     paragraphs = [" ".join([opening, *filter(None, sentences)])]
     for name, strategy in strategies.items():
         paragraphs.append(" ".join([f"Strategy {name}.", *_strategy(strategy, _notes(sets, name))]))
-    cited = [
-        {"Work": work, "Published in": journal}
-        for work, journal in sorted({**_REFERENCES, **references}.items())
-        if work in " ".join(paragraphs)
-    ]
-    return Section("methods", "Methods", [*paragraphs, Table("References", cited)])
+    return Section(
+        "methods", "Methods", [*paragraphs], references=cited(" ".join(paragraphs), references)
+    )
+
+
+def cited(text: str, more: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Return the journal of each work that a text names."""
+    known = {**_REFERENCES, **(more or {})}
+    return {work: journal for work, journal in known.items() if work in text}
 
 
 def in_words(items: Sequence[str]) -> str:

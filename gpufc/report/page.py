@@ -4,10 +4,13 @@ import base64
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import orjson
 
 from gpufc.report.drawings import Drawings
 from gpufc.store.atomic import remove, write_bytes
@@ -50,6 +53,8 @@ class Section:
     blocks: list[Block] = field(default_factory=list)
     # These follow, by name. Each stays until it is given again, or the section is withdrawn.
     parts: dict[str, list[Block]] = field(default_factory=dict)
+    methods: str = ""  # its paragraph for the methods
+    references: dict[str, str] = field(default_factory=dict)  # journals, by "Author year"
 
 
 def _cell(value: object) -> str:
@@ -91,6 +96,7 @@ def withdraw(out: Path, pattern: str) -> None:
     for path in (out / ".report").glob(f"{pattern}.html"):
         remove(path)
         remove(path.with_suffix(""))
+        remove(path.with_suffix(".json"))
 
 
 def _html(title: str, blocks: Sequence[Block]) -> str:
@@ -130,7 +136,10 @@ def publish(
         _write(out, folder / f"{section.name}.html", section.title, section.blocks)
         for name, blocks in section.parts.items():
             _write(out, folder / section.name / f"{name}.html", "", blocks)
-    stamp, shown = folder / "connectomes", []
+        if section.methods or section.references:
+            credit = orjson.dumps([section.methods, section.references])
+            write_bytes(folder / f"{section.name}.json", credit)
+    stamp, shown = folder / "connectomes", list[dict[str, Any]]()
     changed = stamp.stat().st_mtime_ns if stamp.exists() else 0
     for kind in ("overview", *commands, "methods"):
         paths = [*folder.glob(f"{kind}.html"), *folder.glob(f"{kind}-*.html")]
@@ -141,4 +150,18 @@ def publish(
             older = kind in commands and min(file.stat().st_mtime_ns for file in files) < changed
             stale = older and reads_connectomes(kind)
             shown.append({"name": path.stem, "title": title, "html": html, "stale": stale})
+    if shown and shown[-1]["name"] == "methods":
+        shown[-1]["html"] += _credits([folder / f"{part['name']}.json" for part in shown])
     _write_page(out, "report.html", shown)
+
+
+def _credits(paths: Sequence[Path]) -> str:
+    """Return the sections' paragraphs for the methods, and one table of all that is cited."""
+    paragraphs, references = list[Block](), dict[str, str]()
+    for path in paths:
+        with suppress(FileNotFoundError, ValueError):
+            paragraph, cited = orjson.loads(path.read_bytes())
+            paragraphs += [paragraph] if paragraph else []
+            references |= cited
+    rows = [{"Work": work, "Published in": references[work]} for work in sorted(references)]
+    return _html("", [*paragraphs, Table("References", rows)])

@@ -19,7 +19,7 @@ from gpufc.store.results.sets import ResultSet
 from gpufc.version import __version__
 
 RECORD = "cohort.json"
-_TEXT_COLUMNS = ("atlas", "variant", "subject", "formula", "measure")
+_TEXT_COLUMNS = ("atlas", "variant", "subject", "formula", "measure", "compares", "held_out")
 
 
 @dataclass
@@ -41,7 +41,7 @@ class CohortResult:
             **dict(zip(("Atlas", "Variant", "Kind"), self.key, strict=True)),
             "Settings": self.settings,
             "People": list(self.people),
-            "Runs": [entry.name for s in self.people for entry in self.source.people[s]],
+            "Runs": [entry.name for s in self.people for entry in self.source.people.get(s, ())],
             "Strategy": self.source.info.get("Strategy"),
             "Sources": self.source.digest,
             "Files": sorted({path.name for path in self.files}),

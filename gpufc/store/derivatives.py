@@ -58,6 +58,21 @@ def table_bytes(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
     return text.getvalue().encode(errors="replace")
 
 
+def columns_bytes(columns: Mapping[str, np.ndarray]) -> bytes:
+    """Return what `table_bytes` would of arrays of text and numbers, several times as fast."""
+    cells = []
+    for values in columns.values():
+        if values.dtype.kind == "f":
+            text = "%.7g\n" * len(values) % tuple(values.tolist())
+            cells.append(text.replace("nan", MISSING).encode().split())
+        else:
+            distinct, places = np.unique(values, return_inverse=True)
+            written = table_bytes([""], zip(distinct)).split(b"\n")[1:-1]
+            cells.append([written[place] for place in places.tolist()])
+    rows = (b"\t".join(row) + b"\n" for row in zip(*cells, strict=True))
+    return b"".join([table_bytes(list(columns), []), *rows])
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return MISSING if math.isnan(value) else f"{value:.7g}"

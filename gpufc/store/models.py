@@ -1,9 +1,13 @@
-"""A saved SVR model: a NumPy archive of plain arrays and one JSON text. Nothing is pickled."""
+"""A saved SVR model: a NumPy archive of plain arrays and one JSON text. Nothing is pickled.
+
+Version 1 has no `width`, `labels` or `training`.
+"""
 
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -12,10 +16,21 @@ from gpufc.errors import InputError
 from gpufc.io.images.stream import damaged, file_status
 from gpufc.store.atomic import atomic_file
 
-FORMAT, VERSION = "gpufc-model", 1
+FORMAT, VERSION = "gpufc-model", 2
 ARRAYS = ("edges", "mean", "scale", "support", "dual")
+_NO_FACTS = ("arrays", "centroids_mm", "training")
 # zipfile raises RuntimeError for a flipped bit that claims encryption or unknown compression.
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
+
+
+class Training(NamedTuple):
+    """The people whom a model was fitted to."""
+
+    subjects: np.ndarray
+    values: np.ndarray  # 2 x people: observed, and predicted in cross-validation
+    marker_edges: np.ndarray  # a few edges, by which their scans are known again
+    markers: np.ndarray  # people x those edges
+    typical: np.ndarray  # their mean of each of the model's edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,17 +46,17 @@ class SavedModel:
     intercept: float
     centroids_mm: np.ndarray
     arrays: dict[str, np.ndarray]
+    width: float = 4.0
+    labels: list[str] = field(default_factory=list)  # of a classifier: below 0, and above it
+    training: Training | None = None
 
 
 def write_model(path: Path, model: SavedModel) -> None:
-    facts = {
-        name: value for name, value in vars(model).items() if name not in ("arrays", "centroids_mm")
-    }
+    assert model.training
+    facts = {name: value for name, value in vars(model).items() if name not in _NO_FACTS}
     text = orjson.dumps({"format": FORMAT, "version": VERSION, **facts})
-    arrays: dict = model.arrays | {
-        "centroids_mm": model.centroids_mm,
-        "json": np.frombuffer(text, np.uint8),
-    }
+    arrays: dict = model.arrays | model.training._asdict()
+    arrays |= {"centroids_mm": model.centroids_mm, "json": np.frombuffer(text, np.uint8)}
     with atomic_file(path) as partial:
         np.savez(partial, **arrays)
 
@@ -51,7 +66,10 @@ def read_model(path: str | PathLike[str]) -> SavedModel:
     try:
         with np.load(path, allow_pickle=False) as archive:
             facts = orjson.loads(archive["json"].tobytes())
-            if (stated := (facts.pop("format"), facts.pop("version"))) == (FORMAT, VERSION):
+            stated = facts.pop("format"), facts.pop("version")
+            if stated in ((FORMAT, 1), (FORMAT, VERSION)):
+                if stated[1] > 1:
+                    facts["training"] = Training(*(archive[name] for name in Training._fields))
                 arrays = {name: archive[name] for name in ARRAYS}
                 model = SavedModel(**facts, centroids_mm=archive["centroids_mm"], arrays=arrays)
                 _check(model)
@@ -59,17 +77,24 @@ def read_model(path: str | PathLike[str]) -> SavedModel:
     except _DAMAGE:
         raise damaged(path, "it is not a whole model of `gpufc predict`") from None
     raise InputError(
-        f"{path} has the format {stated}, and this gpufc reads {FORMAT} {VERSION}. Upgrade gpufc."
+        f"{path} has the format {stated}, and this gpufc reads {FORMAT} up to {VERSION}. Upgrade "
+        "gpufc."
     )
 
 
 def _check(model: SavedModel) -> None:
     (edges, mean, scale, support, dual), n = model.arrays.values(), len(model.parcels)
-    fitting = edges.shape == mean.shape == scale.shape and support.shape == (
-        *edges.shape,
-        *dual.shape,
+    shapes = [(x.shape, edges.shape) for x in (mean, scale)] + [
+        (support.shape, edges.shape + dual.shape)
+    ]
+    numbers = [edges]
+    if model.training:
+        subjects, values, marker_edges, markers, typical = model.training
+        shapes += (values.shape, (2, *subjects.shape)), (typical.shape, edges.shape)
+        shapes.append((markers.shape, subjects.shape + marker_edges.shape))
+        numbers.append(marker_edges)
+    are_edges = (
+        x.dtype.kind == "i" and 0 <= x.min() <= x.max() < n * (n - 1) // 2 for x in numbers
     )
-    if not (
-        fitting and edges.dtype.kind == "i" and 0 <= edges.min() <= edges.max() < n * (n - 1) // 2
-    ):
+    if any(found != wanted for found, wanted in shapes) or not all(are_edges):
         raise ValueError

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
-from gpufc.backend import Sparse, interface
+from gpufc.backend import Sparse, interface, libsvm
 from gpufc.backend.definitions import plain_connectome, plain_denoise, plain_eigenvariates
 from gpufc.backend.selftest import random_denoiser, scaled_error, self_test
 
@@ -342,3 +342,14 @@ def test_the_self_test_reports_wrong_numbers_and_exceptions(backend, monkeypatch
     assert list(failed) == ["denoise", "eigenvariates"]
     assert 1e-4 < failed["denoise"].error < 1e-2
     assert failed["eigenvariates"].detail == "RuntimeError: out of order"
+
+
+@pytest.mark.parametrize("epsilon", [None, 0.3])
+def test_the_solver_is_called_directly_and_has_a_fallback(rng, epsilon, monkeypatch):
+    x = rng.normal(size=(40, 9))
+    case = x @ x.T, np.sign(x[:, 0] + rng.normal(1, 1, 40)), 0.7, epsilon
+    assert libsvm._fastest() is libsvm._direct
+    direct = np.hstack(libsvm.fit_svm(*case))
+    monkeypatch.setattr(libsvm, "_direct", None)
+    monkeypatch.setattr(libsvm, "_fastest", libsvm._fastest.__wrapped__)
+    np.testing.assert_array_equal(direct, np.hstack(libsvm.fit_svm(*case)))

@@ -139,6 +139,7 @@ WRONG_SIGNS = {
     "range.cu": ("value : -infinity()", "value : infinity()"),
     "ranks.cu": ("up_to - n)", "up_to + n)"),
     "regress.cu": ("residuals[f] -= basis", "residuals[f] += basis"),
+    "shuffled.cu": ("[place * rank + c] - basis", "[place * rank + c] + basis"),
     "track.cu": ("value - before", "value + before"),
     "weighted_sums.cu": ("sums[f] += weight", "sums[f] -= weight"),
 }

@@ -139,3 +139,19 @@ def test_a_thalamic_map_of_the_real_scan(data, tmp_path):
     assert_array_equal(np.isfinite(ours), thalamus)
     expected = np.nanmean(oracles.time_delays(x[:, :3], y, 1.5)[0], axis=1)
     assert_allclose(ours[thalamus][:3], expected, atol=1e-3)
+
+
+def test_each_persons_own_regions_come_from_the_manifest(tmp_path):
+    study, rows = Study(tmp_path, ["sub-0", "sub-1", "sub-2"]), ["subject,bold,lag_from,lag_to"]
+    for k, run in enumerate(study.runs):
+        rows.append(f"{k},{run.bold},{study.atlas}:{k + 1}," + f"{study.atlas}:4-6" * (k < 2))
+    (manifest := tmp_path / "runs.csv").write_text("\n".join(rows))
+    options = {"denoise": "none", "device": "cpu", "workers": 1}
+    summary = gpufc.lag(manifest, study.out, **options)
+    assert summary.ok == 2 and "not both lag_from and lag_to" in summary.problems[0][2]
+    regions = {"source": f"{study.atlas}:2", "target": f"{study.atlas}:4-6"}
+    gpufc.lag(study.runs[1].bold, tmp_path / "alone", **regions, **options)
+    alone = gpufc.open_results(tmp_path / "alone")
+    np.testing.assert_array_equal(study.results.array("sub-1", "lag"), alone.array("sub-1", "lag"))
+    manifest.write_text("\n".join(rows[:3]).replace(":1,", ":3,"))
+    assert gpufc.lag(manifest, study.out, **options).skipped == 1

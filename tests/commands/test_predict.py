@@ -13,10 +13,10 @@ import gpufc
 from benchmarks.plain import svr_loop
 from gpufc.arrays.people import as_rows
 from gpufc.backend import get_backend
-from gpufc.cohort import krr, svr
-from gpufc.cohort.edge_selection import EdgeFilters, EdgeSelector
-from gpufc.cohort.folds import assign_folds, scores
 from gpufc.cohort.permutations import permutation
+from gpufc.cohort.prediction import krr, svr
+from gpufc.cohort.prediction.edge_selection import EdgeFilters, EdgeSelector
+from gpufc.cohort.prediction.folds import assign_folds, scores
 from tests import emulator
 from tests.studies import one, read_tsv, run_regional
 
@@ -49,7 +49,7 @@ def test_svr_equals_the_plain_loop(device, folds):
     (x, y), rng = cohort(), np.random.default_rng(1)
     fd, fold = rng.random(30) + x[:, :40].mean(axis=1), assign_folds(np.arange(30), folds, rng)
     validation = svr.CrossValidation.of(
-        get_backend(device), x, fold, EdgeFilters(fd), False, "auto"
+        get_backend(device), x, fold, EdgeFilters(fd), False, svr.Solver()
     )
     cells = svr.cells(svr.KERNELS, [20, 90])
     # libsvm stops within 1e-3 of the optimum, by a path that rounding can change.
@@ -84,7 +84,7 @@ def test_cuml_fits_where_it_is_asked_to():
         for fits, count in (("auto", 0), ("sklearn", 0), ("cuml", 30)):
             emulator.launches.clear()
             validation = svr.CrossValidation.of(
-                get_backend("cuda"), x, np.arange(30), EdgeFilters(), False, fits
+                get_backend("cuda"), x, np.arange(30), EdgeFilters(), False, svr.Solver(fits)
             )
             [ours] = validation.predict(y, [svr.Hyperparameters("rbf", 20)])
             assert emulator.launches["cuml.svm.SVR"] == count
@@ -103,7 +103,9 @@ def test_noise_is_at_chance_unless_edges_are_chosen_once():
             np.arange(24),
         )
         fair, unfair = (
-            svr.CrossValidation.of(get_backend("cpu"), x, people % 4, EdgeFilters(), once, "auto")
+            svr.CrossValidation.of(
+                get_backend("cpu"), x, people % 4, EdgeFilters(), once, svr.Solver()
+            )
             for once in (False, True)
         )
         honest.append(found := scores(y, fair.predict(y, cell)[0]))
@@ -197,6 +199,7 @@ def test_a_saved_model_applies_to_another_cohort(copy_of_demo, tmp_path):
         .fit(x, people.age)
         .predict(gpufc.open_results(second).edges().compute())
     )
+    assert not table.cross_validated.any() and table.in_training.all()  # by their IDs and ages
     assert_allclose([table.predicted, table.gap], [expected, expected - people.age[:5]], atol=5e-3)
     with pytest.raises(gpufc.InputError, match="other parcels"):
         gpufc.predict(run_regional(tmp_path / "third", series), apply=model, variant="none")

@@ -12,7 +12,9 @@ from tests.emulator import streams
 from tests.emulator.arrays import Device, ndarray, on_device, traffic, unwrap
 from tests.emulator.kernels import RawModule
 
-UFUNCS = "abs arctanh exp isfinite isnan log maximum minimum multiply sqrt square subtract tanh"
+UFUNCS = (
+    "abs arctanh exp isfinite isnan log1p log maximum minimum multiply sqrt square subtract tanh"
+)
 FUNCTIONS = {
     **dict.fromkeys(UFUNCS.split(), "out"),
     **dict.fromkeys(("zeros", "ones", "eye", "full", "arange"), "dtype"),

@@ -20,7 +20,7 @@ from gpufc.store.zarr import shards
 from gpufc.store.zarr.location import Location
 from tests import emulator, oracles
 from tests.emulator import kernels
-from tests.studies import Study, runs_table
+from tests.studies import Study, read_tsv, runs_table
 
 A100, T4 = Gpu("A100", 40 * 2**30, 108), Gpu("T4", 15 * 2**30, 40, 32)
 
@@ -90,6 +90,20 @@ def test_workers_get_their_gpus_and_the_coordinator_none(monkeypatch):
     assert {seen[:2] for seen in found} == {("cuda", "3"), ("cuda", "6")}
     assert not memory.has_context and os.environ["CUDA_VISIBLE_DEVICES"] == "3,6"
     assert all(seen[2] <= 2**32 / 2 for seen in found) or machine.cores() < 4
+
+
+def test_commands_that_permute_leave_the_gpu_to_their_workers(copy_of_demo, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", emulator.environment()["PYTHONPATH"])
+    people = copy_of_demo / "sourcedata/simulated/participants.tsv"
+    given = {"out": copy_of_demo, "participants": people, "variant": "36p", "workers": 2}
+    svr = {"target": "age", "kernel": "linear", "features": 20, "folds": 4, "permutations": 4}
+    glm = {"formula": "age", "test": "age", "permutations": 200}
+    with emulator.emulated(2**33) as memory:
+        assert gpufc.predict(device="cuda", **given, **svr).p[0] == 0.2
+        found = read_tsv(gpufc.glm(device="cuda", **given, **glm).file[0])
+    assert not memory.has_context
+    expected = read_tsv(gpufc.glm(device="cpu", **given | {"workers": 1}, **glm).file[0])
+    np.testing.assert_allclose(found.p_fwe, expected.p_fwe, atol=0.006)
 
 
 def test_a_gpu_that_this_process_holds_exclusively_gets_no_other(memory, monkeypatch):
@@ -192,8 +206,9 @@ def test_the_pool_outlives_importing_cuml(memory):
     assert not emulator.traffic["bare allocations"]
 
 
-def test_predict_without_cuml_says_so_at_the_start(memory, copy_of_demo, monkeypatch, caplog):
-    monkeypatch.setitem(sys.modules, "cuml.svm", None)
+@pytest.mark.parametrize("lost", ["cuml", "cuml.svm"])  # absent, or broken
+def test_predict_without_cuml_says_so_at_the_start(lost, memory, copy_of_demo, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, lost, None)
     people = copy_of_demo / "sourcedata/simulated/participants.tsv"
     options = {"participants": people, "target": "age", "variant": "36p", "device": "cuda"}
     options |= {"kernel": "linear", "features": 20, "permutations": 2, "workers": 1}
@@ -208,5 +223,5 @@ def test_the_doctor_times_each_operation(asked, memory, monkeypatch, capsys):
         monkeypatch.setattr(speedtest, name, value)
     app(["doctor", "--speed", "--device", asked], standalone_mode=False)
     rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if "| " in line]
-    assert len(rows) == 18 and {len(row) for row in rows} == {2 if asked == "cpu" else 4}
+    assert len(rows) == 19 and {len(row) for row in rows} == {2 if asked == "cpu" else 4}
     assert all(float(row[1]) >= 0 for row in rows[2:])

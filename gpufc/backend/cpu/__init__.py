@@ -8,10 +8,19 @@ import google_crc32c
 import numpy as np
 
 from gpufc.backend import interface, machine, reducing
-from gpufc.backend.cpu import columns, denoise, despike, eigenvariates, lags, ranks
+from gpufc.backend.cpu import columns, denoise, despike, eigenvariates, lags, ranks, shuffled
 from gpufc.backend.cpu.picks import partial_correlations
 from gpufc.backend.cpu.threads import spread
-from gpufc.backend.interface import Denoiser, LagSearch, Sparse, Staging, VoxelState
+from gpufc.backend.interface import (
+    Denoiser,
+    LagSearch,
+    ResidualTile,
+    Shuffles,
+    Sparse,
+    Staging,
+    VoxelState,
+)
+from gpufc.backend.libsvm import fit_svm
 
 _FRAMES_PER_PIECE = 16
 
@@ -147,17 +156,18 @@ class CpuBackend:
         spread(work, len(picks), 2**21 // series.shape[1] + 1, self.threads)
         return out
 
+    def shuffled_statistics(self, tile: ResidualTile, shuffles: Shuffles) -> np.ndarray:
+        values, rank = tile.residuals.shape[1], shuffles.basis.shape[1]
+        out = np.empty((values, shuffles.shuffled.shape[1] // rank), np.float32)
+        products = (tile.residuals.T @ shuffles.shuffled).reshape(values, rank, out.shape[1])
+        rows = shuffles.basis, shuffles.moves, shuffles.origins
+        shuffled.statistics(products, tuple(tile), rows, shuffles.tested, out)
+        return out
+
     def fit_svr(
         self, kernel: np.ndarray, y: np.ndarray, c: float, epsilon: float
     ) -> tuple[np.ndarray, float]:
-        from sklearn import config_context
-        from sklearn.svm import SVR
-
-        with config_context(assume_finite=True, skip_parameter_validation=True):
-            # With a callable in place of "precomputed", it skips checks that outweigh a small fit.
-            fitted = SVR(kernel=lambda a, _: a, C=c, epsilon=epsilon).fit(kernel, y)
-        weights = np.bincount(fitted.support_, fitted.dual_coef_[0], len(y))
-        return weights, float(fitted.intercept_[0])
+        return fit_svm(kernel, y, c, epsilon)
 
     def ranks(self, x: np.ndarray) -> np.ndarray:
         out = np.empty_like(x)

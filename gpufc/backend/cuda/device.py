@@ -14,11 +14,14 @@ from gpufc.backend.cuda.eigenvariates import eigenvariates
 from gpufc.backend.cuda.launcher import WARP, Launcher, pieces, threads_for
 from gpufc.backend.cuda.svr import fit_svr
 from gpufc.backend.interface import (
+    LEAST_UNEXPLAINED,
     MAX_R,
     Array,
     Denoiser,
     Gpu,
     LagSearch,
+    ResidualTile,
+    Shuffles,
     Sparse,
     Staging,
     VoxelState,
@@ -196,6 +199,29 @@ class CudaBackend:
             bases=self.upload(bases),
             rank=bases.shape[1],
             out=out,
+        )
+        return out
+
+    def shuffled_statistics(self, tile: ResidualTile, shuffles: Shuffles) -> Array:
+        (people, values), rank = tile.residuals.shape, shuffles.basis.shape[1]
+        out = self.xp.empty((values, shuffles.shuffled.shape[1] // rank), np.float32)
+        self._gpu.launch(
+            "shuffled_statistics",
+            grid=pieces(out.size, 128),
+            block=128,
+            products=tile.residuals.T @ shuffles.shuffled,
+            values=values,
+            rank=rank,
+            shuffles=out.shape[1],
+            tested=shuffles.tested,
+            people=people,
+            basis=shuffles.basis,
+            moves=shuffles.moves,
+            origins=shuffles.origins,
+            is_moved=len(shuffles.moves) > 0,
+            least_left=LEAST_UNEXPLAINED,
+            out=out,
+            **tile._asdict(),
         )
         return out
 

@@ -126,6 +126,13 @@ _ALL = (
         "concordance.cu",
         "float* ranks, i64 frames, i64* starts, int* members, double* out",
     ),
+    Kernel(
+        "shuffled_statistics",
+        "shuffled.cu",
+        "float* products, i64 values, i64 rank, i64 shuffles, i64 tested, float* residuals, "
+        "i64 people, int* patterns, u8* absent, float* whiteners, float* ratios, float* basis, "
+        "int* moves, int* origins, int is_moved, float least_left, float* out",
+    ),
     Kernel("centred_ranks", "ranks.cu", "float* x, float* ordered, i64 rows, i64 n, float* out"),
     Kernel(
         "lag_matrices",

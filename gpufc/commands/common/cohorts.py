@@ -10,7 +10,7 @@ import numpy as np
 from gpufc.backend import Backend, get_backend, machine
 from gpufc.commands import load_command
 from gpufc.commands.common.options import Names, as_list
-from gpufc.engine.compute.devices import choose_for_job, opened
+from gpufc.engine.compute.devices import announce, choose_for_job, opened
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.signatures import content_digest
@@ -74,7 +74,7 @@ def table_setting(path: object) -> dict[str, str] | None:
 def local_backend(device: str) -> Backend:
     """Return the backend of a command that computes in its own process."""
     choice = opened(device, choose_for_job(device, "float64", most_gpus=1))
-    log.info(choice.why)
+    announce(choice)
     return get_backend(choice.device)
 
 

@@ -10,6 +10,7 @@ from gpufc.backend.faults import device_faults
 from gpufc.commands import COMMANDS, load_command
 from gpufc.commands.common.in_memory import as_files
 from gpufc.commands.common.parameters import Parameter, parameters_of
+from gpufc.engine.compute.devices import one_command
 from gpufc.errors import suggest
 from gpufc.report.page import Block
 from gpufc.store.results.entries import Entry
@@ -80,7 +81,7 @@ def command(
             for name in kwargs.keys() - names:
                 raise TypeError(f"Unexpected keyword argument '{name}'. {suggest(name, names)}")
             given = signature.bind(*args, **kwargs).arguments
-            with as_files(parameters, given) as arguments, device_faults():
+            with as_files(parameters, given) as arguments, device_faults(), one_command():
                 return function(**arguments)  # type: ignore[call-arg]
 
         listing = "\n".join(parameter.docstring() for parameter in parameters)

@@ -26,6 +26,7 @@ from gpufc.errors import InputError
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.scan.data.geometry import Geometry, fingerprint
+from gpufc.scan.data.neighbours import neighbourhoods
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.design import need_tr
@@ -34,7 +35,7 @@ from gpufc.scan.denoising.smoothing import smoothing_passes
 from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.denoising.voxelwise import denoised, denoised_tiles
 from gpufc.scan.measures.amplitudes import USUAL_BAND_HZ, Alff, Spectrum
-from gpufc.scan.measures.homogeneity import kendall_w, neighbourhoods
+from gpufc.scan.measures.homogeneity import kendall_w
 from gpufc.scan.measures.regions import usable_weights
 from gpufc.store.derivatives import write_sidecar
 from gpufc.store.results.entries import Entry, EntryKey, pack_elements
@@ -97,7 +98,7 @@ def _measured(voxels: Voxels, fitted: FittedStrategy, name: str) -> tuple[np.nda
     backend = voxels.backend
     if name == "reho":
         clean = denoised(voxels, replace(fitted, strategy=replace(fitted.strategy, fwhm_mm=None)))
-        groups = neighbourhoods(clean.geometry, clean.anatomy, clean.elements)
+        groups = neighbourhoods(clean.geometry, clean.anatomy, clean.elements, "ReHo", axes=3)
         return clean.elements, kendall_w(backend, clean.columns, groups, clean.tile_columns(3))
     spectrum = Spectrum(fitted.design.keep, need_tr(fitted.tr, "ALFF"), *_band_hz(fitted.strategy))
     measure = Alff(backend, spectrum, fractional := name == "falff")
@@ -119,7 +120,7 @@ class _LocalMeasures(VoxelAnalysis[_Options, Parcellation | None, _Values]):
     def prepare(self, options: _Options, run: Run, scan: Scan) -> Preparation[Parcellation | None]:
         map_files.map_ending(scan.geometry)
         if "reho" in self.measures:  # which needs the surfaces
-            neighbourhoods(scan.geometry, scan.anatomy, np.zeros(1, int))
+            neighbourhoods(scan.geometry, scan.anatomy, np.zeros(1, int), "ReHo", axes=3)
         placed = options.atlas and place_atlas(options.atlas, run, scan)
         return Preparation(placed or None, notes=placed.notes if placed else ())
 

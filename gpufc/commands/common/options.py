@@ -83,6 +83,9 @@ OnlySpace = Annotated[
 ResultName = Annotated[
     str | None, Option("Names the results' folder, to keep them beside other models.", "NAME")
 ]
+Harmonise = Annotated[
+    str | None, Option("Remove the effects of this column's sites by ComBat.", "COLUMN")
+]
 Kind = Annotated[str, Option("The kind of connectome to use.", "NAME")]
 Participants = Annotated[TableLike | None, Option("A table with a row for each person.", "TABLE")]
 QcFcCovariates = Annotated[Names | None, Option("A column to adjust QC-FC for.", "COLUMN")]

@@ -1,44 +1,57 @@
 """A cohort's connectomes in tangent space, from its stored series."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
 
-from gpufc.cohort.linear import spread_over
-from gpufc.cohort.tangent import geometric_mean, shrunk_covariance, tangent_edges
-from gpufc.errors import InputError, join_some
+from gpufc.cohort.gaps import Gaps
+from gpufc.cohort.inference.linear import spread_over
+from gpufc.cohort.rows import usable_columns
+from gpufc.cohort.tangent import (
+    complete_covariances,
+    geometric_mean,
+    shrunk_covariance,
+    tangent_edges,
+)
+from gpufc.errors import InputError
+from gpufc.store.results.entries import Entry
 from gpufc.store.results.sets import ResultSet
 
 TANGENT = "tangent"
 
 
 class TangentSpace:
-    """It has the parcels that are defined for everyone."""
+    """It has the parcels that everyone has; or, if that loses too many, those that most have."""
 
-    def __init__(self, result_set: ResultSet, subjects: Sequence[str]) -> None:
+    def __init__(self, result_set: ResultSet, people: Sequence[Sequence[Entry]]) -> None:
         result_set.check_settings()
-        store, people = result_set.store, [result_set.people[subject] for subject in subjects]
-        names = np.array(result_set.parcels.names)
-        defined = np.ones(len(names), bool)
-        for entry in (entry for entries in people for entry in entries):
-            defined &= np.ptp(store.read(entry, "series"), axis=0) > 0
-        if defined.sum() < 2:
-            raise InputError(f"{result_set.label} has no two parcels that everyone has. Check it.")
-        if not defined.all():
-            logging.getLogger("gpufc").warning(
-                "The tangent space of %s leaves out the parcels that someone lacks: %s.",
-                *(result_set.label, join_some(names[~defined])),
+        read, ends = result_set.store.read, np.triu_indices(len(result_set.parcels.names), 1)
+        has = np.array(
+            [np.all([np.ptp(read(e, "series"), axis=0) > 0 for e in own], axis=0) for own in people]
+        )
+        edges = (np.where(own[ends[0]] & own[ends[1]], 0, np.nan)[None] for own in has)
+        self.gaps = Gaps.of(edges, len(has), len(ends[0]))
+        used = np.isin(np.arange(has.shape[1]), np.array(ends)[:, usable_columns(self.gaps)])
+        if not used.any():
+            raise InputError(
+                f"{result_set.label} has no two parcels that most people have. Check it."
             )
-        self._columns = np.outer(defined, defined)[np.triu_indices(len(names), 1)]
-        self._covariances = np.empty((len(people), defined.sum(), defined.sum()), np.float32)
-        for matrix, entries in zip(self._covariances, people, strict=True):
-            matrix[:] = shrunk_covariance(store.read(e, "series")[:, defined] for e in entries)
+        self._columns, self._has = used[ends[0]] & used[ends[1]], has[:, used]
+        self._covariances = np.zeros((len(people), used.sum(), used.sum()), np.float32)
+        for matrix, entries, own in zip(self._covariances, people, has, strict=True):
+            if (own := own & used).sum() < 2:
+                raise InputError(f"{entries[0].name} has under two parcels. Leave that person out.")
+            series = (read(entry, "series")[:, own] for entry in entries)
+            matrix[np.ix_(own[used], own[used])] = shrunk_covariance(series)
+        complete_covariances(self._covariances, self._has)
 
     def edges(self, train: np.ndarray | None = None) -> np.ndarray:
-        """Return everyone's edges about the mean of some people, or of all; NaN if left out."""
+        """Return everyone's edges about the mean of some people, or of all; NaN where lacking."""
         mean = geometric_mean(self._covariances if train is None else self._covariances[train])
         edges = tangent_edges(self._covariances, mean)
+        first, second = np.triu_indices(len(mean), 1)
+        for person in np.flatnonzero(~self._has.all(axis=1)):
+            edges[person, ~(self._has[person, first] & self._has[person, second])] = np.nan
         return (
             edges if self._columns.all() else spread_over(self._columns, edges).astype(np.float32)
         )

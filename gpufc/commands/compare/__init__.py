@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpufc.commands.common import cohorts
+from gpufc.commands.common import cohorts, remarks
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
@@ -15,8 +15,9 @@ from gpufc.commands.common.publishing import publishing
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.faults import writing_to
 from gpufc.errors import join_some
+from gpufc.store.atomic import remove, write_bytes
 from gpufc.store.cohort_records import CohortResult, merge_table, read_record, update_record
-from gpufc.store.derivatives import Row, write_table
+from gpufc.store.derivatives import Row, file_name, write_table
 from gpufc.store.results.membership import result_sets
 from gpufc.store.results.sets import open_store
 
@@ -64,7 +65,7 @@ def compare(
     """
     import pandas as pd
 
-    from gpufc.cohort.formulas import dummy_coded
+    from gpufc.cohort.inference.formulas import dummy_coded
     from gpufc.commands.compare import scoring
     from gpufc.report.comparison import comparison
 
@@ -80,6 +81,9 @@ def compare(
     scorer = scoring.VariantScorer(backend, allocate, kind, cohort, paired, fd_column, covariates)
     with writing_to("the scratch folder (TMPDIR)"):
         scored = [scorer.score(result_set) for result_set in sets]
+    scored[0].remarks += remarks.averaging("QC-FC", [sets[0].people[s] for s in cohort.subjects])
+    for remark in (remark for variant in scored for remark in variant.remarks):
+        log.warning(remark)
     anova, pairs = scoring.tests_between(sets, scored)
     if not (atlas or variant):
         scored += scoring.unscored(
@@ -105,9 +109,13 @@ def compare(
                 table,
                 lambda row: (row["atlas"], row["variant"]) in keys,
             )
+        for each in scored:
+            name = file_name({"atlas": each.row["atlas"]}, each.row["variant"], "qcfc.tsv")
+            path = folder / "qcfc" / name
+            write_bytes(path, each.edge_table()) if each.edge_table else remove(path)
         _write_tests(folder, results, anova, pairs)
         update_record(folder / "compare.json", results)
-        sections.append(comparison(scored, anova, pairs))
+        sections.append(comparison(scored, anova, pairs, as_list(covariate)))
     return pd.DataFrame(rows)
 
 

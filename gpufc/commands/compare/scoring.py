@@ -1,6 +1,6 @@
 """Scoring each atlas and variant, and testing their differences."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,18 +8,21 @@ from scipy.spatial.distance import pdist
 
 from gpufc.backend import Backend
 from gpufc.backend.interface import MAX_R
-from gpufc.cohort import contrasts
-from gpufc.cohort.rows import CohortMatrix, shared_columns
+from gpufc.cohort import motion
+from gpufc.cohort.inference import contrasts
+from gpufc.cohort.inference.linear import fdr
+from gpufc.cohort.rows import RowSource, filled_matrices, find_gaps
 from gpufc.cohort.scores import SCORES, Scores
-from gpufc.commands.common import cohorts
+from gpufc.commands.common import cohorts, remarks
 from gpufc.report.comparison import VariantScores
-from gpufc.store.derivatives import Row
+from gpufc.store.derivatives import Row, columns_bytes
 from gpufc.store.results.entries import Entry
 from gpufc.store.results.sets import ResultSet, mean_of
 from gpufc.store.scratch import FrameAllocator
 
-_TESTED = ("within", "between", "typicality", "seconds")  # all but the last as Fisher z
+_TESTED = ("within", "between", "typicality")  # as Fisher z
 _FACTORS = ("atlas", "strategy", "aggregate", "level")
+_FILLING = "QC-FC is of those who have each edge; in the other scores, a gap takes the edge's mean."
 _DRAWN_EDGES, _DRAWN_PEOPLE = 20_000, 200
 
 
@@ -66,35 +69,49 @@ class VariantScorer:
             )
             scored.row["variance_explained"] = float(shares.mean())
         scores, subjects = Scores(scored.row), self.people.subjects
-        [rows] = self._rows(result_set, [result_set.people[subject] for subject in subjects])
+        of_people = [result_set.people[subject] for subject in subjects]
+        gaps = find_gaps(source := self._edges(result_set, of_people))
+        [rows] = filled_matrices(self.backend, source, gaps=[gaps])
+        scored.remarks = remarks.missing_edges(result_set, subjects, gaps, _FILLING)
         fd = self.people.motion(result_set, self.fd_column)
         lengths = pdist(result_set.typical("centroids_mm"))
         scores.add_motion(rows, fd, self.covariates, lengths)
         scores.add_signal(rows, result_set.parcels.networks, self.kind)
-        del rows
+        del rows, source
         sessions = [result_set.sessions(subject) for subject in self.paired]
-        a, b = self._rows(result_set, *([of_person[n] for of_person in sessions] for n in (0, 1)))
+        sources = (self._edges(result_set, [own[n] for own in sessions]) for n in (0, 1))
+        a, b = filled_matrices(self.backend, *sources)
         scores.add_identity(a, b, self.allocate, _DRAWN_PEOPLE)
         for people, measures in (subjects, scores.of_people), (self.paired, scores.of_paired):
             for name, values in measures.items():
                 scored.people[name] = dict(zip(people, values, strict=True))
         if scores.qcfc is not None:
+            scored.edge_table = _edge_table(result_set, scores, lengths)
             defined = np.flatnonzero(np.isfinite(scores.qcfc))
             drawn = np.random.default_rng(0).permutation(defined)[:_DRAWN_EDGES]
             scored.qcfc, scored.lengths = scores.qcfc[drawn], lengths[drawn]
         scored.row["notes"], scored.fingerprint = " ".join(scores.notes), scores.fingerprint
         return scored
 
-    def _rows(self, result_set: ResultSet, *groups: list[list[Entry]]) -> list[CohortMatrix]:
-        shape = len(groups[0]), result_set.check(self.kind)
-        sources = [
-            cohorts.stack_rows(
-                self.allocate, shape, (result_set.edges(e, self.kind) for e in group)
-            )
-            for group in groups
-        ]
-        columns = shared_columns(*sources)
-        return [CohortMatrix(self.backend, source, columns) for source in sources]
+    def _edges(self, result_set: ResultSet, rows: list[list[Entry]]) -> RowSource:
+        shape = len(rows), result_set.check(self.kind)
+        edges = (result_set.edges(entries, self.kind) for entries in rows)
+        return cohorts.stack_rows(self.allocate, shape, edges)
+
+
+def _edge_table(result_set: ResultSet, scores: Scores, lengths: np.ndarray) -> Callable[[], bytes]:
+    r, df, people = map(np.asarray, (scores.qcfc, scores.qcfc_df, scores.qcfc_people))
+
+    def table() -> bytes:
+        names, p = np.array(result_set.parcels.names), motion.p_values(r, df)
+        ends = dict(
+            zip(("node_a", "node_b"), names[np.array(np.triu_indices(len(names), 1))], strict=True)
+        )
+        return columns_bytes(
+            ends | {"distance_mm": lengths, "r": r, "p": p, "q": fdr(p), "n": people}
+        )
+
+    return table
 
 
 def people_rows(scored: Sequence[VariantScores]) -> list[Row]:
@@ -121,7 +138,7 @@ def tests_between(
             continue
         values = np.transpose([list(variant.people[name].values()) for variant in scored])
         if min(values.shape) > 1:
-            values = values if name == "seconds" else np.arctanh(values.clip(-MAX_R, MAX_R))
+            values = np.arctanh(values.clip(-MAX_R, MAX_R))
             effects = contrasts.repeated_anova(values[:, cells], factors)
             anova += [{"measure": name} | row for row in effects]
             pairs += [{"measure": name} | row for row in contrasts.paired_tests(values, labels)]

@@ -1,29 +1,30 @@
 """`gpufc glm`: one linear model for every edge, node measure, displacement or map value."""
 
+from dataclasses import replace
 from itertools import chain
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from gpufc.backend import get_backend
 from gpufc.commands.common import cohorts
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import ResultArray, command, testable_arrays
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
-from gpufc.commands.common.publishing import publishing, record_results
 from gpufc.commands.common.tangents import TANGENT
+from gpufc.engine.commits import create_out
 from gpufc.engine.compute.resources import ComputeOptions
-from gpufc.errors import InputError, suggest
-from gpufc.io.names import folder_word
-from gpufc.report.page import Section, Table
-from gpufc.store.cohort_records import RECORD, CohortResult, merge_table
-from gpufc.store.derivatives import Row
-from gpufc.store.results.sets import open_store
+from gpufc.engine.faults import writing_to
+from gpufc.engine.jobs import check_out
+from gpufc.errors import InputError, check_choice, check_count, check_size, suggest
+from gpufc.io.names import folder_word, safe_label
+from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.sets import ResultSet, open_store
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_UNPRINTED = ("file", "formula")
-_MOST_FIGURES = 12
+_UNPRINTED = ("file", "formula", "compares", "permutations", "correction")
+_VALUES, _PERMUTING = "What is tested", "Permutations"
 
 
 @command(reads_connectomes=True, unprinted=_UNPRINTED)
@@ -33,10 +34,60 @@ def glm(
     participants: shared.Participants = None,
     formula: Annotated[str, Option("The model, such as 'age + C(sex) + mean_fd'.", "F")],
     test: Annotated[str, Option("The term to test.", "TERM")],
+    contrast: Annotated[
+        str | None,
+        Option("Test only this difference of its levels: 'patient - control'.", "'A - B'"),
+    ] = None,
+    harmonise: shared.Harmonise = None,
+    fd_column: shared.FdColumn = None,
     measure: Annotated[
         str,
-        Option("What is modelled: a kind of connectome, or a stored array such as lag.", "NAME"),
+        Option("A kind of connectome, or a stored array such as lag.", "NAME", _VALUES),
     ] = shared.DEFAULT_KIND,
+    summary: Annotated[
+        str | None,
+        Option(
+            "Test its mean over all values, or over each network: mean or networks.",
+            "NAME",
+            _VALUES,
+        ),
+    ] = None,
+    by_cost: Annotated[bool, Option("Test a graph measure at each cost.", panel=_VALUES)] = False,
+    min_distance: Annotated[
+        float | None, Option("Only edges that are longer.", "MM", _VALUES)
+    ] = None,
+    max_distance: Annotated[
+        float | None, Option("Only edges of at most this length.", "MM", _VALUES)
+    ] = None,
+    maps: Annotated[
+        str | None,
+        Option("Test the images that this column names, in place of a measure.", "COLUMN", _VALUES),
+    ] = None,
+    permutations: Annotated[
+        int, Option("Shuffles, for family-wise p-values.", "N", _PERMUTING)
+    ] = 0,
+    correction: Annotated[
+        str,
+        Option("max, the largest statistic; nbs for edges; or tfce for maps.", "NAME", _PERMUTING),
+    ] = "max",
+    threshold: Annotated[
+        float | None,
+        Option(
+            "The t or F that an edge must pass for NBS; by default a t of 3.1.", "T", _PERMUTING
+        ),
+    ] = None,
+    blocks: Annotated[
+        str | None,
+        Option("Permute only among people who share this column's value.", "COLUMN", _PERMUTING),
+    ] = None,
+    seed: Annotated[int, Option("The seed of the shuffles.", "N", _PERMUTING)] = 0,
+    left_surface: Annotated[
+        shared.StrPath | None,
+        Option("The left mesh for TFCE, if not the first run's.", "PATH", _PERMUTING),
+    ] = None,
+    right_surface: Annotated[
+        shared.StrPath | None, Option("The right one.", "PATH", _PERMUTING)
+    ] = None,
     name: shared.ResultName = None,
     atlas: shared.OnlyAtlases = None,
     variant: shared.OnlyVariants = None,
@@ -44,7 +95,9 @@ def glm(
     space: shared.OnlySpace = None,
     session: shared.OnlySessions = None,
     device: shared.Device = shared.DEFAULT_DEVICE,
+    workers: shared.Workers = None,
     memory: shared.Memory = None,
+    scheduler: shared.Scheduler = None,
 ) -> "pd.DataFrame":
     """Test one term of a formula in each atlas and variant, as ``gpufc glm`` does.
 
@@ -69,23 +122,54 @@ def glm(
     """
     import pandas as pd
 
-    from gpufc.commands.glm.testing import TermTest
+    from gpufc.cohort.inference.familywise import CORRECTIONS
+    from gpufc.commands.glm.analysis import GlmAnalysis
+    from gpufc.commands.glm.measures import Measure
+    from gpufc.commands.glm.permuting import Permutations
+    from gpufc.commands.glm.testing import Model, Tester
 
-    known = chain([(TANGENT, ResultArray("connectome"))], testable_arrays())
-    array = next((array for label, array in known if label == measure), None)
-    if array is None:
-        raise InputError(
-            f"Unknown measure '{measure}'. {suggest(measure, [*dict(testable_arrays()), TANGENT])}"
-        )
-    allocate = cohorts.cohort_allocator(ComputeOptions.parse(device, memory=memory))
-    store = open_store(out)
-    stored = "series" if measure == TANGENT else measure
-    sets = cohorts.choose_sets(store, stored, atlas, variant, task, space, session)
-    backend, folder = (
-        cohorts.local_backend(device),
-        store.out / "group" / f"glm-{folder_word(name or test)}",
+    check_choice("correction", correction, CORRECTIONS)
+    check_choice("summary", summary or "mean", ("mean", "networks"))
+    check_count("permutations", permutations, 0)
+    check_count("seed", seed, 0)
+    check_size("threshold", threshold)
+    check_size("min-distance", min_distance, may_be_zero=True)
+    check_size("max-distance", max_distance)
+    if not permutations and (correction != "max" or blocks):
+        raise InputError("--correction and --blocks need permutations. Add --permutations 5000.")
+    if threshold and correction != "nbs":
+        raise InputError("--threshold is that of NBS. Add --correction nbs, or leave it out.")
+    compute = ComputeOptions.parse(device, workers, memory, scheduler)
+    chosen = summary, by_cost, min_distance, max_distance
+    if maps:
+        if not participants or measure != shared.DEFAULT_KIND or atlas or variant:
+            raise InputError(
+                "--maps names a column of --participants, and takes no --measure, --atlas or "
+                "--variant."
+            )
+        check_out(store := ResultStore(out))
+        tested = Measure(safe_label(maps), ResultArray("map"), *chosen)
+        sets = [ResultSet(store, "glm", "", "maps")]
+    else:
+        tested, store = Measure(measure, _array(measure), *chosen), open_store(out)
+        stored = "series" if measure == TANGENT else measure
+        sets = cohorts.choose_sets(store, stored, atlas, variant, task, space, session)
+    folder = store.out / "group" / f"glm-{folder_word(name or test)}"
+    shuffling = Permutations(permutations, seed, replace(compute, demand="float32"), folder)
+    tester = Tester(
+        # The workers have the GPU, if there are any; the fit itself is one pass over the people.
+        get_backend("cpu") if permutations else cohorts.local_backend(device),
+        cohorts.cohort_allocator(compute),
+        Model(formula, test, contrast, harmonise, blocks, correction, threshold),
+        shuffling if permutations else None,
     )
-    term = TermTest(backend, allocate, folder, participants, formula, test, measure, array)
+    surfaces = {"L": left_surface, "R": right_surface}
+    analysis = GlmAnalysis(tester, tested, folder, participants, maps, fd_column, surfaces)
+    with writing_to(store.out):
+        if maps:
+            create_out(store)
+        for result_set in sets:
+            analysis.run(result_set)
     settings = {
         "Formula": formula,
         "Test": test,
@@ -93,30 +177,27 @@ def glm(
         "Sessions": as_list(session),
         "Participants": cohorts.table_setting(participants),
     }
-    title = f"Testing {test} ({measure})" + (f": {name}" if name else "")
-    rows, results = list[Row](), []
-    section = Section(f"{folder.name}-{measure}", title)
-    for result_set in sets:
-        of_set, blocks, [people, *_] = zip(*term.run(result_set), strict=True)
-        files = [Path(row["file"]) for row in of_set]
-        results.append(CohortResult(result_set, settings, people, measure, files))
-        room = max(_MOST_FIGURES - len(rows), 0)
-        section.parts[f"{result_set.atlas}_{result_set.variant}"] = list(blocks[:room])
-        rows += of_set
-    keys = {result.key for result in results}
-    with publishing(store) as sections:
-        merged, replaced = merge_table(folder / "summary.tsv", rows, lambda row: _key(row) in keys)
-        record_results(folder / RECORD, results, replaced)
-        shown = [
-            {column: row[column] for column in row if column != "file"}
-            for row in merged
-            if _key(row)[2] == measure
-        ]
-        text = "A value that anyone lacks is not tested; q is Benjamini and Hochberg's."
-        section.blocks = [text, Table(folder.name, shown)]
-        sections.append(section)
-    return pd.DataFrame(rows)
+    more: dict[str, object] = {
+        "Contrast": contrast,
+        "Harmonise": harmonise,
+        "FdColumn": fd_column,
+        "Blocks": blocks,
+    }
+    if permutations:
+        more |= {
+            "Permutations": permutations,
+            "Correction": correction,
+            "Threshold": threshold,
+            "Seed": seed,
+        }
+    title = f"Testing {test} ({tested.key.replace('_', ' ')})" + (f": {name}" if name else "")
+    return pd.DataFrame(analysis.publish(title, settings | {k: v for k, v in more.items() if v}))
 
 
-def _key(row: Row) -> tuple[str, str, str]:
-    return row["atlas"], row["variant"], row["measure"].partition(" ")[0]
+def _array(measure: str) -> ResultArray:
+    known = chain([(TANGENT, ResultArray("connectome"))], testable_arrays())
+    if array := next((array for label, array in known if label == measure), None):
+        return array
+    raise InputError(
+        f"Unknown measure '{measure}'. {suggest(measure, [*dict(testable_arrays()), TANGENT])}"
+    )

@@ -1,166 +1,192 @@
-"""Testing one term in one atlas and variant, and writing what is found."""
+"""Testing one term on one set of values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
+from itertools import chain
 
 import numpy as np
+from scipy import special
 
 from gpufc.backend import Backend
-from gpufc.cohort import formulas
-from gpufc.cohort.linear import LinearTest, linear_test
-from gpufc.cohort.means import defined_mean
-from gpufc.cohort.rows import ArraySource, CohortMatrix, RowSource, shared_columns
-from gpufc.commands.common import cohorts
-from gpufc.commands.common.declaration import ResultArray
-from gpufc.commands.common.map_files import map_ending
-from gpufc.commands.common.tangents import TANGENT, TangentSpace
-from gpufc.engine.derived import source_entry
-from gpufc.engine.faults import writing_to
+from gpufc.cohort.combat import Combat, covariates_beside
+from gpufc.cohort.gaps import Gaps
+from gpufc.cohort.inference import familywise
+from gpufc.cohort.inference.effect_sizes import effect_sizes, skewed_share
+from gpufc.cohort.inference.freedman_lane import Exchange, TestedColumns, unit_residuals
+from gpufc.cohort.inference.linear import (
+    ColumnFits,
+    LinearTest,
+    as_test,
+    fdr,
+    fit_columns,
+    spread_over,
+)
+from gpufc.cohort.inference.terms import TestedTerm, tested_term
+from gpufc.cohort.means import within_people
+from gpufc.cohort.rows import CohortMatrix, RowSource
+from gpufc.commands.common.cohorts import stack_rows
+from gpufc.commands.glm.measures import Values
+from gpufc.commands.glm.permuting import Permutations
+from gpufc.commands.glm.sample import Sample
 from gpufc.errors import InputError
-from gpufc.io.images.writing import write_maps
-from gpufc.io.names import safe_label
-from gpufc.report import findings
-from gpufc.report.map_figures import brain_maps
-from gpufc.report.page import Block, Table
-from gpufc.store.atomic import atomic_file, write_bytes
-from gpufc.store.derivatives import Row, file_name, table_bytes
-from gpufc.store.results.entries import Entry
-from gpufc.store.results.sets import ResultSet, mean_of
+from gpufc.report.map_figures import Brain
+from gpufc.scan.data.anatomy import Anatomy
+from gpufc.scan.data.geometry import CORTEX, Grayordinates
+from gpufc.scan.data.neighbours import neighbourhoods
 from gpufc.store.scratch import FrameAllocator
 
-_OF_RUNS_TABLE = ("mean_fd", "frames_kept", "dof")
-_QUALITY = (*_OF_RUNS_TABLE, "tsnr", "coverage")
-_OF_EDGES = ("connectome", "pairs")
-_ALPHA = 0.05
-_LOWEST_SHOWN = 20
+NBS_THRESHOLD = 3.1  # of t
+_SKEW_SAMPLE, _SKEWED_SHARE = 500, 0.1
 
 
 @dataclass(frozen=True)
-class TermTest:
+class Model:
+    """The options of `glm` that say what is tested, and how."""
+
+    formula: str
+    test: str
+    contrast: str | None
+    harmonise: str | None
+    blocks: str | None
+    correction: str
+    threshold: float | None
+
+    def term(self, sample: Sample) -> TestedTerm:
+        rows, sites = len(sample.subjects), sample.columns.get(self.harmonise or "")
+        return tested_term(
+            self.formula, sample.columns, rows, self.test, self.contrast, sample.person, sites
+        )
+
+
+@dataclass
+class Finding:
+    test: LinearTest
+    columns: dict[str, np.ndarray]  # of its table, or its maps
+    gaps: Gaps  # of the values that anyone has
+    present: np.ndarray  # flags those
+    subjects: list[str]  # of the rows that were tested
+    is_skewed: bool
+    flips: bool = False  # signs were flipped, where others permute
+    threshold: float | None = None  # of NBS
+
+
+@dataclass(frozen=True)
+class Tester:
     backend: Backend
     allocate: FrameAllocator
-    folder: Path
-    participants: object
-    formula: str
-    term: str
-    measure: str
-    array: ResultArray
+    model: Model
+    permutations: Permutations | None
 
-    def run(self, result_set: ResultSet) -> Iterator[tuple[Row, Block, list[str]]]:
-        """Yield a row of summary.tsv, a block of the report and the people; for each map apart."""
-        names = formulas.variables(self.formula)
-        of_runs = {n for n in names if n in _QUALITY or formulas.QUALITY_COMPONENT.fullmatch(n)}
-        cohort = cohorts.gather_cohort([result_set], self.participants, names, of_runs)
-        people = [result_set.people[subject] for subject in cohort.subjects]
-        columns = _quality(result_set, people, of_runs - cohort.columns.keys()) | cohort.columns
-        nuisance, tested, regressors = formulas.design(
-            self.formula, columns, len(people), self.term
-        )
-        for label, span in self._parts(result_set):
-            with writing_to(result_set.store.out):
-                source = self._source(result_set, cohort.subjects, span)
-                matrix = CohortMatrix(self.backend, source, shared_columns(source))
-                test = linear_test(matrix, nuisance, tested)
-                file, block = self._write(result_set, label, test, regressors)
-            row = {
-                "atlas": result_set.atlas,
-                "variant": result_set.variant,
-                "measure": f"{self.measure} {label}".strip(),
-                "people": len(people),
-                "df": test.df[1],
-                "tested": int(np.isfinite(test.p).sum()),
-                "p_under_05": int((test.p < _ALPHA).sum()),
-                "q_under_05": int((test.q < _ALPHA).sum()),
-                "file": str(file),
-                "formula": self.formula,
-            }
-            yield row, block, cohort.subjects
-
-    def _parts(self, result_set: ResultSet) -> Iterator[tuple[str, slice]]:
-        if self.array.layout == "connectome" and self.measure != TANGENT:
-            yield "", slice(result_set.check(self.measure))
-        elif self.array.layout == "maps":
-            for index, name in enumerate(result_set.parcels.names):
-                yield safe_label(name), slice(index, index + 1)
-        else:
-            yield "", slice(None)
-
-    def _source(self, result_set: ResultSet, subjects: list[str], span: slice) -> RowSource:
-        if self.measure == TANGENT:
-            return ArraySource(TangentSpace(result_set, subjects).edges())
-        people = [result_set.people[subject] for subject in subjects]
-        shape = len(people), len(self._values(result_set, people[0], span))
-        values = (self._values(result_set, entries, span) for entries in people)
-        return cohorts.stack_rows(self.allocate, shape, values)
-
-    def _values(self, result_set: ResultSet, entries: Sequence[Entry], span: slice) -> np.ndarray:
-        read = result_set.maps if self.array.is_map(result_set.first) else result_set.values
-        values = read(entries, self.measure, span)
-        if self.array.layout == "pairs":
-            return values[np.triu_indices(len(values), 1)]
-        return values.ravel()
-
-    def _write(
-        self, result_set: ResultSet, label: str, test: LinearTest, regressors: list[str]
-    ) -> tuple[Path, Block]:
-        statistic = "t" if test.df[0] == 1 else "f"
-        betas = ["beta"] if statistic == "t" else [f"beta {name}" for name in regressors]
-        columns = {statistic: test.statistic, "p": test.p, "q": test.q, "r": test.r}
-        columns |= zip(betas, test.beta, strict=True)
-        entities = {"atlas": result_set.atlas, "label": label}
-        stem = self.folder / file_name(entities, result_set.variant, self.measure)
-        figure, tested = f"{self.folder.name}-{self.measure}{label}", ", ".join(regressors)
-        if self.array.is_map(result_set.first):
-            geometry = result_set.store.geometry(result_set.first)
-            with atomic_file(path := Path(f"{stem}_{map_ending(geometry)}")) as file:
-                write_maps(file, geometry, np.array([*columns.values()], np.float32), list(columns))
-            drawn = {
-                "Every value": test.statistic,
-                "At q < 0.05": test.statistic * (test.q < _ALPHA),
-            }
-            caption = f"The {statistic} of {tested}."
-            return path, brain_maps(result_set, figure, drawn, statistic, caption)
-        names, of_edges = np.array(result_set.parcels.names), self.array.layout in _OF_EDGES
-        if of_edges:
-            first, second = np.triu_indices(len(names), 1)
-            table = {"node_a": names[first], "node_b": names[second]} | columns
-        else:
-            table = {"node": names, "network": np.array(result_set.parcels.networks)} | columns
-        path = Path(f"{stem}.tsv")
-        write_bytes(path, table_bytes(list(table), zip(*table.values(), strict=True)))
-        if of_edges and (found := np.flatnonzero(test.q < _ALPHA)).size:
-            caption = f"{len(found)} edges have q < 0.05 for {tested}; the strongest are drawn"
-            values = test.statistic[found]
-            return path, findings.edges(result_set, figure, found, values, statistic, caption)
-        lowest = np.argsort(test.p)[:_LOWEST_SHOWN]
-        rows = [{name: values[k].item() for name, values in table.items()} for k in lowest]
-        return path, Table(f"{result_set.label}: the lowest p-values", rows)
-
-
-def _quality(
-    result_set: ResultSet, people: list[list[Entry]], names: set[str]
-) -> dict[str, np.ndarray]:
-    """Return measures of each person's runs, and their principal components qc1, qc2 and so on."""
-    if not names:
-        return {}
-    store = result_set.store
-
-    def measure(entries: list[Entry], name: str) -> float:
-        if name in _OF_RUNS_TABLE:
-            return mean_of(entries, name)
-        stored = (store.read(entry, name) for entry in entries if name in entry.arrays)
-        return float(defined_mean(defined_mean(values) for values in stored))
-
-    sources = [[source_entry(store, entry) for entry in entries] for entries in people]
-    known = {name: np.array([measure(entries, name) for entries in sources]) for name in _QUALITY}
-    if numbers := {name: int(name[2:]) for name in names - known.keys()}:
-        count = max(1, *numbers.values())
-        components = formulas.quality_components(np.transpose([*known.values()]), count)
-        known |= {name: components[:, number - 1] for name, number in numbers.items()}
-    for name in names:
-        if np.isnan(known[name]).any():
-            raise InputError(
-                f"Some runs have no {name}. Give it as a column of the table, or leave it out."
+    def run(self, values: Values, sample: Sample, term: TestedTerm) -> Finding:
+        self._check(values)
+        is_averaged = sample.person is not None and term.design.person is None
+        rows = CohortMatrix.with_gaps(self.backend, self._source(values, sample, term))
+        design, exchange = term.design, None
+        if self.permutations:
+            first = np.unique(sample.subjects, return_index=True)[1] if is_averaged else slice(None)
+            names = self.model.blocks, self.model.harmonise
+            exchange = Exchange.of(
+                design, *(sample.columns[n][first] if n else None for n in names)
             )
-    return {name: known[name] for name in names}
+            design = exchange.design
+        test = as_test(fits := fit_columns(rows, design), rows.columns)
+        columns = _columns(test, term)
+        subjects = sample.people if is_averaged else sample.subjects
+        found = Finding(test, columns, fits.gaps, rows.columns, subjects, _is_skewed(rows))
+        if exchange and np.isfinite(test.p).any():
+            self._permute(found, values, rows, fits, exchange)
+        return found
+
+    def _check(self, values: Values) -> None:
+        correction = self.model.correction
+        fitting = "nbs" if values.noun == "edges" else "tfce" if values.brain else "max"
+        if correction not in ("max", fitting):
+            raise InputError(
+                f"--correction {correction} is for {'edges' if correction == 'nbs' else 'maps'}, "
+                f"and these are {values.noun}. Use {' or '.join(dict.fromkeys(['max', fitting]))}."
+            )
+
+    def _source(self, values: Values, sample: Sample, term: TestedTerm) -> RowSource:
+        def stacked(count: int, rows: Iterable[np.ndarray]) -> RowSource:
+            first = next(rows := iter(rows))
+            return stack_rows(self.allocate, (count, len(first)), chain([first], rows))
+
+        rows: Iterable[np.ndarray] = values.rows
+        if self.model.harmonise:
+            source, sites = (
+                stacked(len(sample.subjects), rows),
+                sample.columns[self.model.harmonise],
+            )
+            kept = sites, term.covariates[:, covariates_beside(sites, term.covariates)]
+            rows = chain.from_iterable(Combat.fit(source, *kept).harmonised(source, *kept))
+        if sample.person is not None:
+            rows = within_people(rows, sample.person, centred=term.design.person is not None)
+        return stacked(len(term.design.tested), rows)
+
+    def _permute(
+        self,
+        found: Finding,
+        values: Values,
+        rows: CohortMatrix,
+        fits: ColumnFits,
+        exchange: Exchange,
+    ) -> None:
+        assert self.permutations
+        has_test, columns = np.isfinite(found.test.p), TestedColumns.of(fits, exchange)
+        correction: familywise.Correction = familywise.LargestStatistic()
+        more = {}
+        if self.model.correction == "nbs":
+            assert values.ends is not None
+            k, df = found.test.df
+            # For F, the default is the value that is as rare as that t.
+            usual = special.fdtri(k, df, special.fdtr(1, df, NBS_THRESHOLD**2))
+            found.threshold = self.model.threshold or (NBS_THRESHOLD if k == 1 else float(usual))
+            root = found.threshold ** (1 if k == 1 else 0.5)
+            correction = familywise.NetworkBased(values.ends[:, has_test], root)
+            more["component"] = correction.components(columns.statistics)[0]
+        elif self.model.correction == "tfce":
+            assert values.brain
+            correction = _enhancement(values.brain, np.flatnonzero(has_test))
+        scores = correction.scores(columns, columns.statistics)
+        if self.model.correction == "tfce":
+            more["tfce"] = scores * np.sign(columns.statistics)
+        null = self.permutations.null(columns, unit_residuals(rows, fits), exchange, correction)
+        p = (1 + null.as_extreme) / (1 + self.permutations.count)
+        more = {
+            "p_fwe": familywise.familywise_p(scores, null.largest),
+            "p_perm": p,
+            "q_perm": fdr(p),
+        } | more
+        found.columns |= {name: spread_over(has_test, column) for name, column in more.items()}
+        found.flips = exchange.flips
+
+
+def _columns(test: LinearTest, term: TestedTerm) -> dict[str, np.ndarray]:
+    is_t = test.df[0] == 1
+    columns = {"t" if is_t else "f": test.statistic, "p": test.p, "q": test.q, "r": test.r}
+    columns |= zip(
+        ["beta"] if is_t else [f"beta {name}" for name in term.regressors], test.beta, strict=True
+    )
+    sizes = effect_sizes(test, term.is_difference, term.design.person is not None)
+    return columns | {"n": test.n, "df": test.df_error} | sizes
+
+
+def _is_skewed(rows: CohortMatrix) -> bool:
+    step = rows.shape[1] // _SKEW_SAMPLE + 1
+    return (
+        skewed_share(np.vstack([block[:, ::step].copy() for block in rows.on_host()]))
+        > _SKEWED_SHARE
+    )
+
+
+def _enhancement(brain: Brain, elements: np.ndarray) -> familywise.ClusterEnhancement:
+    is_voxel = np.ones(brain.geometry.size, bool)
+    if isinstance(brain.geometry, Grayordinates):
+        for structure, span in brain.geometry.spans():
+            is_voxel[span] = structure.mesh_size is None
+    anatomy = Anatomy(
+        meshes={CORTEX[side]: partial(brain.meshes.__getitem__, side) for side in brain.meshes}
+    )
+    adjacency = neighbourhoods(brain.geometry, anatomy, elements, "TFCE", axes=1)
+    return familywise.ClusterEnhancement(adjacency, is_voxel[elements])

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
-from gpufc.cohort import svr
-from gpufc.commands.common import cohorts
+from gpufc.cohort.prediction import svr
+from gpufc.commands.common import cohorts, remarks
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
@@ -17,14 +17,18 @@ from gpufc.commands.common.publishing import publishing, record_results
 from gpufc.commands.common.tangents import TANGENT
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.faults import writing_to
-from gpufc.errors import InputError, check_choice
+from gpufc.errors import InputError, check_choice, check_count
 from gpufc.io.names import folder_word
+from gpufc.report.methods import cited
 from gpufc.report.page import Section, Table, withdraw
 from gpufc.store.cohort_records import RECORD, CohortResult
-from gpufc.store.results.sets import open_store
+from gpufc.store.derivatives import Row
+from gpufc.store.results.sets import ResultSet, open_store
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from gpufc.commands.predict.study import PredictionOutputs, PredictionStudy
 
 _COLUMNS = ("atlas", "variant", "model", "kernel", "features", "r", "r2", "rmse", "mae", "p")
 _SVR_SWITCHES = ("min_tsnr", "drop_motion_edges", "select_once", "permute_all")
@@ -39,7 +43,9 @@ _NO_SETTINGS = (
     "memory",
     "scheduler",
 )
-_KRR_FOLDS = _KRR_REPEATS = 5
+# Records from before these options lack them, so they are recorded only where they are given.
+_IF_GIVEN = ("classify", "svr_c", "svr_epsilon", "kernel_width", "fold_by", "harmonise")
+_FOLDS = _KRR_REPEATS = 5
 log = logging.getLogger("gpufc")
 
 
@@ -53,8 +59,11 @@ def predict(
     *,
     participants: shared.Participants = None,
     target: Annotated[str | None, Option("The column to predict.", "COLUMN")] = None,
+    classify: Annotated[
+        bool, Option("Take the target's two numbers for classes, as text is.")
+    ] = False,
     model: Annotated[
-        str, Option("Support vector (svr) or kernel ridge (krr) regression.", "NAME")
+        str, Option("Support vector (svr) or kernel ridge (krr) models.", "NAME")
     ] = "svr",
     kernel: Annotated[
         shared.Names | None,
@@ -64,16 +73,29 @@ def predict(
         int | Sequence[int] | None,
         _for("svr", f"The edges that SVR keeps; by default each of {svr.FEATURES}.", "N"),
     ] = None,
+    svr_c: Annotated[
+        float | None, _for("svr", "C; by default the target's IQR / 1.349, and 1 for classes.", "C")
+    ] = None,
+    svr_epsilon: Annotated[
+        float | None, _for("svr", "Epsilon; by default the target's IQR / 13.49.", "E")
+    ] = None,
+    kernel_width: Annotated[
+        float | None, _for("svr", f"The rbf kernel's width; by default {svr.KERNEL_WIDTH:g}.", "W")
+    ] = None,
     folds: Annotated[
         int | None,
-        Option(f"Folds; by default svr leaves one out, and krr has {_KRR_FOLDS}.", "N"),
+        Option(f"Folds; by default {_FOLDS}, but a plain SVR leaves one person out.", "N"),
     ] = None,
+    fold_by: Annotated[
+        str | None, Option("Hold out each value of this column, such as a site, in turn.", "COLUMN")
+    ] = None,
+    harmonise: shared.Harmonise = None,
     repeats: Annotated[
         int | None, _for("krr", f"Repeats of KRR's folds; by default {_KRR_REPEATS}.", "N")
     ] = None,
     covariate: Annotated[
         shared.Names | None,
-        _for("krr", "A column to regress from KRR's target; mean_fd is built in.", "COLUMN"),
+        Option("A column to adjust for in each training fold; mean_fd is built in.", "COLUMN"),
     ] = None,
     family: Annotated[
         str | None, Option("People who share this column's value stay in one fold.", "COLUMN")
@@ -93,7 +115,7 @@ def predict(
     fd_column: shared.FdColumn = None,
     permutations: Annotated[int, Option("Shuffles of the target, for a p-value.", "N")] = 0,
     permute_all: Annotated[
-        bool, _for("svr", "Permute every kernel and count of edges, not only the best.")
+        bool, _for("svr", "Also give each kernel and count of edges its own, uncorrected, p.")
     ] = False,
     seed: Annotated[int, Option("The seed of folds and permutations.", "N")] = 0,
     fits: Annotated[
@@ -137,10 +159,12 @@ def predict(
     given = dict(locals())
     import pandas as pd
 
+    from gpufc.commands.predict import wording
     from gpufc.commands.predict.applying import apply_model
-    from gpufc.commands.predict.study import PredictionStudy, merge_tables, model_file
+    from gpufc.commands.predict.study import PredictionStudy, Target
+    from gpufc.commands.predict.svr_tasks import SvrOptions
     from gpufc.commands.predict.with_krr import run_krr
-    from gpufc.commands.predict.with_svr import SvrOptions, run_svr
+    from gpufc.commands.predict.with_svr import run_svr
 
     _check(model, given)
     compute, store = ComputeOptions.parse(device, workers, memory, scheduler), open_store(out)
@@ -149,105 +173,126 @@ def predict(
         return apply_model(apply, sets, participants, target, bool(variant), name)
     if not (participants and target):
         raise InputError("Name what to predict with --participants TABLE and --target COLUMN.")
-    names = [target, *as_list(covariate), *as_list(family), *as_list(fd_column)]
-    cohort = cohorts.gather_cohort(sets, participants, names, {"mean_fd"})
-    y = cohort.numbers(target) if target in cohort.columns else cohort.motion(sets[0])
-    if np.ptp(y) == 0 or np.isnan(y).any():
-        raise InputError(
-            f"'{target}' is missing, or the same for all {len(y)} people. Choose another target."
-        )
-    families = cohort.columns[family] if family else np.arange(len(y))
-    folder = store.out / "group" / f"predict-{folder_word(name or target)}"
-    backend = cohorts.local_backend(device)
-    if model == "svr":
-        fits = svr.available_fits(backend, fits)
+    columns = family, fd_column, harmonise, fold_by
+    names = [target, *as_list(covariate), *filter(None, columns)]
+    cohort = cohorts.gather_cohort(sets, participants, names, {"mean_fd"} - set(columns))
+    values = (
+        cohort.columns[target] if target in cohort.columns else cohort.motion(sets[0], fd_column)
+    )
+    predicted = Target.of(target, values, classify)
+    is_plain = model == "svr" and not (
+        kind == TANGENT or harmonise or covariate or predicted.labels
+    )
     study = PredictionStudy(
-        backend,
         replace(compute, demand="float64"),
-        folder,
+        store.out / "group" / f"predict-{folder_word(name or target)}",
         cohort,
-        target,
-        y,
-        families,
+        predicted,
         kind,
-        folds or (_KRR_FOLDS if model == "krr" or kind == TANGENT else None),
+        None if fold_by else folds or (None if is_plain else _FOLDS),
         permutations,
         seed,
-        fd_column,
+        as_list(covariate),
+        *columns,
     )
+    options, repeats = None, 1 if model == "svr" or fold_by else repeats or _KRR_REPEATS
+    if model == "svr":
+        counts = svr.FEATURES if features is None else np.atleast_1d(features).tolist()
+        width = svr.KERNEL_WIDTH if kernel_width is None else kernel_width
+        options = SvrOptions(
+            svr.cells(as_list(kernel) or svr.KERNELS, counts),
+            svr.Solver(fits, svr_c, svr_epsilon, width, bool(predicted.labels)).checked(),
+            as_list(network),
+            *(given[switch] for switch in _SVR_SWITCHES),
+        )
     with writing_to(store.out):
-        if model == "krr":
-            outcome = run_krr(study, sets, as_list(covariate), repeats or _KRR_REPEATS)
-        else:
-            counts = svr.FEATURES if features is None else np.atleast_1d(features).tolist()
-            cells = svr.cells(as_list(kernel) or svr.KERNELS, counts)
-            switches = {switch: given[switch] for switch in _SVR_SWITCHES}
-            outcome = run_svr(
-                study, sets, SvrOptions(cells, as_list(network), fits=fits, **switches)
-            )
+        outcome = run_svr(study, sets, options) if options else run_krr(study, sets, repeats)
+    outcome.warnings += remarks.averaging(
+        sets[0].label, [sets[0].people[s] for s in cohort.subjects]
+    )
     for text in outcome.warnings:
         log.warning(text)
-    rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(y)} for row in outcome.scores]
-    settings = {key: value for key, value in given.items() if key not in _NO_SETTINGS}
-    settings |= {
-        key: as_list(given[key])
-        for key in ("kernel", "features", "covariate", "network", "task", "session")
-    }
-    settings["participants"] = cohorts.table_setting(participants)
+    rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(values)} for row in outcome.scores]
+    outcome.blocks.insert(0, wording.conclusion(study, rows))
+    _publish(study, sets, rows, outcome, given, wording.methods(study, options, repeats))
+    return pd.DataFrame(rows).astype(dict.fromkeys(_COLUMNS[5:], float))
+
+
+def _settings(given: dict[str, Any]) -> dict[str, object]:
+    unused = [key for key in _IF_GIVEN if given[key] is None or given[key] is False]
+    settings = {key: value for key, value in given.items() if key not in (*_NO_SETTINGS, *unused)}
+    lists = ("kernel", "features", "covariate", "network", "task", "session")
+    settings |= {key: as_list(given[key]) for key in lists}
+    return settings | {"participants": cohorts.table_setting(given["participants"])}
+
+
+def _publish(
+    study: "PredictionStudy",
+    sets: Sequence[ResultSet],
+    rows: list[Row],
+    outcome: "PredictionOutputs",
+    given: dict[str, Any],
+    methods: str,
+) -> None:
+    from gpufc.commands.predict.study import merge_tables
+
+    folder, model, store, target = study.folder, given["model"], sets[0].store, study.target.name
+    settings, people = _settings(given) | outcome.settings, study.cohort.subjects
     results = [
-        CohortResult(
-            each,
-            settings | outcome.settings,
-            cohort.subjects,
-            model,
-            [model_file(folder, each)] if model == "svr" and kind != TANGENT else [],
-        )
-        for each in sets
+        CohortResult(each, settings, people, model, outcome.files.get(each, [])) for each in sets
     ]
     with publishing(store) as sections:
         merged, replaced = merge_tables(folder, {"scores": rows, **outcome.tables}, sets, model)
         record_results(folder / RECORD, results, replaced)
-        shown = [
-            {
-                column: row.get(column)
-                for column in (*_COLUMNS, "people", "chosen")
-                if column in rows[0]
-            }
-            for row in merged
+        filled = [
+            name
+            for name in dict.fromkeys(k for row in rows for k in row)
+            if any(row.get(name) is not None for row in merged)
         ]
+        shown = [{name: row.get(name) for name in filled} for row in merged]
         blocks = [
+            *outcome.blocks,
             *outcome.warnings,
             Table(f"Scores ({folder.name}/scores.tsv)", shown),
-            *outcome.blocks,
         ]
-        title = f"Predicting {target} ({model.upper()})" + (f": {name}" if name else "")
+        if study.fold_by:
+            blocks.append(
+                Table(
+                    f"Each held-out {study.fold_by} ({folder.name}/folds.tsv)",
+                    outcome.tables["folds"],
+                )
+            )
+        title = f"Predicting {target} ({model.upper()})" + (
+            f": {given['name']}" if given["name"] else ""
+        )
         parts = {f"{each.atlas}_{each.variant}": outcome.figures[each] for each in sets}
-        sections.append(Section(f"{folder.name}-{model}", title, blocks, parts))
+        sections.append(
+            Section(f"{folder.name}-{model}", title, blocks, parts, methods, cited(methods))
+        )
         if outcome.comparison:
             heading = f"Comparing variants on {target}"
             sections.append(Section(f"compare-{folder.name}", heading, outcome.comparison))
         elif model == "krr":  # an earlier comparison's scores have just been replaced
             withdraw(store.out, f"compare-{folder.name}")
-    return pd.DataFrame(rows).astype(dict.fromkeys(_COLUMNS[5:], float))
 
 
 def _check(model: str, given: dict[str, Any]) -> None:
     check_choice("model", model, ("svr", "krr"))
     check_choice("fits", given["fits"], svr.FITS)
-    foreign = (
-        ("covariate", "repeats")
-        if model == "svr"
-        else ("kernel", "features", "network", *_SVR_SWITCHES)
+    of_svr = (
+        "kernel",
+        "features",
+        "network",
+        "svr_c",
+        "svr_epsilon",
+        "kernel_width",
+        *_SVR_SWITCHES,
     )
-    for name in foreign:
+    foreign = dict.fromkeys(("repeats",) if model == "svr" else of_svr, f"--model {model}")
+    foreign |= dict.fromkeys(("folds", "repeats") if given["fold_by"] else (), "--fold-by")
+    foreign |= dict.fromkeys((*_IF_GIVEN[1:], "covariate") if given["apply"] else (), "--apply")
+    for name, other in foreign.items():
         if given[name] is not None and given[name] is not False:
-            raise InputError(
-                f"--{name.replace('_', '-')} does not apply to --model {model}. Leave it out."
-            )
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {other}. Leave it out.")
     for name, least in (("permutations", 0), ("seed", 0), ("folds", 2), ("repeats", 1)):
-        if given[name] is not None and not (
-            isinstance(given[name], int | np.integer) and given[name] >= least
-        ):
-            raise InputError(
-                f"--{name} must be a whole number from {least} up, not {given[name]!r}."
-            )
+        check_count(name, given[name], least)

@@ -1,31 +1,37 @@
 """`gpufc predict --model krr`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from gpufc.backend import machine
-from gpufc.cohort import krr
-from gpufc.cohort.contrasts import paired_tests
-from gpufc.cohort.folds import scores
-from gpufc.cohort.formulas import dummy_coded
-from gpufc.cohort.permutations import permutation_p, residual_permutations
-from gpufc.cohort.rows import ArraySource, CohortMatrix, RowSource, shared_columns
-from gpufc.commands.common import cohorts
-from gpufc.commands.common.tangents import TANGENT, TangentSpace
+from gpufc.cohort.inference.contrasts import paired_tests
+from gpufc.cohort.permutations import less_covariates, permutation_p
+from gpufc.cohort.prediction import krr
+from gpufc.cohort.prediction.folds import class_scores, scores
+from gpufc.commands.common.sharing import map_tasks, read_shared, shared_folder
+from gpufc.commands.predict.features import Features, differ_by_fold
 from gpufc.commands.predict.study import (
+    MOST_CONTROL_PERMUTATIONS,
     PredictionOutputs,
     PredictionStudy,
     identifying_columns,
-    read_shared,
+    motion_warning,
 )
-from gpufc.engine.compute.resources import COORDINATOR_BYTES, PROCESS_BYTES, TaskResources
+from gpufc.engine.compute.resources import (
+    COORDINATOR_BYTES,
+    PROCESS_BYTES,
+    ComputeOptions,
+    TaskResources,
+)
 from gpufc.errors import InputError
 from gpufc.report import findings
 from gpufc.report.page import Table
+from gpufc.store.derivatives import Row
 from gpufc.store.results.sets import ResultSet
 
 _PROCESSES_FROM = 1000  # people; SciPy's LAPACK holds the GIL, so threads would only take turns
@@ -33,150 +39,167 @@ _PROCESSES_FROM = 1000  # people; SciPy's LAPACK holds the GIL, so threads would
 
 class _FoldResult(NamedTuple):
     scores: dict[str, np.ndarray]  # of the target, then of each permutation
-    pairs: np.ndarray  # the test people's observed and predicted targets
+    control: np.ndarray  # r for mean FD, and then for its permutations; or nothing
+    pairs: np.ndarray  # the test people's adjusted and predicted targets
     penalty: float
 
 
-def run_krr(
-    study: PredictionStudy, sets: Sequence[ResultSet], covariate: Sequence[str], repeats: int
-) -> PredictionOutputs:
-    assert study.folds is not None
-    folds = study.folds
-    plan = krr.nested_folds(study.families, folds, repeats, study.seed)
-    outcome, of_folds, study = PredictionOutputs(), [], _for_folds(study)
-    outcome.settings = {"folds": folds, "repeats": repeats}
-    for result_set in sets:
-        columns = {"mean_fd": study.cohort.motion(result_set)} | study.cohort.columns
-        covariates = dummy_coded((columns[name] for name in covariate), len(study.y))
-        if np.isnan(covariates).any():
-            raise InputError(
-                "Some runs have no motion parameters. Give mean FD as a column of the table."
-            )
-        score = _in_tangent_space if study.kind == TANGENT else _with_one_kernel
-        results, edges = score(study, result_set, plan, covariates)
-        table = {name: np.array([r.scores[name] for r in results]) for name in results[0].scores}
-        observed, null = table["r"][:, 0].mean(), table["r"][:, 1:].mean(axis=0)
-        row = identifying_columns(result_set, "krr") | {"kernel": "pearson", "features": edges}
-        outcome.scores.append(
-            row
-            | {name: values[:, 0].mean() for name, values in table.items()}
-            | {"p": permutation_p(null >= observed)}
-        )
-        of_folds.append(table["r"][:, 0])
-        outcome.add(
-            "folds",
-            row,
-            repeat=[fold.repeat for fold in plan],
-            r=of_folds[-1],
-            penalty=[result.penalty for result in results],
-        )
-        pairs = np.zeros((2, len(study.y)))
-        for fold, result in zip(plan, results, strict=True):
-            pairs[:, fold.test] += result.pairs / repeats
-        pairs += study.y.mean()
-        outcome.add(
-            "predictions",
-            row,
-            subject=study.cohort.subjects,
-            observed=pairs[0],
-            predicted=pairs[1],
-            gap=pairs[1] - pairs[0],
-        )
-        outcome.add("null", row, score=null)
-        what = f"{study.target}, adjusted" if covariate else study.target
-        outcome.figures[result_set].append(
-            findings.prediction(
-                result_set,
-                f"{study.folder.name}-krr",
-                what,
-                pairs[0],
-                pairs[1],
-                "r",
-                observed,
-                null,
-            )
-        )
-    outcome.blocks.insert(0, f"Scores are means over {folds} folds, repeated {repeats} times.")
-    tests = paired_tests(
-        np.transpose(of_folds), [result_set.label for result_set in sets], 1 / (folds - 1)
+@dataclass(frozen=True, eq=False)
+class _Folds:
+    """Scores the folds of a plan. Its folder has `y`, the `covariates`, and any one `kernel`."""
+
+    folder: Path
+    plan: list[krr.Fold]
+    targets: int  # the first columns of y; the others are the control's
+    classifies: bool
+
+    def __call__(self, index: int, _: TaskResources) -> _FoldResult:
+        return self.scored(self.plan[index], **read_shared(self.folder))
+
+    def scored(
+        self, fold: krr.Fold, kernel: np.ndarray, y: np.ndarray, covariates: np.ndarray
+    ) -> _FoldResult:
+        observed, predicted, penalty = fold.run(kernel, y, covariates)
+        own, rest = np.s_[:, : self.targets], np.s_[:, self.targets :]
+        observed[own] = y[fold.test][own] if self.classifies else observed[own]
+        found = (class_scores if self.classifies else scores)(observed[own], predicted[own])
+        pairs = np.array([observed[:, 0], predicted[:, 0]])
+        return _FoldResult(found, scores(observed[rest], predicted[rest])["r"], pairs, penalty[0])
+
+
+def run_krr(study: PredictionStudy, sets: Sequence[ResultSet], repeats: int) -> PredictionOutputs:
+    names, given = study.held_out or ([], None)
+    folds, score = len(names) or study.folds, "auc" if study.target.labels else "r"
+    assert folds
+    plan = krr.nested_folds(study.families, folds, repeats, study.seed, study.strata, given)
+    outcome = PredictionOutputs(settings={"folds": folds, "repeats": repeats})
+    of_folds = [_run_set(study, result_set, plan, score, outcome) for result_set in sets]
+    outcome.blocks.insert(
+        0,
+        f"Scores are means over {folds} folds"
+        + f", repeated {repeats} times" * (repeats > 1)
+        + ".",
     )
+    scored = np.transpose(of_folds)[np.isfinite(of_folds).all(axis=0)]
+    tests = paired_tests(scored, [result_set.label for result_set in sets], 1 / (folds - 1))
     outcome.tables["pairs"] = [{"model": "krr"} | row for row in tests]
+    shown = (
+        "atlas",
+        "variant",
+        score,
+        *(("balanced_accuracy",) if study.target.labels else ("r2", "rmse")),
+        "p",
+    )
     ranked = [
-        {name: row[name] for name in ("atlas", "variant", "r", "r2", "rmse", "p")}
-        for row in sorted(outcome.scores, key=lambda row: -np.nan_to_num(row["r"], nan=-2))
+        {name: row[name] for name in shown}
+        for row in sorted(outcome.scores, key=lambda row: -np.nan_to_num(row[score], nan=-2))
     ]
     if tests:
         outcome.comparison = [
+            f"{ranked[0]['atlas']} {ranked[0]['variant']} predicts {study.target.name} best.",
             Table(f"Kernel ridge scores, best first ({study.folder.name}/scores.tsv)", ranked),
-            Table("Variants compared on r, by Nadeau and Bengio's corrected t-test", tests),
+            Table(f"Variants compared on {score}, by Nadeau and Bengio's corrected t-test", tests),
         ]
     return outcome
 
 
-def _for_folds(study: PredictionStudy) -> PredictionStudy:
+def _mean_over_folds(values: Sequence[np.ndarray]) -> np.ndarray:
+    """A fold of one class has no AUC."""
+    return np.ma.masked_invalid(values).mean(axis=0).filled(np.nan)
+
+
+def _run_set(
+    study: PredictionStudy,
+    result_set: ResultSet,
+    plan: list[krr.Fold],
+    score: str,
+    outcome: PredictionOutputs,
+) -> np.ndarray:
+    """Add a set's rows and its figure. Return each fold's score."""
+    y, covariates = study.target.y, study.of_target(result_set)
+    columns = _with_shuffles(study, y, covariates, study.permutations)
+    fd = study.control(result_set)
+    if fd is not None and less_covariates(fd, covariates).std() > 1e-9 * fd.std():
+        columns += _with_shuffles(
+            study, fd, covariates, min(study.permutations, MOST_CONTROL_PERMUTATIONS)
+        )
+    with shared_folder(study.folder, y=np.transpose(columns), covariates=covariates) as folder:
+        folds = _Folds(folder, plan, 1 + study.permutations, bool(study.target.labels))
+        [(edges, remarks, results)] = map_tasks(
+            partial(_kernels, study, result_set, folds), [0], study.compute
+        )
+        results = results or map_tasks(folds, range(len(plan)), _for_folds(study))
+    outcome.warnings += remarks
+    table = {
+        name: _mean_over_folds([r.scores[name] for r in results]) for name in results[0].scores
+    }
+    observed, null = table[score][0], table[score][1:]
+    if study.target.labels and np.isnan(observed):
+        raise InputError(
+            f"No fold has both labels of '{study.target.name}', so there is no AUC. Use other "
+            "folds."
+        )
+    key = identifying_columns(result_set, "krr") | {"kernel": "pearson", "features": edges}
+    row: Row = key | {name: values[0] for name, values in table.items()}
+    row["p"] = permutation_p(~(null < observed)) if np.isfinite(observed) else np.nan
+    if len(control := _mean_over_folds([result.control for result in results])):
+        row |= {"motion_r": control[0], "motion_p": permutation_p(control[1:] >= control[0])}
+        outcome.warnings += motion_warning(study, result_set, row, row["motion_r"], row["motion_p"])
+    outcome.scores.append(row)
+    of_folds = {
+        "repeat": [fold.repeat for fold in plan],
+        score: [r.scores[score][0] for r in results],
+    }
+    of_folds |= {"held_out": study.held_out[0]} if study.held_out else {}
+    outcome.add("folds", key, **of_folds, penalty=[result.penalty for result in results])
+    pairs = np.zeros((2, len(y)))
+    for fold, result in zip(plan, results, strict=True):
+        pairs[:, fold.test] += result.pairs / (plan[-1].repeat + 1)
+    if not (study.target.labels or covariates.size):  # each fold took off only its training mean
+        pairs += y - pairs[0]
+    outcome.add("predictions", key, **study.predictions(*pairs))
+    outcome.add("null", key, score=null)
+    outcome.draw(
+        study, result_set, "krr", findings.Prediction(pairs[0], pairs[1], score, observed, null)
+    )
+    return np.array(of_folds[score])
+
+
+def _with_shuffles(
+    study: PredictionStudy, y: np.ndarray, covariates: np.ndarray, count: int
+) -> list[np.ndarray]:
+    """Return y, then shuffles of what the covariates leave of it (Freedman and Lane 1983)."""
+    left = less_covariates(y, covariates)
+    return [y, *(study.shuffled(left, index, study.sites) for index in range(count))]
+
+
+def _kernels(
+    study: PredictionStudy, result_set: ResultSet, folds: _Folds, _: int, resources: TaskResources
+) -> tuple[int, list[str], list[_FoldResult]]:
+    """Share the one kernel; or, where each fold has its own, score the folds in turn.
+
+    Return the number of edges, what is to be said of them, and any results.
+    """
+    features, results = Features(study, result_set), []
+    if (edges := int(features.columns.sum())) < 3:
+        raise InputError(
+            f"Only {edges} edges of {result_set.label} are defined for most people. Check the "
+            "coverage."
+        )
+    if not differ_by_fold(study):
+        np.save(folds.folder / "kernel.npy", krr.pearson_kernel(features.matrix(resources.backend)))
+    for fold in folds.plan if differ_by_fold(study) else ():
+        train = np.isin(np.arange(len(study.target.y)), fold.train)
+        kernel = krr.pearson_kernel(features.matrix(resources.backend, train))
+        results.append(folds.scored(fold, kernel, **read_shared(folds.folder)))
+    return edges, features.remarks, results
+
+
+def _for_folds(study: PredictionStudy) -> ComputeOptions:
     """Folds run on the host. Large ones get a process each, as many as memory holds."""
-    compute, matrix = replace(study.compute, device="cpu"), 8 * len(study.y) ** 2
-    if len(study.y) >= _PROCESSES_FROM and not compute.scheduler:
+    compute, matrix = replace(study.compute, device="cpu"), 8 * len(study.target.y) ** 2
+    if len(study.target.y) >= _PROCESSES_FROM and not compute.scheduler:
         memory = (compute.memory_bytes or machine.memory_bytes()) - matrix - COORDINATOR_BYTES
         fitting = max(memory // (2 * matrix + PROCESS_BYTES), 1)
         compute = replace(compute, workers=min(compute.workers or machine.cores(), fitting))
-    return replace(study, compute=compute)
-
-
-def _with_one_kernel(
-    study: PredictionStudy, result_set: ResultSet, plan: list[krr.Fold], covariates: np.ndarray
-) -> tuple[list[_FoldResult], int]:
-    allocate = cohorts.cohort_allocator(study.compute)
-    kernel, edges = _kernel(study, result_set, study.cohort.edges(result_set, study.kind, allocate))
-    with study.shared(
-        kernel=kernel, y=_targets(study, covariates), covariates=covariates
-    ) as folder:
-        del kernel
-        return study.map_tasks(partial(_run_fold, folder, plan), range(len(plan))), edges
-
-
-def _in_tangent_space(
-    study: PredictionStudy, result_set: ResultSet, plan: list[krr.Fold], covariates: np.ndarray
-) -> tuple[list[_FoldResult], int]:
-    """Each fold has its own kernel, about the mean of its training people."""
-    space, y, results = (
-        TangentSpace(result_set, study.cohort.subjects),
-        _targets(study, covariates),
-        [],
-    )
-    for fold in plan:
-        kernel, edges = _kernel(study, result_set, ArraySource(space.edges(fold.train)))
-        results.append(_scored(fold, kernel=kernel, y=y, covariates=covariates))
-    return results, edges
-
-
-def _kernel(
-    study: PredictionStudy, result_set: ResultSet, source: RowSource
-) -> tuple[np.ndarray, int]:
-    rows = CohortMatrix(study.backend, source, shared_columns(source))
-    if rows.shape[1] < 3:
-        raise InputError(
-            f"Only {rows.shape[1]} edges of {result_set.label} are defined for everyone. Check the "
-            "coverage."
-        )
-    return krr.pearson_kernel(rows), rows.shape[1]
-
-
-def _targets(study: PredictionStudy, covariates: np.ndarray) -> np.ndarray:
-    """Return the target, then shuffles of what the covariates leave (Freedman and Lane 1983)."""
-    shuffles = residual_permutations(
-        study.y, covariates, study.families, study.seed, study.permutations
-    )
-    if shuffles is None:
-        raise InputError(f"The covariates explain all of '{study.target}'. Leave it out of them.")
-    return np.column_stack([study.y, *shuffles])
-
-
-def _run_fold(folder: str, plan: list[krr.Fold], index: int, _: TaskResources) -> _FoldResult:
-    return _scored(plan[index], **read_shared(folder))
-
-
-def _scored(fold: krr.Fold, **arrays: np.ndarray) -> _FoldResult:
-    observed, predicted, penalty = fold.run(**arrays)
-    pairs = np.array([observed[:, 0], predicted[:, 0]])
-    return _FoldResult(scores(observed, predicted), pairs, penalty[0])
+    return compute

@@ -1,50 +1,52 @@
 """`gpufc predict --model svr`."""
 
-import threading
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from gpufc.cohort import svr
-from gpufc.cohort.edge_selection import EdgeFilters
-from gpufc.cohort.folds import assign_folds, scores
-from gpufc.cohort.permutations import permutation, permutation_p
-from gpufc.commands.common.tangents import TANGENT, TangentSpace
+from gpufc.backend import get_backend, has_cuml
+from gpufc.cohort.permutations import permutation_p
+from gpufc.cohort.prediction.folds import assign_folds, scores
+from gpufc.commands.common.sharing import batches, map_tasks, shared_folder
+from gpufc.commands.predict.features import Features, differ_by_fold
 from gpufc.commands.predict.study import (
     PredictionOutputs,
     PredictionStudy,
     identifying_columns,
     model_file,
-    read_shared,
+    motion_warning,
 )
-from gpufc.engine.compute.resources import TaskResources
-from gpufc.errors import InputError, check_choice
+from gpufc.commands.predict.svr_tasks import (
+    Observed,
+    SvrNull,
+    SvrOptions,
+    SvrWork,
+    losses,
+    release_folds,
+)
+from gpufc.engine.compute.devices import choose_for_job
+from gpufc.errors import DeviceError, InputError, check_choice
 from gpufc.report import findings
 from gpufc.store.atomic import remove
-from gpufc.store.models import ARRAYS, SavedModel, write_model
+from gpufc.store.derivatives import Row
+from gpufc.store.models import ARRAYS, SavedModel, Training, write_model
 from gpufc.store.results.sets import ResultSet
 
-_PERMUTATIONS_A_TASK = 2
-_preparing = threading.Lock()
-
-
-class SvrOptions(NamedTuple):
-    cells: list[svr.Hyperparameters]
-    networks: list[str]
-    min_tsnr: float | None
-    drop_motion_edges: bool
-    select_once: bool
-    permute_all: bool
-    fits: str
+_PERMUTATIONS_A_TASK, _MOST_TASKS = 2, 200
+_MARKER_EDGES = 32
+_INFLATED = "edges chosen on everyone, so inflated"
 
 
 def run_svr(
     study: PredictionStudy, sets: Sequence[ResultSet], options: SvrOptions
 ) -> PredictionOutputs:
-    outcome = PredictionOutputs()
+    outcome = PredictionOutputs(tables={"folds": []})
+    options = options._replace(
+        solver=options.solver._replace(fits=_available_fits(study, options.solver.fits))
+    )
     kernels, counts = (list(dict.fromkeys(values)) for values in zip(*options.cells, strict=True))
     outcome.settings = {"kernel": kernels, "features": counts}
     if options.select_once:
@@ -57,51 +59,78 @@ def run_svr(
             "The best score of a table is optimistic, since the same folds chose it. Confirm it on "
             "another cohort with --apply."
         )
-    fold = assign_folds(study.families, study.folds, np.random.default_rng([study.seed, 0]))
+    rng = np.random.default_rng([study.seed, 0])
+    fold = (
+        study.held_out[1]
+        if study.held_out
+        else assign_folds(study.families, study.folds, rng, study.strata)
+    )
+    if study.target.labels and np.bincount(fold).min() < 3:
+        raise InputError(
+            "Classes are permuted within their folds, which need 3 people each. Use fewer folds."
+        )
     for result_set in sets:
         _run_set(study, result_set, options, fold, outcome)
     return outcome
 
 
-def _edges(
-    study: PredictionStudy, result_set: ResultSet, options: SvrOptions, fold: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, EdgeFilters]:
-    """Return people x the networks' edges that everyone has, their numbers, and the filters.
+def _available_fits(study: PredictionStudy, fits: str) -> str:
+    """Return "sklearn" for "auto" on a GPU without cuML, and say so. If it is asked for, refuse."""
+    if fits == "sklearn" or study.compute.scheduler or has_cuml():
+        return fits
+    remedy = "cuML is not installed. On Linux, install gpufc[cuda12] or gpufc[cuda13]"
+    if fits == "cuml":
+        raise DeviceError(f"{remedy}; or pass --fits sklearn.")
+    if choose_for_job(study.compute.device, study.compute.demand).gpus:
+        logging.getLogger("gpufc").warning("scikit-learn fits the SVRs: %s.", remedy)
+        return "sklearn"
+    return fits
 
-    In tangent space, there is such a matrix for each fold, and then one about everyone's mean.
+
+def _edges(
+    study: PredictionStudy,
+    result_set: ResultSet,
+    options: SvrOptions,
+    fold: np.ndarray,
+    warnings: list[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return people x the networks' usable edges, and their numbers.
+
+    Where they differ by fold, there is such a matrix for each, and then one as everyone teaches.
     """
-    subjects, networks = study.cohort.subjects, result_set.parcels.networks
+    networks = result_set.parcels.networks
     for name in options.networks:
         check_choice("network", name, filter(None, dict.fromkeys(networks)))
-    ends = np.array(np.triu_indices(len(networks), 1))
-    kept = np.isin(networks, options.networks or networks)[ends].all(axis=0)
-    if study.kind == TANGENT:
-        space = TangentSpace(result_set, subjects)
-        x = np.array([space.edges(fold != k) for k in (*range(fold.max() + 1), -1)])
-        kept &= np.isfinite(x[0, 0])
-    else:
-        x = np.empty((len(subjects), result_set.check(study.kind)), np.float32)
-        for row, subject in zip(x, subjects, strict=True):
-            row[:] = result_set.edges(result_set.people[subject], study.kind)
-            kept &= np.isfinite(row)
+    features, ends = Features(study, result_set), np.array(np.triu_indices(len(networks), 1))
+    warnings += features.remarks
+    first, second = np.isin(networks, options.networks or networks)[ends[:, features.columns]]
+    kept = first & second
     if not kept.any():
-        raise InputError(
-            f"No edge of {result_set.label} is defined for everyone. Check the coverage."
-        )
-    fd, tsnr = (
-        study.cohort.motion(result_set, study.fd_column) if options.drop_motion_edges else None,
-        None,
-    )
-    if fd is not None and np.isnan(fd).any():
-        raise InputError(
-            "--drop-motion-edges needs mean FD, which some runs lack. Give --fd-column."
-        )
+        raise InputError(f"Those networks have no usable edge in {result_set.label}. Name others.")
+    held_out = [*range(fold.max() + 1), -1] if differ_by_fold(study) else [-1]
+    x = np.empty((len(held_out), len(fold), kept.sum()), np.float32)
+    for matrix, k in zip(x, held_out, strict=True):
+        for span, block in features.matrix(get_backend("cpu"), fold != k).blocks(None):
+            block.compress(kept, axis=1, out=matrix[span])
+    return x if len(x) > 1 else x[0], np.flatnonzero(features.columns)[kept]
+
+
+def _filters(
+    study: PredictionStudy, result_set: ResultSet, options: SvrOptions
+) -> dict[str, np.ndarray]:
+    arrays = {}
+    if options.drop_motion_edges:
+        arrays["fd"] = study.cohort.motion(result_set, study.fd_column)
+        if np.isnan(arrays["fd"]).any():
+            raise InputError(
+                "--drop-motion-edges needs mean FD, which some runs lack. Give --fd-column."
+            )
     if options.min_tsnr is not None:
-        tsnr = np.array(
-            [result_set.mean(result_set.people[subject], "tsnr") for subject in subjects]
+        of_people = (result_set.people[subject] for subject in study.cohort.subjects)
+        arrays["tsnr"] = np.nan_to_num(
+            [result_set.mean(own, "tsnr") for own in of_people], nan=0, posinf=np.inf
         )
-    filters = EdgeFilters(fd, tsnr, options.min_tsnr or 0, ends[:, kept])
-    return x if kept.all() else x.compress(kept, axis=-1), np.flatnonzero(kept), filters
+    return arrays
 
 
 def _run_set(
@@ -111,180 +140,143 @@ def _run_set(
     fold: np.ndarray,
     outcome: PredictionOutputs,
 ) -> None:
-    (x, numbers, filters), y = _edges(study, result_set, options, fold), study.y
-    validation = svr.CrossValidation.of(
-        study.backend, x, fold, filters, options.select_once, options.fits
+    x, numbers = _edges(study, result_set, options, fold, outcome.warnings)
+    ends = np.array(np.triu_indices(len(result_set.parcels.names), 1))[:, numbers]
+    arrays: dict[str, Any] = {
+        "x": x,
+        "fold": fold,
+        "ends": ends,
+        "covariates": study.of_target(result_set),
+    }
+    arrays |= _filters(study, result_set, options) | {"control": study.control(result_set)}
+    tasks = batches(
+        study.permutations, max(_PERMUTATIONS_A_TASK, study.permutations // _MOST_TASKS)
     )
-    cells = list(
-        dict.fromkeys(svr.Hyperparameters(k, min(n, validation.allowed)) for k, n in options.cells)
-    )
-    if cells != options.cells:
+    with shared_folder(study.folder, **arrays) as folder:
+        try:
+            found, *parts = map_tasks(
+                SvrWork(folder, study, options), [None, *tasks], study.compute
+            )
+        finally:
+            release_folds()
+    assert isinstance(found, Observed)
+    nulls = [part for part in parts if isinstance(part, SvrNull)]
+    null = np.reshape([row for part in nulls for row in part.losses], (-1, len(found.cells)))
+    if found.cells != options.cells:
         outcome.warnings.append(
-            f"{result_set.label} has only {validation.allowed} edges to choose from."
+            f"{result_set.label} has only {found.cells[-1].features} edges to choose from."
         )
-    predicted = validation.predict(y, cells)
-    table = scores(y[:, None], predicted.T)
-    best = int(table["rmse"].argmin())
-    permuted = cells if options.permute_all else [cells[best]]
-    null = _null(
-        study,
-        options,
-        permuted,
-        x=x,
-        fold=fold,
-        fd=filters.fd,
-        tsnr=filters.tsnr,
-        ends=filters.ends,
-    )
-    for index, cell in enumerate(cells):
-        row = (
-            identifying_columns(result_set, "svr")
-            | cell._asdict()
-            | {name: values[index] for name, values in table.items()}
+    rows = _score_rows(study, result_set, options, found, null)
+    outcome.scores += rows
+    if found.control is not None:
+        control = scores(arrays["control"], found.control)
+        p = permutation_p(
+            np.array([rmse for part in nulls for rmse in part.control]) <= control["rmse"]
         )
-        row["p"] = (
-            permutation_p(null[:, permuted.index(cell)] <= row["rmse"])
-            if cell in permuted
-            else np.nan
-        )
-        outcome.scores.append(row | {"chosen": index == best})
-        if options.permute_all:
-            outcome.scores[-1]["p_corrected"] = permutation_p(null.min(axis=1) <= row["rmse"])
-    if np.isfinite(fd := study.cohort.motion(result_set, study.fd_column)).all() and np.ptp(
-        np.percentile(fd, [25, 75])
-    ):
-        [control] = validation.predict(y, [cells[best]], fd)
-        outcome.scores.append(
+        named = (
             identifying_columns(result_set, "svr-motion-control")
-            | cells[best]._asdict()
-            | scores(fd, control)
-            | {"chosen": False}
+            | found.cells[found.best]._asdict()
         )
-    row, null_of_best = (
-        identifying_columns(result_set, "svr") | cells[best]._asdict(),
-        null[:, permuted.index(cells[best])],
-    )
-    outcome.add(
-        "predictions",
-        row,
-        subject=study.cohort.subjects,
-        observed=y,
-        predicted=predicted[best],
-        gap=predicted[best] - y,
-    )
-    outcome.add("null", row, score=null_of_best)
-    model = svr.fit_model(
-        study.backend, validation.selector.x, y, cells[best], filters, options.fits
-    )
-    stem = f"{study.folder.name}-svr"
-    outcome.figures[result_set].append(
-        findings.prediction(
-            result_set,
-            stem,
-            study.target,
-            y,
-            predicted[best],
-            "RMSE",
-            table["rmse"][best],
-            null_of_best,
+        outcome.scores.append(named | control | {"p": p, "chosen": False})
+        outcome.warnings += motion_warning(
+            study, result_set, rows[found.best], float(control["r"]), p
         )
+    key = identifying_columns(result_set, "svr") | found.cells[found.best]._asdict()
+    predicted, best_of_null = found.predicted[found.best], np.abs(null.min(axis=1))
+    outcome.add("predictions", key, **study.predictions(found.adjusted, predicted))
+    outcome.add("null", key, score=best_of_null)
+    for k, name in enumerate(study.held_out[0] if study.held_out else ()):
+        of_fold = study.target.scores(found.adjusted[fold == k], predicted[fold == k])
+        outcome.tables["folds"].append(
+            key | {"held_out": name, "people": (fold == k).sum()} | of_fold
+        )
+    score = "auc" if study.target.labels else "rmse"
+    drawn = findings.Prediction(
+        found.adjusted, predicted, score, rows[found.best][score], best_of_null
     )
-    _save_model(study, result_set, replace(model, edges=numbers[model.edges]), row, outcome)
+    outcome.draw(study, result_set, "svr", drawn, _INFLATED * options.select_once)
+    _save_model(study, result_set, found, x, numbers, outcome)
+    _describe_weights(
+        study, result_set, ends[:, found.model.edges], found.model.weights, key, outcome
+    )
+
+
+def _score_rows(
+    study: PredictionStudy,
+    result_set: ResultSet,
+    options: SvrOptions,
+    found: Observed,
+    null: np.ndarray,
+) -> list[Row]:
+    """Each p sets its cell against each permutation's best, so it allows for the choice."""
+    table = study.target.scores(found.adjusted[:, None], found.predicted.T)
+    rows = []
+    for index, loss in enumerate(losses(study, found.adjusted, found.predicted)):
+        row = identifying_columns(result_set, "svr") | found.cells[index]._asdict()
+        row |= {name: values[index] for name, values in table.items()}
+        row |= {"p": permutation_p(null.min(axis=1) <= loss), "chosen": index == found.best}
+        if options.permute_all:
+            row |= {"p_corrected": row["p"], "p_uncorrected": permutation_p(null[:, index] <= loss)}
+        rows.append(row | ({"select_once": _INFLATED} if options.select_once else {}))
+    return rows
 
 
 def _save_model(
     study: PredictionStudy,
     result_set: ResultSet,
-    model: svr.SvrModel,
-    row: dict[str, Any],
+    found: Observed,
+    x: np.ndarray,
+    numbers: np.ndarray,
     outcome: PredictionOutputs,
 ) -> None:
-    names, weights, places = (
-        np.array(result_set.parcels.names),
-        model.weights,
-        result_set.typical("centroids_mm"),
+    path, target = model_file(study.folder, result_set), study.target
+    if differ_by_fold(study) or study.covariate:
+        remove(path)
+        outcome.warnings.append(
+            "A model with covariates, ComBat or tangent space is not saved for --apply."
+        )
+        return
+    markers = slice(None, None, len(numbers) // _MARKER_EDGES + 1)
+    values = np.array([target.y, found.predicted[found.best]])
+    typical = x[:, found.model.edges].mean(axis=0)
+    training = Training(
+        np.array(study.cohort.subjects), values, numbers[markers], x[:, markers], typical
     )
-    arrays = {name: getattr(model, name) for name in ARRAYS}
+    model = replace(found.model, edges=numbers[found.model.edges])
     facts = (
-        study.target,
+        target.name,
         result_set.atlas,
         result_set.variant,
         study.kind,
-        names.tolist(),
-        model.kernel,
-        model.intercept,
+        list(result_set.parcels.names),
     )
-    if study.kind == TANGENT:
-        remove(model_file(study.folder, result_set))
-        outcome.warnings.append("A model in tangent space is not saved for --apply.")
-    else:
-        write_model(model_file(study.folder, result_set), SavedModel(*facts, places, arrays))
-    ends = np.array(np.triu_indices(len(names), 1))[:, model.edges]
-    outcome.add("weights", row, node_a=names[ends[0]], node_b=names[ends[1]], weight=weights)
+    arrays = result_set.typical("centroids_mm"), {name: getattr(model, name) for name in ARRAYS}
+    write_model(
+        path,
+        SavedModel(
+            *facts, model.kernel, model.intercept, *arrays, model.width, target.labels, training
+        ),
+    )
+    outcome.files[result_set] = [path]
+
+
+def _describe_weights(
+    study: PredictionStudy,
+    result_set: ResultSet,
+    ends: np.ndarray,
+    weights: np.ndarray,
+    key: Row,
+    outcome: PredictionOutputs,
+) -> None:
+    names, networks = np.array(result_set.parcels.names), result_set.parcels.networks
+    outcome.add("weights", key, node_a=names[ends[0]], node_b=names[ends[1]], weight=weights)
     positive, negative = (
         np.bincount(ends[:, flags].ravel(), minlength=len(names))
         for flags in (weights > 0, weights < 0)
     )
-    outcome.add(
-        "regions",
-        row,
-        node=names,
-        network=result_set.parcels.networks,
-        positive=positive,
-        negative=negative,
-    )
+    outcome.add("regions", key, node=names, network=networks, positive=positive, negative=negative)
     caption = "the heaviest edges of the model that was fitted to everyone"
-    outcome.figures[result_set].append(
-        findings.edges(
-            result_set, f"{study.folder.name}-svr", model.edges, weights, "Weight", caption
-        )
+    figure = findings.edges(
+        result_set, f"{study.folder.name}-svr", ends, weights, "Weight", caption
     )
-
-
-@dataclass(frozen=True, eq=False)
-class _Permuting:
-    """A task's work. Each process prepares the folds once, for all its tasks."""
-
-    folder: str
-    cells: list[svr.Hyperparameters]
-    options: SvrOptions
-    y: np.ndarray
-    families: np.ndarray
-    seed: int
-
-    def __call__(self, indices: range, share: TaskResources) -> list[np.ndarray]:
-        settings = self.options.min_tsnr or 0, self.options.select_once, self.options.fits
-        with _preparing:
-            validation = _prepared(self.folder, share, *settings)
-        shuffles = (self.y[permutation(self.families, self.seed, index)] for index in indices)
-        return [scores(y[:, None], validation.predict(y, self.cells).T)["rmse"] for y in shuffles]
-
-
-@lru_cache(1)
-def _prepared(
-    folder: str, share: TaskResources, min_tsnr: float, select_once: bool, fits: str
-) -> svr.CrossValidation:
-    given = read_shared(folder)
-    filters = EdgeFilters(given.get("fd"), given.get("tsnr"), min_tsnr, given["ends"])
-    return svr.CrossValidation.of(
-        share.backend, np.array(given["x"]), np.array(given["fold"]), filters, select_once, fits
-    )
-
-
-def _null(
-    study: PredictionStudy,
-    options: SvrOptions,
-    cells: list[svr.Hyperparameters],
-    **arrays: np.ndarray | None,
-) -> np.ndarray:
-    """Return the RMSE of permutations x cells."""
-    if not (count := study.permutations):
-        return np.empty((0, len(cells)))
-    step = max(_PERMUTATIONS_A_TASK, count // 200)
-    tasks = [range(start, min(start + step, count)) for start in range(0, count, step)]
-    with study.shared(**arrays) as folder:
-        work = _Permuting(folder, cells, options, study.y, study.families, study.seed)
-        try:
-            return np.concatenate(study.map_tasks(work, tasks))
-        finally:
-            _prepared.cache_clear()
+    outcome.figures[result_set].append(figure)

@@ -14,7 +14,7 @@ from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import publishing
 from gpufc.commands.sweep import running, tables
 from gpufc.commands.sweep.cohort import Columns, Finding, Pipeline, SweepCohort, in_order
-from gpufc.engine.commits import Committer
+from gpufc.engine.commits import Committer, create_out
 from gpufc.engine.faults import writing_to
 from gpufc.engine.gathering import MeansGatherer
 from gpufc.engine.plan_checks import check_runs
@@ -114,7 +114,7 @@ def sweep(
     committer = Committer(store)
     if not request.dry_run:
         with writing_to(store.out):
-            committer.create_out()
+            create_out(committer.store)
     gatherer = MeansGatherer(committer, strategies)
     states = running.gather_means(gatherer, chosen, compute, request.dry_run)
     cohorts = {}

@@ -1,5 +1,6 @@
 """The runs, people and pipelines of a sweep."""
 
+import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.cohort import formulas
+from gpufc.cohort.inference import formulas
+from gpufc.cohort.inference.terms import tested_term
 from gpufc.engine.gathering import RunState
 from gpufc.engine.resuming import settings_digest
 from gpufc.errors import InputError, join_some
@@ -22,6 +24,7 @@ from gpufc.store.results.stored_means import AtlasChoice
 from gpufc.store.results.sweep_scores import scores_folder
 
 RUN_MEASURES = ("mean_fd", "frames_kept", "dof")  # that a formula may name without a table
+log = logging.getLogger("gpufc")
 
 
 class Pipeline(NamedTuple):
@@ -76,11 +79,15 @@ class Finding(NamedTuple):
     @classmethod
     def checked(cls, formula: str, test: str, table: object, subjects: list[str]) -> "Finding":
         """Refuse a model that no pipeline could fit."""
-        names = list(map(str, formulas.variables(formula)))
+        names = formulas.variables(formula)
         columns = Columns.read(table, subjects, names, RUN_MEASURES)
         rng, people = np.random.default_rng(0), len(columns.subjects)
         stand_ins = {name: 1 + rng.random(people) for name in RUN_MEASURES}
-        formulas.design(formula, stand_ins | columns.values, people, test)
+        term = tested_term(formula, stand_ins | columns.values, people, test)
+        log.log(
+            logging.WARNING if term.caveat else logging.INFO,
+            term.caveat or f"The finding is {term.meaning}.",
+        )
         return cls(formula, test, columns)
 
 

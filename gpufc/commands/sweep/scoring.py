@@ -9,9 +9,11 @@ from statistics import fmean
 
 import numpy as np
 
-from gpufc.cohort import formulas, ranking
-from gpufc.cohort.linear import linear_test
-from gpufc.cohort.rows import ArraySource, CohortMatrix, GroupMeans, RowSource, shared_columns
+from gpufc.cohort import ranking
+from gpufc.cohort.inference import formulas
+from gpufc.cohort.inference.linear import linear_test
+from gpufc.cohort.inference.terms import tested_term
+from gpufc.cohort.rows import ArraySource, CohortMatrix, GroupMeans, RowSource, filled_matrices
 from gpufc.cohort.scores import Scores
 from gpufc.commands.common.cohorts import stack_rows
 from gpufc.commands.sweep.cohort import RUN_MEASURES, Finding, Pipeline, SweepCohort
@@ -118,8 +120,7 @@ class _Scorer:
         return np.array([_mean(records, name) for records in of_people])
 
     def _matrices(self, *sources: RowSource) -> list[CohortMatrix]:
-        columns = shared_columns(*sources)
-        return [CohortMatrix(self.means.backend, source, columns) for source in sources]
+        return filled_matrices(self.means.backend, *sources)
 
     def _score_people(self) -> None:
         cohort, scores, subjects = self.cohort, self.scores, self.subjects
@@ -130,11 +131,13 @@ class _Scorer:
         [matrix], columns = self._matrices(source), cohort.columns.of(subjects)
         fd = columns[cohort.fd_column] if cohort.fd_column else self._measure(subjects, "mean_fd")
         covariates = formulas.dummy_coded(map(columns.__getitem__, cohort.covariates), len(fd))
+        if matrix.gaps:
+            scores.notes.append("Some people lack edges; `compare` names them.")
         scores.add_motion(matrix, fd, covariates, self.means.lengths_mm)
         scores.add_signal(matrix, self.means.networks, self.edges.pipeline.kind)
         weights = self._weights(subjects)
         if scores.qcfc is not None:
-            self.resampled["qcfc_median"] = ranking.resampled_qcfc(weights, source, fd, covariates)
+            self.resampled["qcfc_median"] = ranking.resampled_qcfc(weights, matrix, fd, covariates)
         if "modularity" in scores.of_people:
             each = scores.of_people["modularity"]
             self.resampled["modularity"] = ranking.resampled_mean(weights, each)
@@ -148,14 +151,17 @@ class _Scorer:
         subjects = [self.subjects[place] for place in places]
         columns = {name: self._measure(subjects, name) for name in RUN_MEASURES}
         columns |= finding.columns.of(subjects)
-        nuisance, tested, _ = formulas.design(finding.formula, columns, len(places), finding.test)
-        [matrix] = self._matrices(GroupMeans(source, [range(p, p + 1) for p in places]))
+        design = tested_term(finding.formula, columns, len(places), finding.test).design
+        [matrix] = self._matrices(source := GroupMeans(source, [range(p, p + 1) for p in places]))
         if not matrix.shape[1]:
-            raise InputError("No edge is defined for everyone.")
-        edges, backend = linear_test(matrix, nuisance, tested), matrix.backend
+            raise InputError("No edge is defined for most people.")
+        backend = matrix.backend
+        edges = linear_test(
+            matrix if matrix.columns.all() else CohortMatrix.with_gaps(backend, source), design
+        )
         parts = [block.mean(axis=1) for _, block in matrix.blocks(np.float64)]
         mean_edge = ArraySource(backend.download(backend.xp.concatenate(parts))[:, None])
-        overall = linear_test(self._matrices(mean_edge)[0], nuisance, tested)
+        overall = linear_test(self._matrices(mean_edge)[0], design)
         self.scores.values |= {
             "finding_edges": int((edges.q < _ALPHA).sum()),
             "finding_r": float(overall.r[0]),

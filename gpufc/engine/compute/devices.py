@@ -1,7 +1,11 @@
 """Choosing between a node's CPUs and its GPUs, and giving each worker its GPU."""
 
+import logging
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Literal, NamedTuple, get_args
 
@@ -17,12 +21,33 @@ DEMANDS: tuple[Demand, ...] = get_args(Demand)
 # AVX2. They only have to tell a data-centre GPU from one that is outmatched.
 _MULTIPROCESSOR_GFLOPS, _CORE_GFLOPS = 180, 60
 _POOL_SHARE = 0.8  # of a GPU's memory; the rest is for contexts and libraries
+_announced: ContextVar[set[str] | None] = ContextVar("announced", default=None)
 
 
 class DeviceChoice(NamedTuple):
     device: str
     why: str
     gpus: tuple[Gpu, ...] = ()
+
+
+@contextmanager
+def one_command() -> Iterator[None]:
+    """Within this, a choice of device is announced once, however many jobs make it."""
+    token = _announced.set(set()) if _announced.get() is None else None
+    try:
+        yield
+    finally:
+        if token:
+            _announced.reset(token)
+
+
+def announce(choice: DeviceChoice, then: str = "") -> None:
+    said = _announced.get()
+    text = then if said and choice.device in said else f"{choice.why} {then}".strip()
+    if said is not None:
+        said.update({choice.device, "cpu"})  # a GPU's job has its parts on the host too
+    if text:
+        logging.getLogger("gpufc").info(text)
 
 
 def choose_for_job(device: str, demand: Demand, most_gpus: int | None = None) -> DeviceChoice:

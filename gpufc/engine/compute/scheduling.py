@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from gpufc.backend.faults import device_faults
 from gpufc.engine.compute import clusters, progress
 from gpufc.engine.compute.clusters import Workers
-from gpufc.engine.compute.devices import DeviceChoice, choose_for_job, claim_gpu, opened
+from gpufc.engine.compute.devices import DeviceChoice, announce, choose_for_job, claim_gpu, opened
 from gpufc.engine.compute.resources import (
     ComputeOptions,
     TaskResources,
@@ -87,7 +87,7 @@ def _start(
     if layout.processes == 0:
         import scipy.linalg  # noqa: F401  (has a BLAS of its own, to be limited too)
 
-        log.info("%s %d to do: %s.", choice.why, len(tasks), layout.describe())
+        announce(choice, f"{len(tasks)} to do: {layout.describe()}.")
         local = partial(_with_share, work, layout.share)
         stack.callback(release_buffers)
         stack.enter_context(threadpool_limits(layout.share.threads))
@@ -97,7 +97,7 @@ def _start(
     workers = stack.enter_context(clusters.local_workers(layout, len(choice.gpus)))
     if choice.gpus:
         choice = _ask(workers, partial(_opened_on_worker, compute.device, choice))
-    log.info("%s %d to do: %s.", choice.why, len(tasks), layout.describe())
+    announce(choice, f"{len(tasks)} to do: {layout.describe()}.")
     share = replace(layout.share, device=choice.device)
     return _gather(workers, partial(_on_own_worker, work, share), tasks)
 
@@ -115,7 +115,7 @@ def _start_remote(
     if not workers.slots():
         log.info("Waiting for the first worker of %s.", compute.scheduler)
     choice, sharing = _ask(workers, partial(_choose_on_worker, compute, workers.processes_a_job))
-    log.info("%s Work goes to %s.", choice.why, compute.scheduler)
+    announce(choice, f"Work goes to {compute.scheduler}.")
     share = partial(share_of_worker, choice.device, compute.memory_bytes, sharing)
     return _gather(workers, partial(_on_remote_worker, work, share, is_ours), tasks)
 

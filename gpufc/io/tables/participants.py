@@ -24,6 +24,7 @@ ID_COLUMNS = (
     "id",
     "file_id",
 )
+SESSION_COLUMNS = ("session_id", "session", "ses", "visit")
 _PLACEHOLDER = -9999  # ABIDE's word for a missing value
 _VISIT = re.compile(r"(?<=\d)(_V\d+_MR|_\d+_\d_0)$")
 log = logging.getLogger("gpufc")
@@ -64,8 +65,8 @@ class Participants:
         return np.array(levels, object)
 
 
-def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> Participants:
-    """Read a table, and find these subjects in the column of IDs that has most of them."""
+def _read(path: str | os.PathLike[str]) -> tuple[Table, list[str]]:
+    """Return a table, and its columns that may have the IDs."""
     table = read_table(path, expect=ID_COLUMNS)
     columns = [column for name in ID_COLUMNS if (column := table.find(name))]
     if not columns:
@@ -73,13 +74,52 @@ def read_participants(path: str | os.PathLike[str], subjects: Sequence[str]) -> 
             f"{table.path} has no column of IDs, only {join_some(table.columns)}. Head that column "
             "participant_id."
         )
+    return table, columns
+
+
+def lists_sessions(path: str | os.PathLike[str]) -> bool:
+    """Tell whether a table has a column of sessions, and people with several rows."""
+    table, columns = _read(path)
+    ids = ([cell for cell in table.text(column) if cell] for column in columns)
+    return bool(table.find(*SESSION_COLUMNS)) and any(len(set(x)) < len(x) for x in ids)
+
+
+def listed_people(path: str | os.PathLike[str]) -> list[tuple[str, str]]:
+    """Return each row's subject and session, in order; the session is "" unless it lists those."""
+    table, [column, *_] = _read(path)
+    sessions = _sessions(table) if lists_sessions(path) else [""] * len(table)
+    rows = zip(table.text(column), sessions, strict=True)
+    return sorted({(_label(cell, ()), session) for cell, session in rows if cell})
+
+
+def _sessions(table: Table) -> list[str]:
+    cells = table.text(str(table.find(*SESSION_COLUMNS)))
+    return [_label(re.sub(r"(?i)^'?ses[-_]", "", cell), ()) if cell else "" for cell in cells]
+
+
+def read_participants(
+    path: str | os.PathLike[str], subjects: Sequence[str], sessions: Sequence[str] | None = None
+) -> Participants:
+    """Read a table, and find these subjects in the column of IDs that has most of them.
+
+    With the `sessions` of each, a subject may come several times, and gets that session's row; or
+    their own, if the table has only one for each person.
+    """
+    table, columns = _read(path)
     known = set(map(_loose, subjects))
 
     def count_matches(column: str) -> int:
         return len(known & {_loose(_label(cell, known)) for cell in table.text(column) if cell})
 
     column = max(columns, key=count_matches)
-    rows = _match(table, column, subjects)
+    if sessions is None:
+        rows = _match(table, column, subjects, range(len(table)))
+    else:
+        listed = _sessions(table) if lists_sessions(path) else None
+        rows = _match_sessions(table, column, list(zip(subjects, sessions, strict=True)), listed)
+        subjects = [
+            f"{s} (ses-{ses})" if ses else s for s, ses in zip(subjects, sessions, strict=True)
+        ]
     if all(row is None for row in rows):
         raise InputError(
             f"No ID in {table.path} ({join_some(filter(None, table.text(column)), 3)}) is that of "
@@ -100,13 +140,30 @@ def _loose(label: str) -> str:
     return unpadded(label).lower()
 
 
-def _match(table: Table, column: str, subjects: Sequence[str]) -> tuple[int | None, ...]:
+def _match_sessions(
+    table: Table, column: str, pairs: list[tuple[str, str]], listed: list[str] | None
+) -> tuple[int | None, ...]:
+    found: dict[tuple[str, str], int | None] = {}
+    for session in {session for _, session in pairs}:
+        subjects = [subject for subject, own in pairs if own == session]
+        among = [r for r in range(len(table)) if not listed or _loose(listed[r]) == _loose(session)]
+        rows = _match(table, column, subjects, among)
+        found |= {(subject, session): row for subject, row in zip(subjects, rows, strict=True)}
+    return tuple(map(found.__getitem__, pairs))
+
+
+def _match(
+    table: Table, column: str, subjects: Sequence[str], among: Sequence[int]
+) -> tuple[int | None, ...]:
     exact: dict[str, int] = {}
     alike, rivals = defaultdict(list), defaultdict(list)
     for subject in subjects:
         rivals[_loose(subject)].append(subject)
-    for row, cell in enumerate(table.text(column)):
-        if cell is None or cell == "no_filename":  # as ABIDE marks people without a scan
+    cells = table.text(column)
+    for row in among:
+        if (
+            cell := cells[row]
+        ) is None or cell == "no_filename":  # as ABIDE marks people without a scan
             continue
         label = _label(cell, rivals)
         if exact.setdefault(label, row) != row:
@@ -133,7 +190,8 @@ def _match(table: Table, column: str, subjects: Sequence[str]) -> tuple[int | No
 def _duplicate_error(table: Table, rows: list[int], who: str) -> InputError:
     return InputError(
         f"{table.path}, lines {table.lines[rows[0]]} and {table.lines[rows[1]]}, both have the ID "
-        f"'{who}'. Remove the duplicate: keep one row for each person."
+        f"'{who}'. Remove the duplicate: keep one row for each person. Only `glm` takes one for "
+        "each session, which a column session_id names."
     )
 
 
@@ -157,6 +215,6 @@ def complete(
             log.warning(
                 "Left out %d people %s in %s: %s.", flags.sum(), reason, people.table.path, who
             )
-    if spare := len(people.table) - sum(row is not None for row in people.rows):
+    if spare := len(people.table) - len(set(people.rows) - {None}):
         log.info("%d row(s) of %s have no results.", spare, people.table.path)
     return {name: values[kept] for name, values in columns.items()}, kept

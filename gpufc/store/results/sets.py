@@ -168,7 +168,7 @@ class ResultSet:
                 raise InputError(
                     f"{entry.name} and {self.first.name} differ in their grid, parcels or "
                     "settings. Use runs in one template space, and run everyone with the same "
-                    "options."
+                    "options; or warp each map to a template, for `glm --maps`."
                 )
 
     def group_mean(self, array: str) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""Support vector regression on selected edges, with everything learnt inside the training fold."""
+"""Support vector machines on selected edges, with everything learnt inside the training fold."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -8,19 +7,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.backend import Array, Backend, check_cuml, get_backend
-from gpufc.cohort.edge_selection import EdgeFilters, EdgeSelector
-from gpufc.errors import DeviceError, InputError, check_choice
+from gpufc.backend import Array, Backend, get_backend
+from gpufc.backend.libsvm import fit_svm
+from gpufc.cohort.permutations import less_covariates
+from gpufc.cohort.prediction.edge_selection import EdgeFilters, EdgeSelector
+from gpufc.errors import InputError, check_choice, check_size
 
 KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
 FEATURES = (100, 500, 1000, 5000)
 FITS = ("auto", "sklearn", "cuml")
+KERNEL_WIDTH = 4.0  # of the Gaussian kernel, over the root of the number of edges
 _CUML_FROM = 500  # people; cuML has no batched fit, and launching it outweighs a smaller one
 
 
 class Hyperparameters(NamedTuple):
     kernel: str
     features: int
+
+
+class Solver(NamedTuple):
+    """How each model is fitted."""
+
+    fits: str = "auto"
+    c: float | None = None  # by default the target's IQR / 1.349; for classes, 1
+    epsilon: float | None = None  # by default a tenth of that IQR / 1.349
+    width: float = KERNEL_WIDTH
+    classifies: bool = False  # a target of -1 and 1
+
+    def checked(self) -> "Solver":
+        check_choice("fits", self.fits, FITS)
+        check_size("svr-c", self.c)
+        check_size("svr-epsilon", self.epsilon, may_be_zero=True)
+        check_size("kernel-width", self.width)
+        if self.classifies and (self.fits == "cuml" or self.epsilon is not None):
+            raise InputError("--fits cuml and --svr-epsilon are for regression. Leave them out.")
+        return self
 
 
 def cells(kernels: Sequence[str], features: Sequence[int]) -> list[Hyperparameters]:
@@ -59,44 +80,42 @@ def _standardise(backend: Backend, x: Array, train: np.ndarray) -> tuple[Array, 
     return mean, scale
 
 
-def _kernel(backend: Backend, name: str, products: Array, squares: tuple[Array, Array]) -> Array:
+def _kernel(
+    backend: Backend, name: str, products: Array, squares: tuple[Array, Array], width: float
+) -> Array:
     """From x.y / k, and x.x / k of the rows and of the columns."""
     if name == "rbf":
         return backend.xp.exp(
-            (2 * products - squares[0][..., None] - squares[1][..., None, :]) / 16
+            (2 * products - squares[0][..., None] - squares[1][..., None, :]) / width**2
         )
     return products if name == "linear" else (1 + products) ** (KERNELS.index(name) + 1)
 
 
-def _fit(backend: Backend, kernel: Array, y: np.ndarray) -> tuple[np.ndarray, float]:
+def _fit(
+    backend: Backend, kernel: Array, y: np.ndarray, solver: Solver
+) -> tuple[np.ndarray, float]:
+    if solver.classifies:
+        if np.ptp(y) == 0:
+            raise InputError(
+                "A training fold has only one class. Give more people of the other, or other folds."
+            )
+        return fit_svm(kernel, y, solver.c or 1, None)
     ordered = np.sort(y)
     low, high = np.interp([0.25 * (len(y) - 1), 0.75 * (len(y) - 1)], np.arange(len(y)), ordered)
-    if not (c := (high - low) / 1.349) > 0:
+    if not (spread := (high - low) / 1.349) > 0 and solver.c is None:
         raise InputError(
-            "Most people share one value of the target, so SVR's C, IQR / 1.349, is 0. Use --model "
-            "krr."
+            "Most people share one value of the target, so SVR's C, IQR / 1.349, is 0. Give "
+            "--svr-c, --classify, or --model krr."
         )
-    return backend.fit_svr(kernel, y, c, c / 10)
+    epsilon = spread / 10 if solver.epsilon is None else solver.epsilon
+    return backend.fit_svr(kernel, y, solver.c or spread, epsilon)
 
 
-def available_fits(backend: Backend, fits: str) -> str:
-    """Return "sklearn" for "auto" on a GPU without cuML, and say so. If it is asked for, refuse."""
-    if fits == "cuml" or (fits == "auto" and backend.name == "cuda"):
-        try:
-            check_cuml()
-        except DeviceError as error:
-            if fits == "cuml":
-                raise
-            logging.getLogger("gpufc").warning("scikit-learn fits the SVRs: %s", error)
-            return "sklearn"
-    return fits
-
-
-def _fitter(backend: Backend, fits: str, people: int) -> Backend:
-    check_choice("fits", fits, FITS)
-    if fits == "cuml":
+def _fitter(backend: Backend, solver: Solver, people: int) -> Backend:
+    if solver.fits == "cuml":
         return get_backend("cuda")
-    return backend if fits == "auto" and people >= _CUML_FROM else get_backend("cpu")
+    is_large = solver.fits == "auto" and people >= _CUML_FROM and not solver.classifies
+    return backend if is_large else get_backend("cpu")
 
 
 def cross_predict(
@@ -104,11 +123,11 @@ def cross_predict(
     chosen: Array,
     y: np.ndarray,
     wanted: Sequence[Hyperparameters],
-    fits: str,
+    solver: Solver,
 ) -> np.ndarray:
     """Return cells x people predictions, each from the edges that its fold has chosen."""
     backend, xp, people = selector.backend, selector.backend.xp, len(y)
-    fitter, out = _fitter(backend, fits, people), np.full((len(wanted), people), np.nan)
+    fitter, out = _fitter(backend, solver, people), np.full((len(wanted), people), np.nan)
     used, places = np.unique(backend.download(chosen), return_inverse=True)
     by_edge = xp.ascontiguousarray(xp.take(selector.x, backend.upload(used), axis=1).T).astype(
         np.float64
@@ -126,7 +145,7 @@ def cross_predict(
             for row, cell in (
                 (row, cell) for row, cell in enumerate(wanted) if cell.features == count
             ):
-                kernels = _kernel(backend, cell.kernel, products, (squares, squares))
+                kernels = _kernel(backend, cell.kernel, products, (squares, squares), solver.width)
                 kernels = (
                     kernels
                     if fitter.name == backend.name
@@ -137,7 +156,7 @@ def cross_predict(
                         fitter.upload(np.flatnonzero(flags)) for flags in (train, ~train)
                     )
                     columns = fitter.xp.take(kernel, inside, axis=1)
-                    weights, intercept = _fit(fitter, columns[inside], y[train])
+                    weights, intercept = _fit(fitter, columns[inside], y[train], solver)
                     out[row, ~train] = fitter.download(columns[outside]) @ weights + intercept
     return out
 
@@ -153,6 +172,7 @@ class SvrModel:
     support: np.ndarray  # k x support vectors
     dual: np.ndarray
     intercept: float
+    width: float
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         """Predict from people x the model's own edges."""
@@ -162,7 +182,8 @@ class SvrModel:
         ]
         squares = (x * x).sum(axis=0) / k, (self.support**2).sum(axis=0) / k
         return (
-            _kernel(host, self.kernel, x.T @ self.support / k, squares) @ self.dual + self.intercept
+            _kernel(host, self.kernel, x.T @ self.support / k, squares, self.width) @ self.dual
+            + self.intercept
         )
 
     @property
@@ -177,7 +198,7 @@ def fit_model(
     y: np.ndarray,
     cell: Hyperparameters,
     filters: EdgeFilters,
-    fits: str,
+    solver: Solver,
 ) -> SvrModel:
     selector = EdgeSelector(backend, x, np.full(len(y), -1), filters)
     [edges] = selector.select(y, cell.features)
@@ -187,12 +208,21 @@ def fit_model(
         for part in _standardise(backend, values[None], selector.train)
     )
     products = values.T @ values / len(edges)
-    kernel = _kernel(backend, cell.kernel, products, (backend.xp.diagonal(products),) * 2)
-    fitter = _fitter(backend, fits, _CUML_FROM)
-    dual, intercept = _fit(fitter, fitter.upload(backend.download(kernel)), y)
+    kernel = _kernel(
+        backend, cell.kernel, products, (backend.xp.diagonal(products),) * 2, solver.width
+    )
+    fitter = _fitter(backend, solver, _CUML_FROM)
+    dual, intercept = _fit(fitter, fitter.upload(backend.download(kernel)), y, solver)
     support = backend.download(values)[:, dual != 0]
     return SvrModel(
-        cell.kernel, backend.download(edges), mean, scale, support, dual[dual != 0], intercept
+        cell.kernel,
+        backend.download(edges),
+        mean,
+        scale,
+        support,
+        dual[dual != 0],
+        intercept,
+        solver.width,
     )
 
 
@@ -202,8 +232,10 @@ class CrossValidation:
 
     selector: EdgeSelector
     leaky: EdgeSelector | None  # of everyone, where edges are chosen once
-    fits: str
-    # Where the edges differ by fold: each one's own validation. The selector then has everyone's.
+    solver: Solver
+    covariates: np.ndarray  # whose fit in the training fold is taken from the target
+    # Where the edges or the target differ by fold: each one's own validation. The selector then
+    # has everyone's edges.
     of_folds: Sequence["CrossValidation"] = ()
 
     @classmethod
@@ -214,41 +246,55 @@ class CrossValidation:
         fold: np.ndarray,
         filters: EdgeFilters,
         select_once: bool,
-        fits: str,
+        solver: Solver,
+        covariates: np.ndarray | None = None,
     ) -> "CrossValidation":
         """Take people x edges; or such a matrix for each fold, and then one for everyone."""
-        if x.ndim == 3:
-            rest = filters, select_once, fits
-            parts = [cls.of(backend, x[k], (fold == k) - 1, *rest) for k in range(len(x) - 1)]
-            return replace(cls.of(backend, x[-1], fold, *rest), of_folds=parts)
-        if len(fold) - np.bincount(fold[fold >= 0]).max() < 4:
+        if len(fold) - np.bincount(fold).max() < 4:
             raise InputError(
                 f"{len(fold)} people leave under 4 to train on in a fold. Give more people, or "
                 "more folds."
             )
-        on_device = backend.upload(x)
-        leaky = (
-            EdgeSelector(backend, on_device, np.full(len(fold), -1), filters)
-            if select_once
-            else None
-        )
-        return cls(
-            EdgeSelector(backend, on_device, fold, EdgeFilters() if leaky else filters), leaky, fits
-        )
+        known = np.empty((len(fold), 0)) if covariates is None else covariates
+
+        def of(edges: Array, fold: np.ndarray) -> "CrossValidation":
+            everyone = np.full(len(fold), -1)
+            leaky = EdgeSelector(backend, edges, everyone, filters) if select_once else None
+            selector = EdgeSelector(backend, edges, fold, EdgeFilters() if leaky else filters)
+            return cls(selector, leaky, solver, known)
+
+        whole = of(everyones := backend.upload(x[-1] if x.ndim == 3 else x), fold)
+        if x.ndim == 2 and not known.size:
+            return whole
+        parts = [
+            of(backend.upload(x[k]) if x.ndim == 3 else everyones, (fold == k) - 1)
+            for k in range(fold.max() + 1)
+        ]
+        return replace(whole, of_folds=parts)
 
     @property
     def allowed(self) -> int:
         return min((each.leaky or each.selector).allowed for each in (self, *self.of_folds))
 
+    def adjusted(self, y: np.ndarray) -> np.ndarray:
+        """Return what is to be predicted of each person, once they are held out."""
+        out = y.copy()
+        for train in self.selector.train if self.covariates.size else ():
+            out[~train] = less_covariates(y, self.covariates, train)[~train]
+        return out
+
     def predict(
         self, y: np.ndarray, wanted: Sequence[Hyperparameters], instead: np.ndarray | None = None
     ) -> np.ndarray:
-        """Predict y; or, from the edges that y chooses, something else instead."""
+        """Predict y; or, from the edges that y chooses, some other number instead."""
         if self.of_folds:  # each gives NaN for the people whom it trains on
             return np.fmax.reduce([each.predict(y, wanted, instead) for each in self.of_folds])
+        if self.covariates.size:
+            y = less_covariates(y, self.covariates, self.selector.train[0])
         chosen = (self.leaky or self.selector).select(y, max(cell.features for cell in wanted))
         if self.leaky:
             chosen = self.selector.backend.xp.concatenate([chosen] * len(self.selector.train))
-        return cross_predict(
-            self.selector, chosen, y if instead is None else instead, wanted, self.fits
-        )
+        if instead is None:
+            return cross_predict(self.selector, chosen, y, wanted, self.solver)
+        solver = Solver(self.solver.fits, width=self.solver.width)  # C was in the target's unit
+        return cross_predict(self.selector, chosen, instead, wanted, solver)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_banded
 
 from gpufc.backend import Array, Backend
-from gpufc.cohort.folds import assign_folds
+from gpufc.cohort.permutations import less_covariates
+from gpufc.cohort.prediction.folds import assign_folds
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 
@@ -75,15 +76,16 @@ class TridiagonalSplit(NamedTuple):
         train: np.ndarray,
         test: np.ndarray,
     ) -> "TridiagonalSplit":
-        design = np.column_stack([np.ones(len(y)), covariates - covariates[train].mean(axis=0)])
-        y = y - design @ np.linalg.lstsq(design[train], y[train])[0]
+        y = less_covariates(y, covariates, train)
         both = np.hstack([y[train], kernel[np.ix_(train, test)]])
         bands, both = _tridiagonalise(kernel[np.ix_(train, train)], both)
         return cls(y[test], bands, both[:, : y.shape[1]], both[:, y.shape[1] :].T)
 
     def predict(self, penalty: float, targets: np.ndarray | slice = slice(None)) -> np.ndarray:
         bands = self.bands + np.array([[0], [penalty], [0]])
-        return self.crossing @ solve_banded((1, 1), bands, self.trained[:, targets])
+        return self.crossing @ solve_banded(
+            (1, 1), bands, self.trained[:, targets], check_finite=False
+        )
 
 
 def _parts(people: np.ndarray, fold: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -132,10 +134,19 @@ class Fold:
         return split.observed, predicted, penalty
 
 
-def nested_folds(families: np.ndarray, folds: int, repeats: int, seed: int) -> list[Fold]:
+def nested_folds(
+    families: np.ndarray,
+    folds: int,
+    repeats: int,
+    seed: int,
+    strata: np.ndarray | None = None,
+    given: np.ndarray | None = None,
+) -> list[Fold]:
+    """Plan the outer folds, unless each person's is `given`, and the inner ones."""
     rng, plan = np.random.default_rng([seed, 0]), []
     for repeat in range(repeats):
-        for train, test in _parts(np.arange(len(families)), assign_folds(families, folds, rng)):
+        fold = assign_folds(families, folds, rng, strata) if given is None else given
+        for train, test in _parts(np.arange(len(families)), fold):
             if len(test) >= 3 and len(train) < 3 * INNER_FOLDS:
                 raise InputError(
                     f"{len(families)} people in {folds} folds leave {len(train)} to train on, and "

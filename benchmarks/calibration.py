@@ -1,0 +1,241 @@
+"""How often each p-value is under 0.05 where there is nothing to find.
+
+The data are ABIDE's six sites, with their real gaps and sites' effects, and the labels are
+shuffled. `python -m benchmarks.calibration` prints the table; the tests run a quick form.
+"""
+
+import argparse
+import logging
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import gpufc
+from benchmarks import abide
+from gpufc.backend import get_backend, machine
+from gpufc.commands.glm.measures import Values
+from gpufc.commands.glm.permuting import Permutations
+from gpufc.commands.glm.sample import Sample
+from gpufc.commands.glm.testing import Model, Tester
+from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.report import findings
+from gpufc.report.map_figures import Brain
+from gpufc.scan.data.geometry import Grid
+from gpufc.store.scratch import FrameAllocator
+
+_REGIONS = slice(None, None, 4)
+_ALPHA, _PERMUTATIONS, _PREDICTED_A_SITE = 0.05, 99, 12
+_COVARIATES = "age + sex + fd"
+
+
+@dataclass(frozen=True, eq=False)
+class _Cohort:
+    series: list[np.ndarray]
+    edges: np.ndarray
+    table: dict[str, np.ndarray]
+
+
+@cache
+def _cohort(data: Path) -> _Cohort:
+    series, people = abide.series_and_people(data)
+    people = people.dropna(subset="func_mean_fd")
+    names = {"age": "AGE_AT_SCAN", "sex": "SEX", "fd": "func_mean_fd"}
+    table = {name: people[column].to_numpy(float) for name, column in names.items()}
+    table["site"] = people.SITE_ID.to_numpy(object)
+    table["dx"] = np.where(people.DX_GROUP == 1, "autism", "control").astype(object)
+    some = [series[name][:, _REGIONS] for name in people.index]
+    return _Cohort(some, abide.fisherz(some), table)
+
+
+def _labels(rng: np.random.Generator, cohort: _Cohort, groups: str) -> np.ndarray:
+    """Return shuffled diagnoses; 15 people against the rest; or each site's own mix."""
+    people, site = len(cohort.edges), np.unique(cohort.table["site"], return_inverse=True)[1]
+    if groups == "shuffled":
+        return rng.permutation(cohort.table["dx"])
+    is_case = (
+        rng.permutation(people) < 15
+        if groups == "unequal"
+        else rng.random(people) < np.linspace(0.1, 0.9, 6)[site]
+    )
+    return np.where(is_case, "autism", "control").astype(object)
+
+
+def _glm(values: Values, sample: Sample, model: Model, seed: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        permutations = Permutations(_PERMUTATIONS, seed, ComputeOptions("cpu", 1), Path(folder))
+        tester = Tester(get_backend("cpu", 1), FrameAllocator(2**30), model, permutations)
+        found = tester.run(values, sample, model.term(sample))
+    shares = {
+        name: np.mean(found.columns[name][np.isfinite(found.test.p)] <= _ALPHA)
+        for name in ("p", "p_perm")
+    }
+    anywhere = {name: np.nanmin(found.columns[name]) <= _ALPHA for name in ("q", "p_fwe")}
+    if found.is_skewed:  # so that `glm` warns against p and q
+        return {"p_perm": shares["p_perm"], "p_fwe": anywhere["p_fwe"]}
+    return shares | anywhere
+
+
+def _model(formula: str, test: str, correction: str = "max", harmonise: str | None = None) -> Model:
+    return Model(
+        formula, test, None, harmonise, None, correction, 2.5 if correction == "nbs" else None
+    )
+
+
+def _groups(
+    data: Path,
+    seed: int,
+    groups: str = "shuffled",
+    correction: str = "max",
+    harmonise: str | None = None,
+    of_graphs: bool = False,
+) -> dict[str, float]:
+    cohort = _cohort(data)
+    ends = np.array(np.triu_indices(nodes := cohort.series[0].shape[1], 1))
+    values = Values(iter(cohort.edges), ends=ends)
+    if of_graphs:
+        values = Values(iter(_betweenness(data)), ends=np.arange(nodes)[None])
+    if correction == "tfce":  # ABIDE has no maps here, so each matrix is taken for an image
+        images = np.full((len(cohort.edges), nodes, nodes), np.nan)
+        images[:, *ends] = cohort.edges
+        values = Values(map(np.ravel, images), brain=Brain(Grid((nodes, nodes, 1), np.eye(4)), {}))
+    columns = cohort.table | {"dx": _labels(np.random.default_rng(seed), cohort, groups)}
+    sample = Sample([f"{k:03}" for k in range(len(cohort.edges))], columns)
+    return _glm(values, sample, _model(f"dx + {_COVARIATES}", "dx", correction, harmonise), seed)
+
+
+@cache
+def _betweenness(data: Path) -> np.ndarray:
+    matrices = (gpufc.connectome(x, kind="correlation") for x in _cohort(data).series)
+    return np.array([gpufc.graph_measures(r, costs=[0.1])["betweenness"][0] for r in matrices])
+
+
+@cache
+def _halves(data: Path) -> np.ndarray:
+    halves = [half for x in _cohort(data).series[::6] for half in np.array_split(x, 2)]
+    return abide.fisherz(halves).reshape(len(halves) // 2, 2, -1)
+
+
+def _sessions(data: Path, seed: int, is_paired: bool) -> dict[str, float]:
+    """The halves of each scan are two sessions, in a shuffled order."""
+    halves, rng = _halves(data), np.random.default_rng(seed)
+    rows = np.array([rng.permutation(own) for own in halves])
+    subjects = [f"{k:03}" for k in range(len(rows))]
+    if not is_paired:
+        return _glm(
+            Values(iter(rows[:, 1] - rows[:, 0])), Sample(subjects, {}), _model("1", "1"), seed
+        )
+    columns = {"time": np.tile([0.0, 1], len(rows)), "dx": _cohort(data).table["dx"][::6].repeat(2)}
+    sample = Sample(sorted(subjects * 2), columns)
+    return _glm(Values(iter(np.vstack(rows))), sample, _model("time * dx", "time:dx"), seed)
+
+
+def _chosen(cohort: _Cohort) -> np.ndarray:
+    """Return some people of each site, those with gaps first."""
+    order, site = (
+        np.argsort(-np.isnan(cohort.edges).any(axis=1).astype(int), kind="stable"),
+        cohort.table["site"],
+    )
+    return np.concatenate(
+        [order[site[order] == name][:_PREDICTED_A_SITE] for name in np.unique(site)]
+    )
+
+
+@cache
+def _out(data: Path, scratch: Path) -> Path:
+    cohort, folder = _cohort(data), Path(tempfile.mkdtemp(dir=scratch))
+    rows = ["bold,subject,tr"]
+    for person in _chosen(cohort):
+        np.save(folder / f"{person}.npy", cohort.series[person])
+        rows.append(f"{person}.npy,{person},2")
+    (folder / "runs.csv").write_text("\n".join(rows))
+    gpufc.run(
+        folder / "runs.csv", folder / "out", denoise="none", tables=False, device="cpu", workers=1
+    )
+    return folder / "out"
+
+
+def _predict(data: Path, seed: int, scratch: Path, target: str, **options: Any) -> dict[str, float]:
+    """Targets are shuffled within sites where a model has those, and else freely."""
+    cohort, rng = _cohort(data), np.random.default_rng(seed)
+    table = pd.DataFrame(cohort.table).iloc[people := _chosen(cohort)].assign(participant_id=people)
+    table["dx"] = np.where(
+        rng.random(len(table)) < np.repeat(np.linspace(0.15, 0.45, 6), _PREDICTED_A_SITE),
+        "autism",
+        "control",
+    )
+    has_sites = options.keys() & {"harmonise", "fold_by"}
+    for name in (target, "fd"):
+        table[name] = table.groupby("site" if has_sites else np.zeros(len(table)))[name].transform(
+            rng.permutation
+        )
+    if options.get("model") != "krr":
+        options |= {"kernel": ["linear", "rbf"], "features": [20, 100]}
+    options |= {"permutations": 19, "seed": seed, "fd_column": "fd", "device": "cpu", "workers": 1}
+    with mock.patch.multiple(findings, prediction=lambda *_: "", edges=lambda *_: ""):
+        scores = gpufc.predict(_out(data, scratch), participants=table, target=target, **options)
+    if "motion_p" in scores:
+        return {"p": scores.p[0] <= _ALPHA, "motion": scores.motion_p[0] <= _ALPHA}
+    return {"p": scores.p[scores.chosen].item() <= _ALPHA, "motion": scores.p.iloc[-1] <= _ALPHA}
+
+
+def cases(scratch: Path) -> dict[str, Callable[[Path, int], dict[str, float]]]:
+    predict = partial(_predict, scratch=scratch)
+    return {
+        "`glm`, with covariates": _groups,
+        "15 people against the rest": partial(_groups, groups="unequal"),
+        "Betweenness, 15 against the rest": partial(_groups, groups="unequal", of_graphs=True),
+        "Harmonised; 10 to 90 % of a site are cases": partial(
+            _groups, groups="by site", harmonise="site"
+        ),
+        "NBS, 15 against the rest": partial(_groups, groups="unequal", correction="nbs"),
+        "NBS, harmonised": partial(_groups, groups="by site", correction="nbs", harmonise="site"),
+        "TFCE, 15 against the rest": partial(_groups, groups="unequal", correction="tfce"),
+        "One sample": partial(_sessions, is_paired=False),
+        "Group by time, within people": partial(_sessions, is_paired=True),
+        "SVR, the best of four models": partial(predict, target="age", folds=4),
+        "SVR, harmonised, with a covariate": partial(
+            predict, target="age", folds=3, harmonise="site", covariate="sex"
+        ),
+        "Classes of 3 to 7, harmonised": partial(predict, target="dx", folds=3, harmonise="site"),
+        "KRR, with a covariate": partial(
+            predict, target="age", model="krr", repeats=1, covariate="sex"
+        ),
+        "KRR of classes, a site held out": partial(
+            predict, target="dx", model="krr", fold_by="site", harmonise="site"
+        ),
+    }
+
+
+def rates(case: Callable[[Path, int], dict[str, float]], data: Path, shuffles: int) -> pd.Series:
+    with threadpool_limits(1), mock.patch.object(machine, "cores", lambda: 1):
+        return pd.DataFrame([case(data, seed) for seed in range(shuffles)], dtype=float).mean()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
+    parser.add_argument("--shuffles", type=int, default=200)
+    parser.add_argument("--only", default="", help="the cases whose names have this text")
+    options, columns = parser.parse_args(), ["p", "q", "p_perm", "p_fwe", "motion"]
+    logging.disable(logging.WARNING)
+    print("| Test | " + " | ".join(columns) + " |\n" + "|---" * (len(columns) + 1) + "|")
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(machine.cores()) as pool:
+        chosen = {name: case for name, case in cases(Path(scratch)).items() if options.only in name}
+        measure = partial(rates, data=abide.DATA, shuffles=options.shuffles)
+        for name, found in zip(chosen, pool.map(measure, chosen.values()), strict=True):
+            cells = [
+                f"{100 * found[column]:.1f} %" if column in found else "" for column in columns
+            ]
+            print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Linear models across people, and their p-values."""

@@ -1,0 +1,142 @@
+"""Family-wise error control: each value's score is set against the largest under each shuffle."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gpufc.backend import Array, Backend
+from gpufc.backend.interface import Shuffles
+from gpufc.cohort.inference.freedman_lane import TestedColumns
+
+CORRECTIONS = ("max", "nbs", "tfce")
+_Tiles: TypeAlias = Iterable[tuple[slice, Array]]  # of values x shuffles, on the device
+# Shuffles are in float32. One that changes nothing must still count as being as extreme.
+_AS_EXTREME = 1 - 1e-4
+
+
+class Correction(Protocol):
+    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
+        """Return each value's score, which is 0 or more."""
+
+    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
+        """Return each shuffle's largest score."""
+
+
+class LargestStatistic:
+    """The score is Bartlett's chi-square, which puts all degrees of freedom on one scale."""
+
+    @staticmethod
+    def _terms(columns: TestedColumns, span: slice) -> tuple[np.ndarray, np.ndarray]:
+        k, df = columns.df_tested[span], columns.df_error[span]
+        return df + k / 2 - 1, k / df
+
+    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
+        weights, ratios = self._terms(columns, slice(None))
+        return weights * np.log1p(ratios * np.square(statistics))
+
+    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
+        xp, found = backend.xp, []
+        for span, statistics in tiles:
+            squares = xp.square(statistics)
+            if not columns.patterns[span].any():  # so that all have the scale of the first
+                squares, span = squares.max(axis=0)[None], slice(span.start, span.start + 1)
+            weights, ratios = backend.upload(np.array(self._terms(columns, span), "f4")[..., None])
+            found.append((weights * xp.log1p(ratios * squares)).max(axis=0))
+        return backend.download(xp.stack(found).max(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkBased:
+    """The score is the number of edges in an edge's component (Zalesky et al. 2010)."""
+
+    ends: np.ndarray  # 2 x edges
+    threshold: float
+
+    def components(self, statistics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each edge's component, counted from 1 for the largest, and its size; or 0."""
+        edges = np.flatnonzero(np.abs(statistics) > self.threshold)
+        edges, graphs, roots, found = self._of_graphs(edges, 1 * (statistics[edges] < 0))
+        numbers, sizes = np.zeros((2, len(statistics)), int)
+        keys = np.column_stack([-found, graphs, roots])
+        numbers[edges] = np.unique(keys, axis=0, return_inverse=True)[1].ravel() + 1
+        sizes[edges] = found
+        return numbers, sizes
+
+    def _of_graphs(self, edges: np.ndarray, graphs: np.ndarray) -> tuple[np.ndarray, ...]:
+        from gpufc.backend.components import edge_components
+
+        order = np.argsort(graphs.astype(np.uint16), kind="stable")
+        starts = np.r_[0, np.bincount(graphs).cumsum()]
+        first, second = np.ascontiguousarray(self.ends[:, edges[order]])
+        found = edge_components(first, second, starts, int(self.ends.max()) + 1)
+        return edges[order], graphs[order], *found
+
+    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
+        return self.components(statistics)[1]
+
+    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
+        xp, places, signs = backend.xp, [], []
+        for span, statistics in tiles:
+            beyond, count = xp.flatnonzero(abs(statistics) > self.threshold), statistics.shape[1]
+            signs.append(statistics.ravel()[beyond] < 0)
+            places.append(beyond + span.start * count)
+        place, is_negative = (backend.download(xp.concatenate(parts)) for parts in (places, signs))
+        _, graphs, _, sizes = self._of_graphs(place // count, 2 * (place % count) + is_negative)
+        largest = np.zeros(count, int)
+        np.maximum.at(largest, graphs // 2, sizes)
+        return largest
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterEnhancement:
+    """The score is TFCE (Smith and Nichols 2009): H = 2, with E = 0.5 for voxels and else 1."""
+
+    adjacency: csr_array
+    is_voxel: np.ndarray
+
+    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
+        from gpufc.backend.components import enhance
+
+        values, graph = np.ascontiguousarray(statistics, np.float32), self.adjacency
+        edges = graph.indptr.astype(np.int64, copy=False), graph.indices.astype("i4", copy=False)
+        return enhance(values, np.argsort(-np.abs(values)), *edges, self.is_voxel)
+
+    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
+        maps = np.hstack([backend.download(statistics).T for _, statistics in tiles])
+        return np.array([self.scores(columns, values).max() for values in maps])
+
+
+class Null(NamedTuple):
+    largest: np.ndarray  # of each shuffle
+    as_extreme: np.ndarray  # for each value, how many shuffles gave it a statistic as large
+
+
+def shuffled_null(
+    backend: Backend,
+    columns: TestedColumns,
+    residuals: Iterable[np.ndarray],
+    shuffles: Shuffles,
+    correction: Correction,
+) -> Null:
+    """Test under some shuffles. The residuals come as tiles of all people x some values."""
+    counts = []
+
+    def tiles() -> Iterator[tuple[slice, Array]]:
+        left = 0
+        for values in backend.stream(residuals):
+            span = slice(left, left := left + values.shape[1])
+            statistics = backend.shuffled_statistics(columns.tile(backend, span, values), shuffles)
+            least = (_AS_EXTREME * np.abs(columns.statistics[span, None])).astype(np.float32)
+            counts.append((abs(statistics) >= backend.upload(least)).sum(axis=1, dtype=np.int32))
+            yield span, statistics
+
+    largest = correction.largest(backend, columns, tiles())
+    return Null(largest, backend.download(backend.xp.concatenate(counts)))
+
+
+def familywise_p(scores: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    least = scores * _AS_EXTREME if scores.dtype.kind == "f" else scores
+    return (1 + len(largest) - np.searchsorted(np.sort(largest), least)) / (1 + len(largest))

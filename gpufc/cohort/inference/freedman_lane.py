@@ -1,0 +1,113 @@
+"""Shuffling what the nuisance regressors leave (Freedman and Lane 1983; Winkler et al. 2014).
+
+To shuffle the residuals and fit the design is to fit the shuffled design to the residuals. So a
+batch of permutations is one product, of the residuals with many copies of a small basis.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gpufc.backend import Array, Backend
+from gpufc.backend.interface import LEAST_UNEXPLAINED, ResidualTile, Shuffles
+from gpufc.cohort.inference.linear import ColumnFits, Design
+from gpufc.cohort.means import within_people
+from gpufc.cohort.permutations import numbered, permutation, sign_flips
+from gpufc.cohort.rows import CohortMatrix
+from gpufc.errors import InputError
+
+
+def _is_constant_within(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    first = np.unique(blocks, return_index=True)[1]
+    return np.isclose(columns, columns[first[blocks]], 1e-9, 0).all(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """How a design's rows are shuffled: within their blocks, or by the sign of each block."""
+
+    design: Design
+    blocks: np.ndarray
+    flips: bool
+    fixed: int  # its first regressors, which no shuffle changes, and so have no part in the product
+
+    @classmethod
+    def of(cls, design: Design, blocks: np.ndarray | None, sites: np.ndarray | None) -> Self:
+        """A change within people, and a test of the mean, flip signs. Others keep to their site."""
+        rows, sums = len(design.tested), design.factors[0].sum(axis=0)
+        if design.person is not None:
+            return cls(design, design.person if blocks is None else numbered(blocks), True, 0)
+        if not design.has_intercept and np.isclose(sums @ sums, rows, 1e-10):
+            return cls(design, np.arange(rows) if blocks is None else numbered(blocks), True, 0)
+        if not design.has_intercept:
+            raise InputError("Permutations need an intercept. Take the 0 or -1 out of the formula.")
+        blocks = numbered(np.zeros(rows), *(x for x in (blocks, sites) if x is not None))
+        if _is_constant_within(blocks, design.tested).all():
+            raise InputError(
+                "The tested term is the same throughout each block, so no permutation changes it. "
+                "Leave out --blocks, or test a term that varies within them."
+            )
+        is_fixed = _is_constant_within(blocks, design.nuisance)
+        nuisance = design.nuisance[:, np.argsort(~is_fixed, kind="stable")]
+        return cls(replace(design, nuisance=nuisance), blocks, False, int(is_fixed.sum()))
+
+    def shuffles(self, backend: Backend, seed: int, indices: range) -> Shuffles:
+        basis = self.design.factors[0][:, self.fixed :].astype(np.float32)
+        if self.flips:
+            signs = np.array([sign_flips(self.blocks, seed, index) for index in indices], "f4").T
+            shuffled, moves = basis[..., None] * signs[:, None], np.empty((0, len(indices)), "i4")
+        else:
+            rows = np.arange(len(basis))
+            moves = np.array([permutation(rows, seed, i, self.blocks) for i in indices], "i4").T
+            shuffled = basis[moves].transpose(0, 2, 1)
+        arrays = shuffled.reshape(len(basis), -1), moves, np.argsort(moves, axis=0).astype("i4")
+        tested = self.design.tested.shape[1]
+        return Shuffles(backend.upload(basis), tested, *map(backend.upload, arrays))
+
+
+def unit_residuals(rows: CohortMatrix, fits: ColumnFits) -> Iterator[np.ndarray]:
+    """Yield each row of what the nuisance leaves of the columns that have a test; 0 in gaps."""
+    design, has_test = fits.design, ~np.isnan(fits.left)
+    span = slice(design.nuisance.shape[1])
+    basis, scale = design.factors[0][:, span], fits.left[has_test] ** -0.5
+    coefficients, origin = fits.coefficients(span)[:, has_test], fits.origin[has_test]
+
+    def residuals() -> Iterator[np.ndarray]:
+        top = 0
+        for block in rows.on_host():
+            block = block.compress(has_test, axis=1) - origin
+            block -= basis[top : (top := top + len(block))] @ coefficients
+            block *= scale
+            yield from block
+
+    each = residuals() if design.person is None else within_people(residuals(), design.person, True)
+    return (np.where(np.isfinite(row), row, 0) if fits.gaps else row for row in each)
+
+
+class TestedColumns(NamedTuple):
+    """What a shuffle needs of the columns that have a test, but for their residuals."""
+
+    statistics: np.ndarray  # t, or the root of F
+    df_tested: np.ndarray
+    df_error: np.ndarray
+    patterns: np.ndarray
+    bits: np.ndarray  # as in `Gaps`
+    whiteners: np.ndarray
+
+    @classmethod
+    def of(cls, fits: ColumnFits, exchange: Exchange) -> Self:
+        has_test, moving = ~np.isnan(fits.left), slice(exchange.fixed, None)
+        share, k, df = (x[has_test] for x in (fits.share, fits.df_tested, fits.df_error))
+        sign = np.sign(fits.along[-1, has_test]) if fits.design.tested.shape[1] == 1 else 1
+        statistics = sign * np.sqrt(share / np.maximum(1 - share, LEAST_UNEXPLAINED) * df / k)
+        whiteners = fits.whiteners[:, moving, moving].astype(np.float32)
+        return cls(statistics, k, df, fits.gaps.patterns[has_test], fits.gaps.bits, whiteners)
+
+    def tile(self, backend: Backend, span: slice, residuals: Array) -> ResidualTile:
+        used, patterns = np.unique(np.r_[0, self.patterns[span]], return_inverse=True)
+        absent = np.unpackbits(self.bits[used], axis=1, count=len(residuals))
+        ratios = (self.df_error[span] / self.df_tested[span]).astype(np.float32)
+        arrays = patterns[1:].astype(np.int32), absent, np.asarray(self.whiteners[used]), ratios
+        return ResidualTile(residuals, *map(backend.upload, arrays))

@@ -1,0 +1,64 @@
+"""What an analysis of a cohort must say of its people: what was averaged, and what is missing."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpufc.cohort.gaps import Gaps
+from gpufc.cohort.rows import COMMON_SHARE, usable_columns
+from gpufc.errors import join_some
+from gpufc.store.results.entries import Entry
+from gpufc.store.results.sets import ResultSet
+
+_NAMED = 20
+
+
+def averaging(label: str, rows: Sequence[Sequence[Entry]]) -> list[str]:
+    """Say so, if results of several sessions or tasks make one row."""
+    said = []
+    for key, word in (("ses", "session"), ("task", "task")):
+        of_rows = [{entry.entities.get(key, "") for entry in entries} for entries in rows]
+        if mixed := [names for names in of_rows if len(names) > 1]:
+            names = join_some(sorted(set[str]().union(*mixed) - {""}))
+            said.append(
+                f"{label}: the {word}s {names} are averaged, in {len(mixed)} people. To use one, "
+                f"give --{word}."
+            )
+    return said
+
+
+def who_lacks(
+    gaps: Gaps, subjects: Sequence[str], nodes: Sequence[str] = (), ends: np.ndarray | None = None
+) -> str:
+    """Name the people with gaps, the worst first; and any regions at the values' `ends`."""
+    counts = Counter[str]()
+    for subject, count in zip(subjects, gaps.of_people().tolist(), strict=True):
+        counts[subject] += count
+    people = [f"{subject} ({count:,})" for subject, count in (+counts).most_common()]
+    said = f"{len(people)} people lack some: {join_some(people, _NAMED)}."
+    if ends is None:
+        return said
+    most = np.full(len(nodes), -1)  # people who have any one value of a region
+    np.maximum.at(most, ends.ravel(), np.tile(gaps.n, len(ends)))
+    lacking = [k for k in np.argsort(most, kind="stable") if 0 <= most[k] < gaps.people]
+    regions = [f"{nodes[k]} ({gaps.people - most[k]})" for k in lacking]
+    return said + f" Regions, with how many lack them: {join_some(regions, _NAMED)}." * bool(
+        regions
+    )
+
+
+def missing_edges(
+    result_set: ResultSet, subjects: Sequence[str], gaps: Gaps, filling: str
+) -> list[str]:
+    """Say which edges a method that needs whole connectomes uses. `filling` tells of its gaps."""
+    if not gaps:
+        return []
+    used, nodes = usable_columns(gaps), result_set.parcels.names
+    rule = "everyone has"
+    if gaps.patterns[used].any():
+        rule = f"at least {COMMON_SHARE:.0%} of the people have. {filling}".rstrip(".")
+    who = who_lacks(gaps, subjects, nodes, np.array(np.triu_indices(len(nodes), 1)))
+    return [
+        f"{result_set.label}: using the {used.sum():,} of {len(used):,} edges that {rule}. {who}"
+    ]

@@ -1,0 +1,148 @@
+"""What workers do for `gpufc predict --model svr`. The coordinator itself opens no GPU."""
+
+import logging
+import threading
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufc.backend import Backend, check_cuml
+from gpufc.cohort.permutations import less_covariates, numbered
+from gpufc.cohort.prediction import svr
+from gpufc.cohort.prediction.edge_selection import EdgeFilters
+from gpufc.cohort.prediction.folds import scores
+from gpufc.commands.common.sharing import read_shared
+from gpufc.commands.predict.study import MOST_CONTROL_PERMUTATIONS, PredictionStudy
+from gpufc.engine.compute.resources import TaskResources
+from gpufc.errors import DeviceError
+
+_preparing = threading.Lock()
+
+
+class SvrOptions(NamedTuple):
+    cells: list[svr.Hyperparameters]
+    solver: svr.Solver
+    networks: list[str]
+    min_tsnr: float | None
+    drop_motion_edges: bool
+    select_once: bool
+    permute_all: bool
+
+
+class Observed(NamedTuple):
+    cells: list[svr.Hyperparameters]  # with no more edges than there are
+    adjusted: np.ndarray  # the target, less its covariates
+    predicted: np.ndarray  # cells x people
+    best: int
+    control: np.ndarray | None  # mean FD, as the best cell's edges predict it
+    model: svr.SvrModel  # of everyone
+
+
+class SvrNull(NamedTuple):
+    losses: list[np.ndarray]  # of each permutation and cell
+    control: list[float]  # its RMSE, in the first permutations
+
+
+@dataclass(frozen=True, eq=False)
+class SvrWork:
+    """Task None is the target as it was observed; any other, a range of permutations."""
+
+    folder: Path
+    study: PredictionStudy
+    options: SvrOptions
+
+    def __hash__(self) -> int:
+        return hash(self.folder)
+
+    def __eq__(self, other: object) -> bool:  # a copy that is sent to a worker is the same work
+        return isinstance(other, SvrWork) and other.folder == self.folder
+
+    def __call__(self, indices: range | None, resources: TaskResources) -> Observed | SvrNull:
+        with _preparing:
+            prepared = _prepared(self, resources)
+        return prepared.observed() if indices is None else prepared.null(indices)
+
+
+def losses(study: PredictionStudy, observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """Return what chooses among cells x people, the lower the better: RMSE, or minus the AUC."""
+    found = study.target.scores(observed[:, None], predicted.T)
+    return -found["auc"] if study.target.labels else found["rmse"]
+
+
+def _working(solver: svr.Solver, backend: Backend) -> svr.Solver:
+    """Fall back from "auto" where cuML is installed, and yet cannot be imported."""
+    try:
+        if solver.fits == "cuml" or (solver.fits == "auto" and backend.name == "cuda"):
+            check_cuml()
+    except DeviceError as error:
+        if solver.fits == "cuml":
+            raise
+        logging.getLogger("gpufc").warning("scikit-learn fits the SVRs: %s", error)
+        return solver._replace(fits="sklearn")
+    return solver
+
+
+class _Prepared:
+    """Each process prepares the folds once, for all its tasks."""
+
+    def __init__(self, work: SvrWork, resources: TaskResources) -> None:
+        self.study, given = work.study, read_shared(work.folder)
+        self.solver = _working(work.options.solver, resources.backend)
+        self.fold, self.fd = given["fold"], given.get("control")
+        self.filters = EdgeFilters(
+            given.get("fd"), given.get("tsnr"), work.options.min_tsnr or 0, given["ends"]
+        )
+        settings = self.filters, work.options.select_once, self.solver, given["covariates"]
+        self.validation = svr.CrossValidation.of(
+            resources.backend, given["x"], self.fold, *settings
+        )
+        allowed = self.validation.allowed
+        self.cells = list(
+            dict.fromkeys(svr.Hyperparameters(k, min(n, allowed)) for k, n in work.options.cells)
+        )
+
+    @cached_property
+    def _predicted(self) -> tuple[np.ndarray, np.ndarray, int]:
+        adjusted = self.validation.adjusted(y := self.study.target.y)
+        predicted = self.validation.predict(y, self.cells)
+        return adjusted, predicted, int(losses(self.study, adjusted, predicted).argmin())
+
+    def _control(self, fd: np.ndarray) -> np.ndarray:
+        return self.validation.predict(self.study.target.y, [self.cells[self._predicted[2]]], fd)[0]
+
+    def _unexplained(self) -> np.ndarray:
+        y, covariates = self.study.target.y, self.validation.covariates
+        return less_covariates(y, covariates) if covariates.size else y
+
+    def observed(self) -> Observed:
+        selector, best = self.validation.selector, self.cells[self._predicted[2]]
+        model = svr.fit_model(
+            selector.backend,
+            selector.x,
+            self._unexplained(),
+            best,
+            self.filters,
+            self.solver,
+        )
+        control = None if self.fd is None else self._control(self.fd)
+        return Observed(self.cells, *self._predicted, control, model)
+
+    def null(self, indices: range) -> SvrNull:
+        study, null, blocks = self.study, SvrNull([], []), self.study.sites
+        if study.target.labels:  # the folds were dealt by class, and must stay so
+            blocks = numbered(self.fold, *([] if blocks is None else [blocks]))
+        for index in indices:
+            y = study.shuffled(self._unexplained(), index, blocks)
+            predicted = self.validation.predict(y, self.cells)
+            null.losses.append(losses(study, self.validation.adjusted(y), predicted))
+            if self.fd is not None and index < MOST_CONTROL_PERMUTATIONS:
+                fd = study.shuffled(self.fd, index, study.sites)
+                null.control.append(float(scores(fd, self._control(fd))["rmse"]))
+        return null
+
+
+_prepared = lru_cache(1)(_Prepared)
+release_folds = _prepared.cache_clear

@@ -1,0 +1,229 @@
+"""Linear models and their permutations, on arrays."""
+
+import bct
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import gpufc
+from benchmarks.statistics import permuted
+from gpufc.backend import get_backend
+from gpufc.cohort.inference import familywise
+from gpufc.cohort.inference.linear import Design, linear_test
+from gpufc.cohort.inference.terms import tested_term as term_of
+from gpufc.cohort.means import within_people
+from gpufc.cohort.permutations import permutation, sign_flips
+from gpufc.cohort.rows import ArraySource, CohortMatrix
+from gpufc.scan.data.anatomy import Anatomy
+from gpufc.scan.data.geometry import Grid
+from gpufc.scan.data.neighbours import neighbourhoods
+
+
+def with_gaps(rng, people, values, share=0.15):
+    x = rng.normal(3, 1, (people, values))
+    x[:, 1:][rng.random((people, values - 1)) < share] = np.nan
+    return x
+
+
+def rows_of(x):
+    return CohortMatrix.with_gaps(get_backend("cpu"), ArraySource(x))
+
+
+@given(st.integers(0, 999), st.sampled_from([[3], [1, 2], [0]]))
+def test_each_value_is_tested_on_those_who_have_it(seed, tested):
+    rng = np.random.default_rng(seed)
+    x, site = with_gaps(rng, 30, 6), np.arange(30) % 3
+    design = np.column_stack([np.ones(30), site == 1, site == 2, rng.normal(size=30)])
+    x[site == 2, 1], x[:, 4], x[3:, 5] = np.nan, np.nan, np.nan
+    found = gpufc.linear_test(x, design, tested)
+    assert_array_equal(found.n, np.isfinite(x).sum(axis=0))
+    assert np.isnan(found.p[4:]).all()
+    for k in range(4):
+        has = np.isfinite(x[:, k])
+        used = design[has].any(axis=0)  # one site lacks the second value
+        fit = sm.OLS(x[has, k], design[has][:, used]).fit()
+        test = fit.f_test(np.eye(4)[[c for c in tested if used[c]]][:, used])
+        assert_allclose([found.p[k], found.df_error[k]], [test.pvalue, fit.df_resid], rtol=1e-7)
+        if used.all():
+            assert_allclose(found.beta[:, k], fit.params[tested])
+
+
+@pytest.fixture
+def people():
+    rng = np.random.default_rng(0)
+    dx = np.array(["control", "non-verbal", "patient"], object)[np.arange(36) % 3]
+    return {"dx": dx, "age": rng.uniform(20, 60, 36), "code": 1.0 + np.arange(36) % 2}
+
+
+@pytest.mark.parametrize("formula", ["dx + age", "0 + dx + age", "C(dx, contr.sum) + age"])
+@pytest.mark.parametrize(
+    ("contrast", "weights"),
+    [
+        ("Patient - non-verbal", [-1, 1]),
+        ("non-verbal-control", [1, 0]),
+        ("patient, non-verbal - control", [0.5, 0.5]),
+    ],
+)
+def test_contrasts_between_named_levels(people, formula, contrast, weights):
+    y = np.random.default_rng(1).normal(size=36)
+    found = linear_test(rows_of(y[:, None]), term_of(formula, people, 36, "dx", contrast).design)
+    test = smf.ols("y ~ dx + age", pd.DataFrame(people).assign(y=y)).fit().t_test([0, *weights, 0])
+    assert_allclose(
+        [found.statistic, found.beta[0], found.standard_error],
+        [test.tvalue[0], test.effect, test.sd[0]],
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "test", "meaning", "remedy"),
+    [
+        ("C(code) + age", "code", "C(code): 2 - 1", ""),
+        ("dx", "dx", "dx: non-verbal, patient against control", ""),
+        ("C(code) * age", "code", "C(code): 2 - 1, at age = 0", "center(age)"),
+        ("C(code) * center(age)", "code", "C(code): 2 - 1, at center(age) = 0", ""),
+        ("dx * age", "age", "the slope of age, at dx = control", "C(dx, contr.sum)"),
+        ("C(code) * age", "age:code", "(C(code): 2 - 1) x (the slope of age)", ""),
+        ("age", "intercept", "the mean, at age = 0", "center(age)"),
+    ],
+)
+def test_a_term_says_what_it_compares(people, formula, test, meaning, remedy):
+    term = term_of(formula, people, 36, test)
+    assert term.meaning == meaning and remedy in term.caveat and bool(remedy) == bool(term.caveat)
+
+
+def test_wrong_contrasts(people):
+    for test, contrast, message in (
+        ("dx", "sick - control", "are control, non"),
+        ("age", "a - b", "is not one"),
+    ):
+        with pytest.raises(gpufc.InputError, match=message):
+            term_of("dx + age", people, 36, test, contrast)
+
+
+def test_sessions_within_and_between_people():
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(14), 3)[:-2]
+    group = np.array(["a", "b"], object)[person % 2]
+    columns = {"time": np.arange(40.0) % 3, "group": group, "fd": rng.random(40)}
+    x = with_gaps(rng, 40, 5) + rng.normal(0, 3, 14)[person, None]
+    design = term_of("time * group + fd", columns, 40, "time:group", person=person).design
+    found = linear_test(rows_of(np.array([*within_people(x, person, True)])), design)
+    for k, y in enumerate(x.T):
+        table = pd.DataFrame(
+            columns | {"y": y, "who": person, "slope": columns["time"] * (group == "b")}
+        )
+        fit = smf.ols("y ~ C(who) + time + fd + slope", table.dropna()).fit()
+        assert_allclose([found.statistic[k], found.df_error[k]], [fit.tvalues.slope, fit.df_resid])
+    term = term_of(
+        "time * group",
+        {name: x[:39] for name, x in columns.items()},
+        39,
+        "group",
+        person=person[:39],
+    )
+    means = x[:39, 0].reshape(13, 3).mean(axis=1)
+    assert term.meaning == "group: b - a, between people"
+    assert_allclose(
+        linear_test(rows_of(means[:, None]), term.design).p,
+        stats.ttest_ind(means[::2], means[1::2]).pvalue,
+    )
+
+
+def plain_null(x, design, blocks, flips, count):
+    """Freedman and Lane's procedure, for one value and one shuffle at a time."""
+    p, both = np.empty((count, x.shape[1])), np.hstack([design.nuisance, design.tested])
+    tested = np.eye(both.shape[1])[design.nuisance.shape[1] :]
+    for index, k in np.ndindex(p.shape):
+        has, y = np.isfinite(x[:, k]), np.zeros(len(x))
+        fitted = design.nuisance[has] @ np.linalg.lstsq(design.nuisance[has], x[has, k])[0]
+        if flips:
+            y[has] = (x[has, k] - fitted) * sign_flips(blocks, 0, index)[has]
+        else:
+            move = permutation(np.arange(len(x)), 0, index, blocks)
+            places = move[has]
+            while not has[places].all():
+                places = np.where(has[places], places, move[places])
+            y[places] = x[has, k] - fitted
+        p[index, k] = sm.OLS(y[has] + fitted, both[has]).fit().f_test(tested).pvalue
+    return p
+
+
+@pytest.mark.parametrize("tested", [[2], [2, 3], [0]])
+def test_permutations_equal_the_plain_procedure(device, tested):
+    rng, site = np.random.default_rng(0), np.arange(28) % 2
+    both = np.column_stack([np.ones(28), site, rng.normal(size=(28, 3))])
+    design = Design(np.delete(both, tested, axis=1), both[:, tested])
+    x = with_gaps(rng, 28, 7) - 3 + 0.4 * both[:, 2:3] + 2 * both[:, 4:]
+    flips = tested == [0]
+    blocks = np.arange(28) // 2 if flips else site
+    found = permuted(x, design, 39, blocks=blocks, device=device)
+    null, observed = plain_null(x, design, blocks, flips, 39), linear_test(rows_of(x), design).p
+    assert_allclose(found["p_perm"], (1 + (null <= observed).sum(axis=0)) / 40)
+    assert_allclose(found["p_fwe"], (1 + (null.min(axis=1)[:, None] <= observed).sum(axis=0)) / 40)
+
+
+def test_shuffles_that_change_nothing_count_as_extreme():
+    x = np.array([[5.0], [5.1], [5.3]]) + np.zeros(3)
+    found = permuted(x, Design(np.empty((3, 0)), np.ones((3, 1))), 2000)
+    assert_allclose(found["p_fwe"], 2 / 8, atol=0.03)
+
+
+def test_nbs_against_bctpy(device):
+    rng, (first, second) = np.random.default_rng(0), np.triu_indices(14, 1)
+    x, group = rng.normal(size=(30, 91)), np.arange(30) < 12
+    x[group] += 1.2 * (second < 4) - 1.2 * (first > 8)
+    design = Design(np.ones((30, 1)), 1.0 * group[:, None])
+    nbs = familywise.NetworkBased(np.array([first, second]), 2.2)
+    found, t = (
+        permuted(x, design, 500, nbs, device=device),
+        linear_test(rows_of(x), design).statistic,
+    )
+    numbers, sizes = nbs.components(t)
+    matrices = np.zeros((14, 14, 30))
+    matrices[first, second] = matrices[second, first] = x.T
+    nulls = []
+    for tail, sign in (("right", 1), ("left", -1)):
+        _, theirs, null = bct.nbs_bct(
+            matrices[..., group], matrices[..., ~group], 2.2, 200, tail, seed=0
+        )
+        theirs, ours = theirs[first, second], numbers * (sign * t > 0)
+        assert_array_equal(np.equal.outer(ours, ours), np.equal.outer(theirs, theirs))
+        nulls.append(null)
+    assert_array_equal(sizes[numbers > 0], np.bincount(numbers)[numbers[numbers > 0]])
+    expected = (np.maximum(*nulls)[:, None] >= sizes).mean(axis=0)  # from the same seed
+    assert_allclose(found["p_fwe"], expected, atol=0.08)
+    assert (found["p_fwe"][numbers == 0] == 1).all() and found["p_fwe"].min() < 0.05
+
+
+@pytest.mark.parametrize("is_voxel", [True, False])
+def test_tfce_against_mne(is_voxel):
+    from mne.stats import permutation_cluster_1samp_test
+    from scipy.ndimage import gaussian_filter
+
+    t = 12 * gaussian_filter(np.random.default_rng(0).normal(size=(7, 6, 5)), 1)
+    t = t.round(2)  # so that no step of MNE's sum straddles a value
+    t[:2] = t[:2].round()  # more ties, and zeros
+    adjacency = neighbourhoods(Grid(t.shape, np.eye(4)), Anatomy(), np.arange(t.size), "", axes=1)
+    ours = familywise.ClusterEnhancement(adjacency, np.full(t.size, is_voxel)).scores(
+        None, t.ravel("F")
+    )
+    steps = {"start": 0.0025, "step": 0.005, "h_power": 2, "e_power": 0.5 if is_voxel else 1}
+    theirs, *_ = permutation_cluster_1samp_test(
+        np.array([t, t]), steps, 1, stat_fun=lambda x: x[0], verbose="error"
+    )
+    assert_allclose(ours, np.abs(theirs).ravel("F"), rtol=1e-4, atol=1e-4)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 9), st.integers(0, 2)), min_size=2, max_size=30),
+    st.integers(0, 99),
+)
+def test_no_one_leaves_their_block(rows, index):
+    families, blocks = np.transpose(rows)
+    order = permutation(families, 0, index, blocks)
+    assert sorted(order) == list(range(len(rows))) and (blocks[order] == blocks).all()
