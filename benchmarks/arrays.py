@@ -8,31 +8,33 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gpufc
-from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
+from benchmarks.harness import Bench, Measure, Result, agree, timed
 from gpufc.backend.machine import cores
 
 
 def clean(bench: Bench) -> Iterator[Result]:
+    from nilearn import signal
+
     rng = np.random.default_rng(0)
     x = rng.standard_normal((1200, 91_282 * bench.scale), np.float32)
     x *= 50
     x += 10_000
     same = {"confounds": rng.standard_normal((1200, 36)), "high_pass": 0.009, "low_pass": 0.08}
     options = {"tr": 0.72, "filter_order": 5, "padding": "odd", "device": bench.device}
-    ours = timed(lambda: gpufc.clean(x, **options, **same)[:, :100].copy(), 4)
-    limit = Against("copying the array", timed(lambda: x.copy().shape))
-
-    def nilearn() -> Timing:
-        from nilearn.signal import clean
-
-        call = partial(clean, x, t_r=0.72, standardize=None, butterworth__copy=True, **same)
-        return timed(lambda: call()[:, :100].copy(), 2)
-
-    if (peer := bench.peer("`nilearn.signal.clean`", nilearn)).timing:
-        theirs = peer.timing.value
-        agree(np.abs(ours.value - theirs + theirs.mean(axis=0)).max() / theirs.std(), 1e-3)
-    work = f"`clean`: 1,200 x {x.shape[1]:,}, 36 regressors, order-5 band-pass"
-    yield Result(work, ours, peer, limit, "12x")
+    theirs = partial(signal.clean, x, t_r=0.72, standardize=None, butterworth__copy=True, **same)
+    found = bench.result(
+        f"`clean`: 1,200 x {x.shape[1]:,}, 36 regressors, order-5 band-pass",
+        timed(lambda: gpufc.clean(x, **options, **same)[:, :100].copy()),
+        ("`nilearn.signal.clean`", timed(lambda: theirs()[:, :100].copy())),
+        ("copying the array", timed(lambda: x.copy().shape)),
+        "25x",
+    )
+    if found.peer:
+        expected = found.peer.timing.value
+        agree(
+            np.abs(found.ours.value - expected + expected.mean(axis=0)).max() / expected.std(), 1e-3
+        )
+    yield found
 
 
 def eigenvariates(bench: Bench) -> Iterator[Result]:
@@ -47,23 +49,26 @@ def eigenvariates(bench: Bench) -> Iterator[Result]:
     labels = np.repeat(np.arange(1, parcels + 1), size)
     ours = timed(lambda: gpufc.parcellate(x, labels, aggregate="eigen", device=bench.device))
 
-    def each(solve: Callable[[np.ndarray], tuple], repeats: int) -> Timing:
-        """The better of BLAS's own threads, and of a thread a parcel."""
+    def each(solve: Callable[[np.ndarray], tuple], count: int) -> Measure:
+        """A thread for each parcel is faster than BLAS's own threads."""
 
         def one(part: np.ndarray) -> np.ndarray:
             u, s, vt = solve(np.ascontiguousarray(part))
             return u[:, 0] * s[0] * np.sign(vt[0].sum()) / np.sqrt(size)
 
-        parts = np.split(x, parcels, axis=1)
-        plain = timed(lambda: list(map(one, parts)), repeats)
-        with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
-            threaded = timed(lambda: list(pool.map(one, parts)), repeats)
-        return min(plain, threaded, key=lambda timing: timing.seconds)
+        def all_of_them() -> list[np.ndarray]:
+            with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+                return list(pool.map(one, np.split(x, parcels, axis=1)[:count]))
+
+        return timed(all_of_them, times=parcels / count)
 
     work = f"Eigenvariates: {parcels} parcels of 1,300 voxels x 1,200 frames"
-    limit = Against("one pass over the array", timed(x.max))
-    if (peer := bench.peer("SciPy's `svds`", partial(each, partial(svds, k=1), 3))).timing:
-        agree(np.abs(ours.value - np.transpose(peer.timing.value)).max(), 1e-3)
-    yield Result(work, ours, peer, limit, "2.5x")
-    full = partial(each, partial(svd, full_matrices=False), 1)
-    yield Result("The same", ours, bench.peer("a full SVD, as in the paper", full))
+    peer, limit = (
+        ("SciPy's `svds`", each(partial(svds, k=1), parcels)),
+        ("one pass over the array", timed(x.max)),
+    )
+    if (found := bench.result(work, ours, peer, limit, "5x")).peer:
+        agree(np.abs(found.ours.value - np.transpose(found.peer.timing.value)).max(), 1e-3)
+    yield found
+    full = each(partial(svd, full_matrices=False), 4)
+    yield bench.result("The same", ours, ("a full SVD, as in the paper, from 4 parcels", full))

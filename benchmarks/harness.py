@@ -9,8 +9,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
 import psutil
@@ -20,6 +22,7 @@ HEADER = (
     + "|---" * 9
     + "|"
 )
+_ROUNDS, _SLOW_SECONDS = 3, 25  # what takes longer is measured once
 
 
 class Timing(NamedTuple):
@@ -27,11 +30,24 @@ class Timing(NamedTuple):
     peak_bytes: int  # of the largest process, with the input that it holds
     value: Any = None
     core_seconds: float = 0.0  # of a whole command
+    rounds: tuple[float, ...] = ()  # of which `seconds` is the median
+
+    def scaled(self, factor: float) -> "Timing":
+        return self._replace(seconds=self.seconds * factor)
+
+    def over(self, other: "Timing") -> float:
+        """Return the median of each round's ratio, if both have the same rounds."""
+        if self.rounds and len(self.rounds) == len(other.rounds):
+            return median(a / b for a, b in zip(self.rounds, other.rounds, strict=True))
+        return self.seconds / other.seconds
+
+
+Measure = Callable[..., Timing]
 
 
 class Against(NamedTuple):
     name: str
-    timing: Timing | None
+    timing: Timing
 
 
 @dataclass(frozen=True)
@@ -41,15 +57,30 @@ class Result:
     peer: Against | None = None
     limit: Against | None = None  # the part of the work that no program can avoid
     target: str = ""
+    baseline: Timing | None = None  # of another version
 
-    def line(self) -> str:
-        seconds = self.ours.seconds
-        cells = [self.work, _seconds(seconds), f"{self.ours.peak_bytes / 1e6:,.0f} MB", *[""] * 5]
-        if self.peer and (other := self.peer.timing):
-            cells[3:6] = self.peer.name, _seconds(other.seconds), f"{other.seconds / seconds:.3g}x"
-        if self.limit and (other := self.limit.timing):
-            cells[6:] = self.limit.name, f"{seconds / other.seconds:.2f}x"
-        return f"| {' | '.join([*cells, self.target])} |"
+    def lines(self) -> str:
+        ours, mark = self.ours, " *" * (len(self.ours.rounds) < 2)
+        cells = [
+            self.work,
+            _seconds(ours.seconds) + mark,
+            f"{ours.peak_bytes / 1e6:,.0f} MB",
+            *[""] * 5,
+        ]
+        if self.peer:
+            name, other = self.peer
+            ratio = float(f"{other.over(ours):.3g}")
+            cells[3:6] = (
+                name,
+                _seconds(other.seconds) + " *" * (len(other.rounds) < 2),
+                f"{ratio:,g}x",
+            )
+        if self.limit:
+            cells[6:] = self.limit.name, f"{ours.over(self.limit.timing):.2f}x"
+        line = f"| {' | '.join([*cells, self.target])} |"
+        if self.baseline:
+            line += "\n" + Result("The same", ours, Against("the baseline", self.baseline)).lines()
+        return line
 
 
 def _seconds(seconds: float) -> str:
@@ -85,11 +116,32 @@ def _once(work: Callable[[], Any], pid: int, memory: str) -> Timing:
     return Timing(seconds, max(peaks), value)
 
 
-def timed(work: Callable[[], Any], repeats: int = 3) -> Timing:
-    """Return the fastest of some calls, which leaves out compiling and cold caches."""
-    seconds = [_once(work, os.getpid(), "first").seconds for _ in range(repeats - 1)]
-    last = _once(work, os.getpid(), "first")
-    return last._replace(seconds=min([*seconds, last.seconds]))
+def timed(work: Callable[..., Any], *arguments: Any, times: float = 1) -> Measure:
+    """Return the measure of a call in this process. It stands for `times` as much work."""
+    return lambda: _once(partial(work, *arguments), os.getpid(), "first").scaled(times)
+
+
+def in_turn(*measures: Measure) -> list[Timing]:
+    """Return the median of each, from rounds in which a drift in the machine's speed hits all."""
+    found: list[list[Timing]] = [[] for _ in measures]
+    waiting = list(zip(measures, found, strict=True))
+    for _ in range(_ROUNDS):
+        for measure, own in list(waiting):
+            start = time.perf_counter()
+            own[-1:] = [last._replace(value=None) for last in own[-1:]]
+            own.append(measure())
+            if len(own) == 1 and time.perf_counter() - start > _SLOW_SECONDS:
+                waiting = [pair for pair in waiting if pair[1] is not own]
+    return [
+        Timing(
+            median(rounds := tuple(timing.seconds for timing in own)),
+            max(timing.peak_bytes for timing in own),
+            own[-1].value,
+            median(timing.core_seconds for timing in own),
+            rounds,
+        )
+        for own in found
+    ]
 
 
 def command(*words: object, memory: str = "largest", **options: Any) -> Timing:
@@ -112,9 +164,26 @@ class Bench:
     peers: bool
     scale: int
     baseline: Path | None = None  # a checkout of another version
+    is_quick: bool = False  # only the headline rows
 
-    def peer(self, name: str, measure: Callable[[], Timing]) -> Against:
-        return Against(name, measure() if self.peers else None)
+    def result(
+        self,
+        work: str,
+        ours: Measure,
+        peer: tuple[str, Measure] | None = None,
+        limit: tuple[str, Measure] | None = None,
+        target: str = "",
+        with_baseline: bool = False,
+    ) -> Result:
+        """Measure all in turn. `with_baseline`, `ours` is also given the other version's `cwd`."""
+        others = {"peer": peer if self.peers else None, "limit": limit}
+        if with_baseline and self.baseline:
+            others["baseline"] = "", partial(ours, cwd=self.baseline)
+        named = {role: pair for role, pair in others.items() if pair}
+        *timings, own = in_turn(*(measure for _, measure in named.values()), ours)
+        found = {role: Against(named[role][0], t) for role, t in zip(named, timings, strict=True)}
+        baseline = found["baseline"].timing if "baseline" in found else None
+        return Result(work, own, found.get("peer"), found.get("limit"), target, baseline)
 
     def fresh(self, name: str = "out") -> Path:
         shutil.rmtree(self.scratch / name, ignore_errors=True)
@@ -123,19 +192,9 @@ class Bench:
     def gpufc(self, *words: object, **options: Any) -> Timing:
         return command(sys.executable, "-m", "gpufc", *words, "--device", self.device, **options)
 
-    def beside_baseline(
-        self, work: str, measure: Callable[..., Timing], ours: Timing
-    ) -> list[Result]:
-        """Return a row in which the other version is the peer. `measure` takes its `cwd`."""
-        if self.baseline is None:
-            return []
-        return [Result(work, ours, Against("the baseline", measure(cwd=self.baseline)))]
-
-    def best(
-        self, verb: str, input: Path, *words: object, repeats: int = 2, **options: Any
-    ) -> Timing:
-        """Return the fastest of some runs of a command, each into an empty OUT."""
-        return min(self.gpufc(verb, input, self.fresh(), *words, **options) for _ in range(repeats))
+    def afresh(self, verb: str, input: Path, *words: object, **options: Any) -> Measure:
+        """Return the measure of a command into an empty OUT."""
+        return lambda **more: self.gpufc(verb, input, self.fresh(), *words, **options, **more)
 
 
 def agree(error: float, tolerance: float) -> None:
@@ -144,6 +203,7 @@ def agree(error: float, tolerance: float) -> None:
         raise RuntimeError(f"gpufc and its peer differ by {error:.3g}, over {tolerance:g}")
 
 
-def measure(benchmark: str, bench: Bench) -> list[Result]:
+def measure(benchmark: str, bench: Bench) -> list[str]:
     module, function = benchmark.split(".")
-    return list(getattr(import_module(f"benchmarks.{module}"), function)(bench))
+    results = getattr(import_module(f"benchmarks.{module}"), function)(bench)
+    return [result.lines() for result in results]

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from functools import partial
 
 from benchmarks.harness import Bench, Result, Timing, command
 
@@ -16,12 +17,13 @@ print(time.thread_time() - start)
 
 
 def _import_time(modules: str) -> Timing:
-    """Return the median CPU time of an import, over five new processes."""
-    runs = [command(sys.executable, "-c", _SCRIPT.format(modules=modules)) for _ in range(5)]
-    return sorted(Timing(float(run.value), run.peak_bytes) for run in runs)[2]
+    run = command(sys.executable, "-c", _SCRIPT.format(modules=modules))
+    return Timing(float(run.value), run.peak_bytes)
 
 
 def control_groups(bench: Bench) -> Iterator[Result]:
-    ours = _import_time("gpufc.backend.machine")
-    peer = bench.peer("Dask", lambda: _import_time("dask.system, distributed.system"))
-    yield Result("Importing the reader of control groups (CPU time)", ours, peer)
+    ours, theirs = (
+        partial(_import_time, m)
+        for m in ("gpufc.backend.machine", "dask.system, distributed.system")
+    )
+    yield bench.result("Importing the reader of control groups (CPU time)", ours, ("Dask", theirs))

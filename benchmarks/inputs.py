@@ -1,4 +1,4 @@
-"""Simulated fMRIPrep folders at real sizes."""
+"""Simulated input at real sizes."""
 
 import gzip
 import os
@@ -13,12 +13,18 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 from scipy.special import expit
 
+from gpufc.io.atlases.label_names import make_parcels
 from gpufc.scan.data.confounds import MOTION
+from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.atomic import atomic_folder
 from gpufc.store.derivatives import table_bytes
+from gpufc.store.results import packs
+from gpufc.store.results.entries import Entry, EntryKey, RunRecord
+from gpufc.store.results.result_store import ResultStore
 
 MNI_2MM = (91, 109, 91)
 SIGNALS = (*MOTION, "white_matter", "csf", "global_signal")
+_COLUMNS = ("id", "age", "dx", "sex", "fd", "site")
 _MOST_FRAMES = 1200  # a longer run repeats 30 frames, each time as a gzip member
 _STEM = "task-rest_space-MNI152NLin6Asym_desc"
 _ENDINGS = {
@@ -168,3 +174,37 @@ def regional_study(data: Path, people: int, frames: int = 300) -> Path:
                 rows.append(f"{person}-{session}.npy,{person}-{session}.tsv,{person},{session},2")
         (partial / "runs.csv").write_text("\n".join(rows))
     return root
+
+
+def stored_results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
+    """Return an OUT of simulated connectomes, with their people in people.tsv."""
+    if (out := data / f"cohort-{people}x{parcels}x{sessions}").exists():
+        return out
+    rng, size = np.random.default_rng(0), parcels * (parcels + 1) // 2
+    ages, effect = rng.uniform(8, 30, people), rng.normal(0, 0.002, size).astype("f4")
+    shared = {"series": np.zeros((1, parcels)), "centroids_mm": rng.normal(0, 30, (parcels, 3))}
+    info = {"Strategy": {"name": "baseline", **Strategy().settings()}}
+    with atomic_folder(out) as partial_out:
+        packs.create_store(store := ResultStore(partial_out))
+        names = packs.add_parcels(store, make_parcels(range(1, parcels + 1), {}))
+        for person, session in np.ndindex(people, sessions):
+            entities, name = (
+                {"sub": str(person), "ses": str(session)},
+                f"sub-{person}_ses-{session}",
+            )
+            row = RunRecord(
+                name, entities, frames=300, frames_kept=300, mean_fd=rng.random(), dof=80
+            )
+            entry = Entry(EntryKey("run", "A", "baseline"), "ok", "", "", [row], info, names)
+            edges = 0.2 * rng.standard_normal(size, "f4") + effect * float(ages[person])
+            packs.add_pack(store, name, entities, [(entry, {"fisherz": edges, **shared})])
+        others = (
+            rng.choice(["patient", "control"], people),
+            rng.choice([*"FM"], people),
+            rng.random(people),
+            rng.choice([*"abcdef"], people),
+        )
+        (partial_out / "people.tsv").write_bytes(
+            table_bytes(_COLUMNS, zip(range(people), ages, *others, strict=True))
+        )
+    return out

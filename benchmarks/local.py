@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, sparse, stats
 
 import gpufc
-from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
+from benchmarks.harness import Against, Bench, Result, agree, timed
 from benchmarks.inputs import volume_study
 from gpufc.backend.definitions import plain_despike
 from gpufc.backend.machine import cores
@@ -44,34 +44,28 @@ def voxel_methods(bench: Bench) -> Iterator[Result]:
         [1.0] * 6, offsets=[-181, -180, -1, 1, 180, 181], shape=(_SERIES,) * 2
     )
 
-    def despiking() -> Timing:
-        part, basis = x[:, : _SERIES // _PEER_SHARE], curve_basis(_FRAMES)
-        timing = timed(lambda: _in_pieces(lambda piece: plain_despike(piece, basis), part), 1)
-        return timing._replace(seconds=timing.seconds * _PEER_SHARE)
-
+    part, basis = x[:, : _SERIES // _PEER_SHARE], curve_basis(_FRAMES)
+    despiking = timed(
+        _in_pieces, lambda piece: plain_despike(piece, basis), part, times=_PEER_SHARE
+    )
     cases = {
-        "despike": (lambda: gpufc.despike(x, **device), despiking, "25x"),
-        "alff": (
-            lambda: gpufc.alff(x, tr=_TR, **device),
-            lambda: timed(lambda: _in_pieces(_plain_alff, x)),
-            "4x",
+        "despike": (
+            lambda: gpufc.despike(x, **device)[:, : part.shape[1]].copy(),
+            despiking,
+            "25x",
         ),
+        "alff": (lambda: gpufc.alff(x, tr=_TR, **device), timed(_in_pieces, _plain_alff, x), "4x"),
         "reho": (
             lambda: gpufc.reho(x, ring.tocsr(), **device),
-            lambda: timed(lambda: _plain_reho(x, ring.tocsr()), 1),
+            timed(_plain_reho, x, ring.tocsr()),
             "4x",
         ),
     }
-    for name, (work, theirs, target) in cases.items():
-        ours, peer = timed(work), bench.peer("NumPy and SciPy, in pieces on threads", theirs)
-        if peer.timing:
-            expected = peer.timing.value
-            agree(np.abs(ours.value[..., : expected.shape[-1]] - expected).max(), 1e-2)
-        yield Result(f"`{name}`: {size}", ours._replace(value=None), _bare(peer), target=target)
-
-
-def _bare(peer: Against) -> Against:
-    return Against(peer.name, peer.timing and peer.timing._replace(value=None))
+    for name, (work, theirs, target) in list(cases.items())[: 1 if bench.is_quick else None]:
+        peer = "NumPy and SciPy, in pieces on threads", theirs
+        if (found := bench.result(f"`{name}`: {size}", timed(work), peer, target=target)).peer:
+            agree(np.abs(found.ours.value - found.peer.timing.value).max(), 1e-2)
+        yield found
 
 
 def tangent_space(bench: Bench) -> Iterator[Result]:
@@ -87,18 +81,28 @@ def tangent_space(bench: Bench) -> Iterator[Result]:
         covariances = np.array([tangent.shrunk_covariance([x]) for x in people])
         return tangent.tangent_edges(covariances, tangent.geometric_mean(covariances))
 
-    ours, measure = timed(embed, 2), ConnectivityMeasure(kind="tangent")
-    peer = bench.peer("nilearn", lambda: timed(lambda: measure.fit_transform(people), 1))
-    if peer.timing:
-        agree(np.abs(peer.timing.value[:, *np.triu_indices(200, 1)] - ours.value).max(), 1e-4)
-    yield Result("Tangent space: 200 people x 200 parcels", ours, peer, target="3x")
+    peer = "nilearn", timed(ConnectivityMeasure(kind="tangent").fit_transform, people)
+    found = bench.result("Tangent space: 200 people x 200 parcels", timed(embed), peer, target="3x")
+    if found.peer:
+        theirs = found.peer.timing.value[:, *np.triu_indices(200, 1)]
+        agree(np.abs(theirs - found.ours.value).max(), 1e-4)
+    yield found
 
 
 def linc_mode(bench: Bench) -> Iterator[Result]:
     root = volume_study(bench.data, 1)
     words = "run", root, "--atlas", root / "400.nii.gz", "--memory", "2GB"
-    ours = bench.best(*words, "--denoise", "linc", "--measure", "alff", "--measure", "reho")
+    ours = bench.afresh(*words, "--denoise", "linc", "--measure", "alff", "--measure", "reho")
     work = "XCP-D's `linc` job on one 2 mm .nii.gz run, `--memory 2GB`"
-    yield Result(
-        work, ours, limit=Against("a plain `run`", bench.best(*words)), target="4x the limit"
+    yield bench.result(
+        work, ours, limit=("a plain `run`", bench.afresh(*words)), target="4x the limit"
     )
+
+
+def long_run(bench: Bench) -> Iterator[Result]:
+    usual, long = (
+        bench.afresh("local", volume_study(bench.data, 1, frames), "--memory", "2GB")()
+        for frames in (300, 3000)
+    )
+    work = "`local`: all three maps of 3,000 frames at 2 mm, `--memory 2GB`"
+    yield Result(work, long, limit=Against("300 frames", usual), target="2 GB")

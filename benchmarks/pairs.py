@@ -1,15 +1,16 @@
 """Delays and graph measures."""
 
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 import gpufc
-from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
+from benchmarks.harness import Bench, Result, Timing, agree, command, timed
 from gpufc.backend.machine import cores
-from gpufc.scan.measures.graphs import COSTS
 
 
 def _series(count: int) -> np.ndarray:
@@ -21,16 +22,16 @@ def _series(count: int) -> np.ndarray:
 
 def delays(bench: Bench) -> Iterator[Result]:
     x = _series(5000 * round(bench.scale**0.5))
-    ours = timed(lambda: gpufc.time_delays(x, tr=2.0, device=bench.device).shape, 5)
-    products = timed(lambda: [(x[k:].T @ x[: 400 - k]).shape for k in range(4)], 5)
+    ours = timed(lambda: gpufc.time_delays(x, tr=2.0, device=bench.device).shape)
+    products = timed(lambda: [(x[k:].T @ x[: 400 - k]).shape for k in range(4)])
     work = f"`time_delays`: {x.shape[1]:,} series x 400 frames, TR 2 s"
-    yield Result(work, ours, limit=Against("its four products", products), target="1.5x the limit")
+    yield bench.result(work, ours, limit=("its four products", products), target="1.2x the limit")
 
 
 def projection(bench: Bench) -> Iterator[Result]:
-    x = _series(91_282)
-    ours = timed(partial(gpufc.lag_projection, x, tr=2.0, weighted=True, device=bench.device), 1)
-    yield Result("`lag_projection`: 91,282 x 400", ours, target="1.5 GB")
+    x = _series(30_000 * round(bench.scale**0.5))
+    ours = timed(partial(gpufc.lag_projection, x, tr=2.0, weighted=True, device=bench.device))
+    yield Result(f"`lag_projection`: {x.shape[1]:,} x 400", ours(), target="1.5 GB")
 
 
 def _toolbox(r: np.ndarray, cost: float) -> list[np.ndarray]:
@@ -43,12 +44,38 @@ def _toolbox(r: np.ndarray, cost: float) -> list[np.ndarray]:
 
 def graphs(bench: Bench) -> Iterator[Result]:
     r = gpufc.connectome(_series(200), kind="correlation").astype(float)
-    ours = timed(lambda: np.array([*gpufc.graph_measures(r).values()]))
+    costs = [0.2] * cores()  # so that the peer's processes have the same work
 
-    def toolbox() -> Timing:
+    def toolbox() -> list[list[np.ndarray]]:
         with ProcessPoolExecutor(cores()) as pool:
-            return timed(lambda: list(pool.map(partial(_toolbox, r), COSTS[::-1]))[::-1], 1)
+            return list(pool.map(partial(_toolbox, r), costs))
 
-    if (peer := bench.peer("bctpy, a process a core", toolbox)).timing:
-        agree(np.abs(ours.value.swapaxes(0, 1) - peer.timing.value).max(), 1e-9)
-    yield Result("Graph measures: 200 nodes, 10 costs", ours, peer, target="20x")
+    ours = timed(
+        lambda: [[x[0] for x in gpufc.graph_measures(r, costs=[c]).values()] for c in costs]
+    )
+    work = f"Graph measures: {len(costs)} graphs of 200 nodes at a cost of 0.2, on one core"
+    if (
+        found := bench.result(work, ours, ("bctpy, a process a core", timed(toolbox)), target="20x")
+    ).peer:
+        agree(np.abs(np.subtract(found.ours.value, found.peer.timing.value)).max(), 1e-9)
+    yield found
+    if not bench.is_quick:
+        yield bench.result(
+            "`graph`: 175 people x 200 nodes, 10 costs",
+            partial(_whole_command, bench),
+            with_baseline=True,
+        )
+
+
+def _whole_command(bench: Bench, **options: Any) -> Timing:
+    """Each version makes its own OUT, of simulated series."""
+    folder, rows = bench.fresh(), ["bold,subject,tr"]
+    folder.mkdir()
+    for person, x in enumerate(np.split(_series(175 * 200)[:176], 175, axis=1)):
+        np.save(folder / f"{person}.npy", x)
+        rows.append(f"{person}.npy,{person},2")
+    (folder / "runs.csv").write_text("\n".join(rows))
+    bench.gpufc(
+        "run", folder / "runs.csv", folder / "out", "--denoise", "none", "--no-tables", **options
+    )
+    return command(sys.executable, "-m", "gpufc", "graph", folder / "out", **options)

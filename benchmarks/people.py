@@ -9,96 +9,66 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gpufc
-from benchmarks.harness import Bench, Result, Timing, agree, timed
+from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
+from benchmarks.inputs import stored_results
 from benchmarks.plain import svr_loop
 from gpufc.backend.machine import cores
 from gpufc.cohort.permutations import permutation
 from gpufc.cohort.prediction import krr
-from gpufc.io.atlases.label_names import make_parcels
-from gpufc.scan.denoising.strategy import Strategy
-from gpufc.store.atomic import atomic_folder
-from gpufc.store.derivatives import table_bytes
-from gpufc.store.results import packs
-from gpufc.store.results.entries import Entry, EntryKey, RunRecord
-from gpufc.store.results.result_store import ResultStore
-
-
-def _results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
-    """Return an OUT of simulated connectomes, with their ages in people.tsv."""
-    if (out := data / f"results-{people}x{parcels}x{sessions}").exists():
-        return out
-    rng, size = np.random.default_rng(0), parcels * (parcels + 1) // 2
-    ages, effect = rng.uniform(8, 30, people), rng.normal(0, 0.002, size).astype("f4")
-    shared = {"series": np.zeros((1, parcels)), "centroids_mm": rng.normal(0, 30, (parcels, 3))}
-    info = {"Strategy": {"name": "baseline", **Strategy().settings()}}
-    with atomic_folder(out) as partial_out:
-        packs.create_store(store := ResultStore(partial_out))
-        names = packs.add_parcels(store, make_parcels(range(1, parcels + 1), {}))
-        for person, session in np.ndindex(people, sessions):
-            entities, name = (
-                {"sub": str(person), "ses": str(session)},
-                f"sub-{person}_ses-{session}",
-            )
-            row = RunRecord(
-                name, entities, frames=300, frames_kept=300, mean_fd=rng.random(), dof=80
-            )
-            entry = Entry(EntryKey("run", "A", "baseline"), "ok", "", "", [row], info, names)
-            edges = 0.2 * rng.standard_normal(size, "f4") + effect * float(ages[person])
-            packs.add_pack(store, name, entities, [(entry, {"fisherz": edges, **shared})])
-        (partial_out / "people.tsv").write_bytes(table_bytes(("id", "age"), enumerate(ages)))
-    return out
 
 
 def _arrays(out: Path) -> tuple[np.ndarray, np.ndarray]:
     results = gpufc.open_results(out)
     people = [int(name[4:].partition("_")[0]) for name in results.names()]
-    return results.edges().compute().astype(float), np.loadtxt(out / "people.tsv", skiprows=1)[
-        people, 1
-    ]
+    return results.edges().compute().astype(float), np.loadtxt(
+        out / "people.tsv", skiprows=1, usecols=1
+    )[people]
 
 
 def fingerprinting(bench: Bench) -> Iterator[Result]:
     from scipy.stats import rankdata
 
-    a, b = x = np.random.default_rng(0).standard_normal((2, 370, 499_500), np.float32)
+    a, b = x = np.random.default_rng(0).standard_normal((2, 370, 79_800 * bench.scale), np.float32)
     b += a / 4
-    ours = timed(lambda: gpufc.fingerprint(a, b, device=bench.device).similarity, 2)
+    ours = timed(lambda: gpufc.fingerprint(a, b, device=bench.device).similarity)
 
     def scipy() -> np.ndarray:
         with ThreadPoolExecutor(cores()) as pool:
             return np.corrcoef(list(pool.map(rankdata, x.reshape(740, -1))))[:370, 370:]
 
-    if (peer := bench.peer("`rankdata` on threads, `corrcoef`", partial(timed, scipy, 1))).timing:
-        agree(np.abs(ours.value - peer.timing.value).max(), 1e-6)
-    yield Result("`fingerprint`: 370 people x 2 x 499,500 edges", ours, peer, target="3x")
+    work, peer = (
+        f"`fingerprint`: 370 people x 2 x {a.shape[1]:,} edges",
+        ("`rankdata` on threads, `corrcoef`", timed(scipy)),
+    )
+    if (found := bench.result(work, ours, peer, target="3x")).peer:
+        agree(np.abs(found.ours.value - found.peer.timing.value).max(), 1e-6)
+    yield found
 
 
 def comparison(bench: Bench) -> Iterator[Result]:
-    ours = bench.gpufc("compare", _results(bench.data, 5000, 400, 2))
-    yield Result("`compare`: 5,000 people x 2 sessions x 400 regions", ours, target="2 GB")
+    ours = bench.gpufc("compare", stored_results(bench.data, 2000, 400, 2))
+    yield Result("`compare`: 2,000 people x 2 sessions x 400 regions", ours, target="2 GB")
 
 
 def _plain_permutation(out: Path, index: int) -> float:
     (x, y), people = _arrays(out), np.arange(79)
     with threadpool_limits(1):
-        return timed(
-            lambda: svr_loop(x, y[permutation(people, 0, index)], people, "linear", 500), 1
-        ).seconds
+        return timed(svr_loop, x, y[permutation(people, 0, index)], people, "linear", 500)().seconds
 
 
 def permutations(bench: Bench) -> Iterator[Result]:
-    out = _results(bench.data, 79, 567)
+    out = stored_results(bench.data, 79, 567)
     words = "--participants", out / "people.tsv", "--target", "age", "--kernel", "linear"
-    ours = bench.gpufc("predict", out, *words, "--features", 500, "--permutations", 1000)
+    ours = partial(bench.gpufc, "predict", out, *words, "--features", 500, "--permutations", 1000)
 
     def plain() -> Timing:
         with ProcessPoolExecutor(cores()) as pool:
-            seconds = list(pool.map(partial(_plain_permutation, out), range(4 * cores())))
+            seconds = list(pool.map(partial(_plain_permutation, out), range(cores())))
         return Timing(1000 * float(np.mean(seconds)) / cores(), 0)
 
-    peer = bench.peer("the plain loop, a process a core, from 4 each", plain)
-    yield Result(
-        "`predict`: 1,000 permutations, 79 people x 160,461 edges", ours, peer, target="25x"
+    peer = "the plain loop, a process a core, from one each", plain
+    yield bench.result(
+        "`predict`: 1,000 permutations, 79 people x 160,461 edges", ours, peer, target="80x"
     )
 
 
@@ -115,9 +85,9 @@ def ridge(bench: Bench) -> Iterator[Result]:
         def _get_kernel(self, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
             return np.corrcoef(a) if b is None else _pearson(a, b)
 
-    out = _results(bench.data, 370, 400)
+    out = stored_results(bench.data, 370, 400)
     words = "--participants", out / "people.tsv", "--target", "age", "--model", "krr"
-    ours = min(bench.gpufc("predict", out, *words) for _ in range(2))
+    ours = partial(bench.gpufc, "predict", out, *words)
     (x, y), plan = _arrays(out), krr.nested_folds(np.arange(370), 5, 5, 0)
     scoring = "neg_mean_squared_error"
 
@@ -127,26 +97,31 @@ def ridge(bench: Bench) -> Iterator[Result]:
         )
         grid.fit(inputs, y[fold.train] - y[fold.train].mean())
 
-    def each_fit() -> Timing:
-        one = timed(lambda: search(PearsonRidge(), x[plan[0].train], plan[0]), 1)
-        return one._replace(seconds=len(plan) * one.seconds)
-
     def precomputed() -> None:
         kernel = np.corrcoef(x)
         for fold in plan:
             search(KernelRidge(kernel="precomputed"), kernel[np.ix_(fold.train, fold.train)], fold)
 
     work = "`predict --model krr`: 370 people x 79,800 edges, 5 x 5 folds"
-    yield Result(
-        work, ours, bench.peer("`GridSearchCV`, from 1 fold of 25", each_fit), target="20x"
-    )
-    yield Result(
-        "The same", ours, bench.peer("with a precomputed kernel", partial(timed, precomputed, 1))
-    )
+    each_fit = timed(lambda: search(PearsonRidge(), x[plan[0].train], plan[0]), times=len(plan))
+    yield bench.result(work, ours, ("`GridSearchCV`, from 1 fold of 25", each_fit), target="20x")
+    yield bench.result("The same", ours, ("with a precomputed kernel", timed(precomputed)))
+
+
+def large_classification(bench: Bench) -> Iterator[Result]:
+    def classify(people: int) -> Timing:
+        out = stored_results(bench.data, people, 200)
+        words = "--participants", out / "people.tsv", "--target", "dx", "--harmonise", "site"
+        return bench.gpufc(
+            "predict", out, *words, "--kernel", "linear", "--features", 500, memory="all"
+        )
+
+    work = "`predict`: classes of 4,000 people x 19,900 edges, harmonised in 5 folds"
+    yield Result(work, classify(4000), limit=Against("400 people", classify(400)))
 
 
 def large_ridge(bench: Bench) -> Iterator[Result]:
-    out = _results(bench.data, 10_000, 400)
+    out = stored_results(bench.data, 10_000, 400)
     words = "--participants", out / "people.tsv", "--target", "age", "--model", "krr"
     ours = bench.gpufc("predict", out, *words, "--repeats", 1, memory="all")
     yield Result(

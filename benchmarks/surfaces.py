@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import gpufc
-from benchmarks.harness import Against, Bench, Result, agree, command, timed
+from benchmarks.harness import Against, Bench, Result, agree, command, in_turn, timed
 from gpufc.io.atlases.pint_templates import read_template
 
 # ciftify runs all 50 iterations on seeds 2, 3 and 4, which cycle; 5 and 6 converge.
@@ -31,7 +31,7 @@ def pint(bench: Bench) -> Iterator[Result]:
     image = simulate(left, right, next(shared.glob("data/cabnp/*.dlabel.nii")), _SEED)
     image.to_filename(scan := bench.scratch / "scan.dtseries.nii")
     words = "--left-surface", left, "--right-surface", right, "--denoise", "none"
-    ours = bench.best("pint", scan, *words, repeats=3)
+    [ours] = in_turn(bench.afresh("pint", scan, *words))
     table, peer = pd.read_csv(next(bench.scratch.rglob("*_pint.tsv")), sep="\t"), None
     if bench.peers and shutil.which("ciftify_PINT_vertices"):
         start = read_template(None)
@@ -50,7 +50,7 @@ def pint(bench: Bench) -> Iterator[Result]:
         )
         agree((pd.read_csv(bench.scratch / "c_summary.csv").pvertex != table.vertex).sum(), 0)
     work = f"`pint`: 180 frames; {table.outcome[0]} at iteration {table.iterations[0]}"
-    yield Result(work, ours, peer, target="25x")
+    yield Result(work, ours, peer, target="80x")
 
     x, models = np.zeros((180, 2, 32_492), np.float32), image.header.get_axis(1)
     for side, name in enumerate(("LEFT", "RIGHT")):
@@ -59,4 +59,4 @@ def pint(bench: Bench) -> Iterator[Result]:
     search = timed(
         lambda: gpufc.personalise_rois(x.reshape(180, -1), left, right, device=bench.device)
     )
-    yield Result("The search alone", search, peer)
+    yield Result("The search alone", *in_turn(search), peer)

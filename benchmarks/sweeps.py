@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Bench, Result, Timing, agree, timed
+from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
 from benchmarks.inputs import regional_study
 from gpufc.backend.machine import cores
 from gpufc.io.strategy_files import to_toml
@@ -28,7 +28,7 @@ high_pass = [0.008, 0.015]
 padding = "odd"
 filter_order = 5
 """
-_PEER_PIPELINES = 8  # nilearn is timed on a spread of them
+_PEER_PIPELINES = 4  # nilearn is timed on a spread of them
 _PEOPLE = 60
 
 
@@ -67,28 +67,26 @@ def _nilearn(root: Path, options: dict[str, str]) -> float:
     return float(np.median(np.abs(qcfc.statistic)))
 
 
-def _scaled(timing: Timing, factor: float) -> Timing:
-    return timing._replace(seconds=timing.seconds * factor)
-
-
 def pipelines(bench: Bench) -> Iterator[Result]:
     root = regional_study(bench.data, _PEOPLE)
     (grid := bench.scratch / "grid.toml").write_text(_GRID)
     points = load_grid(grid)
     some = [points[(7 * k + k // 2 * 5) % len(points)] for k in range(_PEER_PIPELINES)]
     share, atlas = len(points) / len(some), ("--atlas", root / "400.nii.gz")
-    ours = bench.best("sweep", root / "runs.csv", *atlas, "--grid", grid)
-    table = pd.read_csv(bench.scratch / "out/group/sweep.tsv", sep="\t").set_index("variant")
+    ours = bench.afresh("sweep", root / "runs.csv", *atlas, "--grid", grid)
+    work = f"`sweep`: {len(points)} pipelines on {2 * _PEOPLE} runs of 300 x 400"
     with ProcessPoolExecutor(cores()) as pool:
         list(pool.map(exec, ["import nilearn.signal"] * cores()))
         loop = partial(pool.map, partial(_nilearn, root), [point.options for point in some])
         name = f"a loop over nilearn's `clean`, a process a core, from {len(some)} pipelines"
-        peer = bench.peer(name, lambda: _scaled(timed(lambda: list(loop()), 1), share))
-    for point, qcfc in zip(some, peer.timing.value if peer.timing else (), strict=False):
+        found = bench.result(
+            work, ours, (name, timed(lambda: list(loop()), times=share)), target="6x"
+        )
+    table = pd.read_csv(bench.scratch / "out/group/sweep.tsv", sep="\t").set_index("variant")
+    for point, qcfc in zip(some, found.peer.timing.value if found.peer else (), strict=False):
         if not point.strategy.fd_threshold:  # nilearn fills censored frames in another way
             agree(abs(qcfc - table.qcfc_median[point.strategy.name]), 1e-3)
-    work = f"`sweep`: {len(points)} pipelines on {2 * _PEOPLE} runs of 300 x 400"
-    yield Result(work, ours, peer, target="6x")
+    yield found
 
     def run_and_compare(**options: Any) -> Timing:
         lines = (line for point in points for line in to_toml(point.strategy).splitlines(True))
@@ -100,16 +98,16 @@ def pipelines(bench: Bench) -> Iterator[Result]:
         return first._replace(seconds=first.seconds + second.seconds)
 
     if bench.baseline:
-        yield from bench.beside_baseline(work, run_and_compare, ours)
-    else:
-        yield Result("The same", ours, bench.peer("`run` and `compare`", run_and_compare))
+        peer = Against("`run` and `compare` of the baseline", run_and_compare(cwd=bench.baseline))
+        yield Result("The same", found.ours, peer)
 
 
 def large_cohort(bench: Bench) -> Iterator[Result]:
     """Memory and disk do not grow with the pipelines, so `--scale` sets how many there are."""
     root, count = regional_study(bench.data, 1000), 4 * bench.scale
-    cutoffs = np.linspace(0.07, 0.1, count).round(5).tolist()
-    (grid := bench.scratch / "grid.toml").write_text(f'base = "36p"\nlow_pass = {cutoffs}')
+    cutoffs = np.linspace(0.07, 0.1, bench.scale).round(5).tolist()
+    keys = f'base = ["24p", "36p"]\nfd_threshold = [false, 0.4]\nlow_pass = {cutoffs}'
+    (grid := bench.scratch / "grid.toml").write_text(keys)
     words = root / "runs.csv", bench.fresh(), "--atlas", root / "400.nii.gz", "--grid", grid
     ours = bench.gpufc("sweep", *words, memory="all")
     disk = sum(path.stat().st_size for path in (bench.scratch / "out").rglob("*")) / 1e9

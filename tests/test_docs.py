@@ -4,12 +4,15 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 
+import numpy as np
 import pytest
 import typer
 from typer.testing import CliRunner
 
 import gpufc
+from benchmarks.abide import series_and_people
 from gpufc.backend.cuda import table
 from gpufc.cli import app, printing
 from gpufc.io.strategy_files import load_strategies
@@ -17,6 +20,7 @@ from gpufc.io.tables.manifests import read_manifest
 from gpufc.scan.denoising.presets import PRESETS
 from gpufc.scan.denoising.strategy import KEYS
 from tests.conftest import ROOT
+from tests.studies import read_tsv
 
 PAGES = {path.stem: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 
@@ -70,3 +74,25 @@ def test_nothing_is_left_out():
     for path in PAGES.values():
         for link in re.findall(r"\]\(([^)#]+)", path.read_text()):
             assert (path.parent / link).exists(), link
+
+
+def test_the_study_of_six_sites(data, tmp_path):
+    (tmp_path / "rois").mkdir()
+    for name, x in series_and_people(data)[0].items():
+        header = "\t".join(f"#{number + 1}" for number in range(200))
+        np.savetxt(
+            tmp_path / f"rois/{name}_rois_cc200.1D", x, "%.5f", "\t", header=header, comments=""
+        )
+    shutil.copy(data / "abide/CC200.nii.gz", tmp_path)
+    shutil.copy(next(data.glob("abide/Pheno*.csv")), tmp_path / "people.csv")
+    script = re.sub(r"--permutations \d+", "--permutations 99", "".join(blocks("abide", "shell")))
+    command = f'gpufc() {{ {shlex.quote(sys.executable)} -m gpufc "$@"; }}\n'
+    subprocess.run(["bash", "-euc", command + script], cwd=tmp_path, check=True)
+    summary, components, scores = (
+        read_tsv(tmp_path / f"out/group/{name}.tsv").iloc[0]
+        for name in ("glm-network/summary", "glm-network/components", "predict-DX_GROUP/scores")
+    )
+    page = PAGES["abide"].read_text()
+    assert f"All {summary.tested:,} edges are tested, each on at least {summary.fewest_n}" in page
+    assert f"{components.edges} edges that are weaker" in page and components.sign == "negative"
+    assert f"sites is {scores.auc:.2f}" in page and components.p_fwe == scores.p == 0.01

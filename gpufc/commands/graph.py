@@ -29,6 +29,7 @@ from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.layouts.single_scan import run_entities, stated_entities
 from gpufc.io.names import safe_label, split_extension
 from gpufc.io.tables.structural import read_structural
+from gpufc.report.conclusions import extremes
 from gpufc.report.page import Block
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.graphs import COSTS, EFFICIENCIES, MEASURES, check_costs, graph_measures
@@ -46,13 +47,17 @@ _Graph = tuple[np.ndarray, Parcels]
 
 
 def _group_results(result_set: ResultSet) -> Iterator[Block]:
-    from gpufc.report.graph_figures import over_costs
+    from gpufc.report.graph_figures import at_one_cost, over_costs
 
     values, costs = result_set.group_mean("by_cost"), result_set.info["Costs"]
     for ending, content in zip(_TABLES, _tables(values, costs, result_set.parcels), strict=True):
         path = map_files.group_file(result_set, ending, atlas=result_set.atlas, stat="graph")
         write_bytes(path, content)
-    yield over_costs(result_set, costs, mean_by_network(values, result_set.parcels.networks))
+    yield extremes(result_set, MEASURES[0], values[0].mean(axis=0))
+    if len(costs) == 1:
+        yield at_one_cost(result_set, costs[0], values[:, 0])
+    else:
+        yield over_costs(result_set, costs, mean_by_network(values, result_set.parcels.networks))
 
 
 @command(

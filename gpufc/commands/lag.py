@@ -41,6 +41,7 @@ from gpufc.io.images.masks import read_region
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.io.strategy_files import load_strategies
+from gpufc.report.conclusions import extremes
 from gpufc.report.page import Block
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.design import need_tr
@@ -68,6 +69,7 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
             map_files.write_group_map(result_set, maps[key], label=result_set.atlas, stat=stat)
         drawn = {"Lag": maps["lag"], "Weighted lag": maps["weighted_lag"]}
         caption = f"The mean of {len(result_set.people)} people; positive is later than the rest."
+        yield extremes(result_set, "the lag", maps["lag"], "s")
         yield map_figures.brain_maps(result_set, "lag", drawn, "Seconds", caption)
         return
     names = result_set.parcels.names
@@ -77,6 +79,7 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
     write_bytes(path("bold.tsv", stat="lag"), matrix_bytes(columns, list(_PROJECTIONS), names))
     for key, stat in _MATRICES.items():
         write_bytes(path("relmat.tsv", stat=stat), matrix_bytes(means[key], names, names))
+    yield extremes(result_set, "the lag", means["lag"], "s")
     yield map_figures.delay_matrix(result_set, means["delay"], means["lag"])
 
 

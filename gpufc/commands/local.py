@@ -15,6 +15,7 @@ from gpufc.commands.common.options import ScanOptions, checked_width, choices
 from gpufc.commands.common.parameters import Option
 from gpufc.engine.summary import Summary
 from gpufc.io.strategy_files import load_strategies
+from gpufc.report.conclusions import extremes
 from gpufc.report.page import Block, Table
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes
@@ -31,6 +32,7 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
         for name in measures:
             map_files.write_group_map(result_set, mean := result_set.group_maps(name), stat=name)
             title, caption = _TITLES[name], f"The mean of {people} people."
+            yield extremes(result_set, title, mean)
             yield brain_maps(result_set, name, {title: mean}, title, caption, signed=False)
         return
     names, means = result_set.parcels.names, [result_set.group_mean(name) for name in measures]
@@ -41,6 +43,7 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
         {"Parcel": parcel, **dict(zip(map(_TITLES.__getitem__, measures), values, strict=True))}
         for parcel, values in zip(names, np.transpose(means).tolist(), strict=False)
     ]
+    yield extremes(result_set, _TITLES[measures[0]], means[0])
     yield Table(f"{result_set.label}: the mean of {people} people", rows)
 
 

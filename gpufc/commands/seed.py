@@ -42,6 +42,7 @@ from gpufc.io.names import safe_label
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.io.strategy_files import load_strategies
+from gpufc.report.conclusions import extremes
 from gpufc.report.page import Block
 from gpufc.scan.data.parcellation import Parcellation
 from gpufc.scan.data.voxels import Voxels
@@ -90,6 +91,8 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
             drawn[name] = mean
     people = len(result_set.people)
     caption = f"The mean of {people} people, for {len(drawn)} of {len(names)} seeds."
+    for name in list(drawn)[:1]:
+        yield extremes(result_set, f"Fisher z with {name}", drawn[name])
     yield brain_maps(result_set, "seed", drawn, "Fisher z", caption)
 
 

@@ -59,8 +59,9 @@ def comparison(
         if variant.row["notes"]
     ]
     blocks: list[Block] = [
+        _conclusion(scored),
         f"Measured on the {max(variant.row['people'] for variant in scored):,} people whom all "
-        "variants keep, and ranked by QC-FC. A good variant has QC-FC and distance dependence "
+        "variants keep. A good variant has QC-FC and distance dependence "
         "near chance, keeps the networks' modularity, identifies people well, and loses few "
         "degrees of freedom.",
         Table("Variants (group/compare.tsv)", rows),
@@ -82,6 +83,28 @@ def comparison(
     blocks += [Table("Paired t-tests (group/compare_pairs.tsv)", pairs)]
     text = _methods(scored, covariates, bool(anova))
     return Section("compare", "Comparing variants", blocks, methods=text, references=cited(text))
+
+
+def _conclusion(scored: Sequence[VariantScores]) -> str:
+    """The variants come in order of QC-FC."""
+    first, parts = scored[0], []
+    if np.isfinite(first.row["qcfc_median"]):
+        least = "has the least motion artefact, with" if len(scored) > 1 else "has"
+        parts.append(
+            f"{first.label} {least} a median QC-FC of {first.row['qcfc_median']:.3f}, where "
+            f"chance gives {first.row['qcfc_chance']:.3f}"
+        )
+    if identified := [variant for variant in scored if variant.fingerprint]:
+        best = max(identified, key=lambda variant: variant.row["idiff"])
+        parts.append(
+            f"{best.label} {'tells people apart best, and ' * (len(scored) > 1)}identifies "
+            f"{best.row['id_accuracy']:.0%} of the people"
+        )
+    return (
+        "; ".join(parts) + "."
+        if parts
+        else "Without motion or second sessions, no variant can be ranked."
+    )
 
 
 def _methods(scored: Sequence[VariantScores], covariates: Sequence[str], has_anova: bool) -> str:

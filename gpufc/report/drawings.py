@@ -38,13 +38,33 @@ class Drawings(NamedTuple):
     items: Sequence[Heatmap | Histogram]
 
 
-def by_network(networks: Sequence[str]) -> tuple[np.ndarray, list[tuple[str, float, float]]]:
-    """Return the parcels in order of network, and each network's start and end, from 0 to 1."""
+def by_similarity(matrix: np.ndarray) -> np.ndarray:
+    """Order rows by their angle between the matrix's two main patterns (Friendly 2002)."""
+    rows = np.where(np.isfinite(matrix), matrix, 0)[:, :: len(matrix) // 100 + 1].astype(np.float64)
+    rows -= rows.mean(axis=1, keepdims=True)
+    rows -= rows.mean(axis=0)
+    if rows.shape[1] < 3:
+        return np.arange(len(rows))
+    second, first = (rows @ np.linalg.eigh(rows.T @ rows)[1][:, -2:]).T
+    order = np.argsort(angles := np.arctan2(second, first))
+    widest_gap = np.diff(angles[order], prepend=angles.max() - 2 * np.pi).argmax()
+    return np.roll(order, -widest_gap)
+
+
+def ordered(
+    matrix: np.ndarray, networks: Sequence[str]
+) -> tuple[np.ndarray, list[tuple[str, float, float]]]:
+    """Return the parcels in order of network, and each network's start and end, from 0 to 1.
+
+    Without networks, the order is `by_similarity`.
+    """
+    if not any(networks):
+        return by_similarity(matrix), []
     index_of = {name: index for index, name in enumerate(dict.fromkeys(networks))}
     indices = [index_of[name] for name in networks]
     ends = np.cumsum([0, *np.bincount(indices)]) / len(networks)
     spans = [(name or "other", ends[index], ends[index + 1]) for name, index in index_of.items()]
-    return np.argsort(indices, kind="stable"), spans if any(networks) else []
+    return np.argsort(indices, kind="stable"), spans
 
 
 def network_colours(networks: Sequence[str]) -> dict[str, tuple[float, float, float]]:
@@ -65,7 +85,7 @@ def colour_limit(values: np.ndarray, percentile: float = 98) -> float:
 def heatmap(
     title: str, matrix: np.ndarray, networks: Sequence[str], unit: str, limit: float
 ) -> Heatmap:
-    order, spans = by_network(networks)
+    order, spans = ordered(matrix, networks)
     stride = math.ceil(len(order) / _MOST_PIXELS)
     order = order[::stride]
     levels = np.rint(127 + 127 * np.clip(matrix[np.ix_(order, order)] / limit, -1, 1))

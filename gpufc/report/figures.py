@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 from matplotlib.image import AxesImage
 
-from gpufc.report.drawings import by_network, colour_limit
+from gpufc.report.drawings import colour_limit, ordered
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8a939e"
 DIVERGING = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#c4c8cd")
@@ -57,10 +57,12 @@ def png(figure: Canvas) -> bytes:
 
 
 def draw_matrix(
-    axes: Axes, matrix: np.ndarray, networks: Sequence[str], limit: float | None = None
+    axes: Axes, matrix: np.ndarray, networks: Sequence[str] | None, limit: float | None = None
 ) -> AxesImage:
-    """Draw a parcels x parcels matrix by network, and return its image."""
-    order, spans = by_network(networks)
+    """Draw a parcels x parcels matrix by network, or with None as it is. Return its image."""
+    order, spans = (np.arange(len(matrix)), []) if networks is None else ordered(matrix, networks)
+    if networks is not None and not spans:
+        axes.set(xticks=[], yticks=[], xlabel="Parcels, in order of similarity")
     limit, n = limit or colour_limit(matrix), len(order)
     image = axes.imshow(
         matrix[np.ix_(order, order)], DIVERGING, vmin=-limit, vmax=limit, extent=(0, n, n, 0)

@@ -172,8 +172,8 @@ def delay_matrix(result_set: ResultSet, delays: np.ndarray, projection: np.ndarr
     with canvas(9, 3.3) as figure:
         by_network, by_lag, line = figure.subplots(1, 3, width_ratios=[3, 3, 2])
         image = draw_matrix(by_network, delays, result_set.parcels.networks, limit)
-        draw_matrix(by_lag, delays[np.ix_(order, order)], [""] * len(order), limit)
-        by_network.set_title("Delays, by network")
+        draw_matrix(by_lag, delays[np.ix_(order, order)], None, limit)
+        by_network.set_title("Delays")
         by_lag.set_title("From earliest to latest")
         figure.colorbar(image, ax=by_lag, label="Seconds", shrink=0.7)
         line.plot(projection[order], np.arange(len(order)), color=BLUE)

@@ -22,9 +22,19 @@ def overview(sets: Sequence[ResultSet]) -> Section:
     rows += [row for result_set in sets for row in result_set.problems]
     people, runs = ({row.entities["sub"] for row in rows}, {row.run for row in rows})
     motion = {row.run: row.mean_fd for row in rows if row.mean_fd is not None}
+    counts = {
+        status: len({row.run for row in rows if row.status == status})
+        for status in ("failed", "excluded")
+    }
+    outcome = " and ".join(f"{n:,} {status}" for status, n in counts.items() if n)
+    outcome = (
+        outcome.replace("excluded", "were excluded") + " in some variant"
+        if outcome
+        else "all finished"
+    )
     blocks: list[Block] = [
-        f"{len(runs):,} run(s) of {len(people):,} people. runs.tsv has a row for each run and "
-        "variant.",
+        f"Of {len(runs):,} run(s) of {len(people):,} people, {outcome}. runs.tsv has a row for "
+        "each run and variant.",
         Table("Variants", [_variant_row(result_set) for result_set in sets if result_set.statuses]),
         *(remark for result_set in sets for remark in result_set.remarks()),
         Table("Excluded and failed runs", _problems(sets)),
@@ -35,7 +45,9 @@ def overview(sets: Sequence[ResultSet]) -> Section:
         fd = np.array(list(motion.values()))
         drawn = histogram("Head motion", "Mean FD of a run (mm)", fd, (0, fd.max()))
         blocks.append(Drawings("To see a single run: gpufc report OUT --run NAME", [drawn]))
-    return Section("overview", "Overview", blocks)
+    return Section(
+        "overview", "Overview", blocks if sets else ["This folder has no runs of its own."]
+    )
 
 
 def _variant_row(result_set: ResultSet) -> dict[str, Any]:
@@ -110,7 +122,12 @@ def _connectomes(sets: Sequence[ResultSet]) -> list[Block]:
             histogram(result_set.label, "Fisher z", values, (-top, top))
             for result_set, *_, values in drawn
         ]
-        blocks.append(Drawings(f"Group-mean Fisher z, by network; grey is undefined.{more}", maps))
+        blocks.append(
+            Drawings(
+                f"Group-mean Fisher z, by network or else by similarity; grey is undefined.{more}",
+                maps,
+            )
+        )
         blocks.append(
             Drawings(
                 "The edges of those runs. Motion and other global signals shift them to the right.",

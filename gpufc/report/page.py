@@ -10,9 +10,11 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+import numpy as np
 import orjson
 
 from gpufc.report.drawings import Drawings
+from gpufc.report.headings import heading
 from gpufc.store.atomic import remove, write_bytes
 from gpufc.version import __version__
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from jinja2 import Environment
 
 _MOST_ROWS = 200
+_MOST_ACROSS = 9  # columns; a single row with more is wrapped
 
 
 class Table(NamedTuple):
@@ -58,11 +61,18 @@ class Section:
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, float):
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | np.floating):
+        value = float(value)
         return (
             "n/a" if math.isnan(value) else f"{value:.3g}" if abs(value) < 1000 else f"{value:.0f}"
         )
     return "n/a" if value is None else str(value)
+
+
+def _filled_columns(rows: Sequence[dict[str, Any]]) -> list[str]:
+    return [name for name in rows[0] if any(_cell(row.get(name)) != "n/a" for row in rows)]
 
 
 @cache
@@ -78,6 +88,8 @@ def _templates() -> "Environment":
     environment = Environment(loader=loader, autoescape=True, **options)
     environment.filters |= {
         "cell": _cell,
+        "heading": heading,
+        "filled_columns": _filled_columns,
         "kind": lambda block: type(block).__name__,
         "uri": lambda png: "data:image/png;base64," + base64.b64encode(png).decode(),
     }
@@ -101,7 +113,9 @@ def withdraw(out: Path, pattern: str) -> None:
 
 def _html(title: str, blocks: Sequence[Block]) -> str:
     template = _templates().get_template("section.html")
-    return template.render(title=title, blocks=blocks, most_rows=_MOST_ROWS)
+    return template.render(
+        title=title, blocks=blocks, most_rows=_MOST_ROWS, most_across=_MOST_ACROSS
+    )
 
 
 def _write(out: Path, path: Path, title: str, blocks: Sequence[Block]) -> None:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import gpufc
-from benchmarks.statistics import permuted
+from benchmarks.inference import permuted
 from gpufc.backend import get_backend
 from gpufc.cohort.inference import familywise
 from gpufc.cohort.inference.linear import Design, linear_test

@@ -142,9 +142,14 @@ def test_a_thalamic_map_of_the_real_scan(data, tmp_path):
 
 
 def test_each_persons_own_regions_come_from_the_manifest(tmp_path):
-    study, rows = Study(tmp_path, ["sub-0", "sub-1", "sub-2"]), ["subject,bold,lag_from,lag_to"]
+    study, rows = (
+        Study(tmp_path, ["sub-0", "sub-1", "sub-2"]),
+        ["subject,bold,mask,lag_from,lag_to"],
+    )
     for k, run in enumerate(study.runs):
-        rows.append(f"{k},{run.bold},{study.atlas}:{k + 1}," + f"{study.atlas}:4-6" * (k < 2))
+        rows.append(
+            f"{k},{run.bold},{run.mask},{study.atlas}:{k + 1}," + f"{study.atlas}:4-6" * (k < 2)
+        )
     (manifest := tmp_path / "runs.csv").write_text("\n".join(rows))
     options = {"denoise": "none", "device": "cpu", "workers": 1}
     summary = gpufc.lag(manifest, study.out, **options)

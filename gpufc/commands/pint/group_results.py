@@ -66,6 +66,14 @@ class PintGroup:
         )
         rows = _searches(before, personal)
         write_table(path("runs.tsv"), rows)
+        moved, *z = (
+            np.nanmean([row.get(name, np.nan) for row in rows])
+            for name in ("displacement_mm", "within_before", "within_after")
+        )
+        yield (
+            f"In {variant}, ROIs moved {moved:.1f} mm on average, and the mean z within networks "
+            f"went from {z[0]:.2f} to {z[1]:.2f}."
+        )
         yield Table(f"{variant}: each run's search, and its mean z before and after", rows)
         networks = list(dict.fromkeys(template.networks))
         geometry = personal.store.geometry(personal.first)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from gpufc.backend import machine
 from gpufc.cohort.inference.contrasts import paired_tests
@@ -191,7 +192,8 @@ def _kernels(
     for fold in folds.plan if differ_by_fold(study) else ():
         train = np.isin(np.arange(len(study.target.y)), fold.train)
         kernel = krr.pearson_kernel(features.matrix(resources.backend, train))
-        results.append(folds.scored(fold, kernel, **read_shared(folds.folder)))
+        with threadpool_limits(1 if len(kernel) < _PROCESSES_FROM else None):  # or they only wait
+            results.append(folds.scored(fold, kernel, **read_shared(folds.folder)))
     return edges, features.remarks, results
 
 

@@ -1,0 +1,143 @@
+"""Permutations, NBS and ComBat, beside nilearn, bctpy and neuroCombat."""
+
+import contextlib
+import io
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gpufc
+from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
+from benchmarks.inputs import stored_results
+from gpufc.backend import get_backend, machine
+from gpufc.cohort.inference import familywise
+from gpufc.cohort.inference.freedman_lane import Exchange, TestedColumns, unit_residuals
+from gpufc.cohort.inference.linear import Design, fit_columns
+from gpufc.cohort.rows import ArraySource, CohortMatrix
+from gpufc.commands.glm.permuting import Permutations
+from gpufc.engine.compute.resources import ComputeOptions
+
+
+def permuted(
+    x: np.ndarray,
+    design: Design,
+    count: int,
+    correction: familywise.Correction | None = None,
+    blocks: np.ndarray | None = None,
+    device: str = "cpu",
+    workers: int | None = 1,
+) -> dict[str, np.ndarray]:
+    """Return the permutation p-values of an array's columns, by the steps of `glm`."""
+    exchange, correction = (
+        Exchange.of(design, blocks, None),
+        correction or familywise.LargestStatistic(),
+    )
+    rows = CohortMatrix.with_gaps(get_backend("cpu"), ArraySource(x))
+    columns = TestedColumns.of(fits := fit_columns(rows, exchange.design), exchange)
+    with tempfile.TemporaryDirectory() as folder:
+        permutations = Permutations(count, 0, ComputeOptions(device, workers), Path(folder))
+        null = permutations.null(columns, unit_residuals(rows, fits), exchange, correction)
+    p_fwe = familywise.familywise_p(correction.scores(columns, columns.statistics), null.largest)
+    return {"p_fwe": p_fwe, "p_perm": (1 + null.as_extreme) / (1 + count)}
+
+
+_PEOPLE, _NODES, _PERMUTATIONS = 400, 400, 5000
+
+
+def _cohort() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return simulated edges, a group, and three covariates."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((_PEOPLE, _NODES * (_NODES - 1) // 2), np.float32)
+    x += rng.normal(0, 0.4, (_PEOPLE, 1)).astype(np.float32)  # as global signals leave
+    return x, 1.0 * (np.arange(_PEOPLE) % 2), rng.normal(size=(_PEOPLE, 3))
+
+
+def _toolbox_permutation(x: np.ndarray, group: np.ndarray) -> Timing:
+    """bctpy tests the data once and then each permutation alike, so one stands for two."""
+    import bct
+
+    nodes = _NODES // 4  # its time is that of a test for each edge
+    matrices, ends = np.zeros((nodes, nodes, len(x))), np.triu_indices(nodes, 1)
+    matrices[ends] = matrices[ends[::-1]] = x[:, : len(ends[0])].T
+    times = _PERMUTATIONS / 2 * x.shape[1] / len(ends[0]) / machine.cores()
+    with contextlib.redirect_stdout(io.StringIO()):
+        return timed(
+            bct.nbs_bct, matrices[..., group > 0], matrices[..., group == 0], 2.5, 1, times=times
+        )()
+
+
+def permutations(bench: Bench) -> Iterator[Result]:
+    from nilearn.mass_univariate import permuted_ols
+
+    x, group, covariates = _cohort()
+    design = Design(np.column_stack([np.ones(_PEOPLE), covariates]), group[:, None])
+    test = partial(permuted, x, design, _PERMUTATIONS, device=bench.device, workers=None)
+
+    def nilearn() -> Timing:
+        """Take off what it does once, whatever the permutations."""
+        call = partial(permuted_ols, group[:, None], x, covariates, n_jobs=machine.cores())
+        few, more = (timed(partial(call, n_perm=count))() for count in (2, 42))
+        return more._replace(
+            seconds=few.seconds + (more.seconds - few.seconds) * _PERMUTATIONS / 40
+        )
+
+    shuffled = np.ones((_PEOPLE, 4 * 500), np.float32)
+    products = timed(
+        lambda: [(part.T @ shuffled).shape for part in np.split(x, 20, axis=1)],
+        times=_PERMUTATIONS / 500,
+    )
+    work = (
+        f"Permutations of a linear model: {_PERMUTATIONS:,} on {_PEOPLE} people x {x.shape[1]:,} "
+        "edges, 3 covariates"
+    )
+    peer = "nilearn's `permuted_ols`, from 40 permutations", nilearn
+    if (
+        found := bench.result(
+            work, timed(test), peer, ("its products alone", products), "3x, or 1.5x the limit"
+        )
+    ).peer:
+        ours = gpufc.linear_test(x, np.hstack([design.nuisance, design.tested]), 4).statistic
+        agree(np.abs(found.peer.timing.value["t"][0] - ours).max(), 1e-3)
+    yield found
+    if bench.is_quick:
+        return
+    nbs = timed(test, familywise.NetworkBased(np.array(np.triu_indices(_NODES, 1)), 3.1))
+    peer = (
+        "bctpy without covariates, scaled from one permutation of 4,950 edges to both cores",
+        partial(_toolbox_permutation, x, group),
+    )
+    yield bench.result(
+        "The same with NBS", nbs, peer, ("the row above", timed(test)), "300x; 1.5x the limit"
+    )
+
+
+def harmonising(bench: Bench) -> Iterator[Result]:
+    from neuroCombat import neuroCombat
+
+    (x, _, covariates), site = _cohort(), np.arange(_PEOPLE) % 6
+    table = pd.DataFrame(covariates, columns=[*"abc"]).assign(site=site)
+
+    def theirs() -> np.ndarray:
+        with contextlib.redirect_stdout(io.StringIO()):
+            return neuroCombat(x.T, table, "site", continuous_cols=[*"abc"])["data"].T
+
+    ours = timed(lambda: gpufc.combat(x, site, covariates=covariates))
+    work = f"`combat`: {_PEOPLE} people x {x.shape[1]:,} edges, 6 sites, 3 covariates"
+    if (found := bench.result(work, ours, ("neuroCombat", timed(theirs)), target="10x")).peer:
+        agree(np.abs(found.ours.value - found.peer.timing.value).max(), 1e-3)
+    yield found
+
+
+def large_cohort(bench: Bench) -> Iterator[Result]:
+    def glm(people: int) -> Timing:
+        out = stored_results(bench.data, people, _NODES)
+        model = "--formula", "dx + age + sex + fd", "--test", "dx", "--harmonise", "site"
+        words = "--participants", out / "people.tsv", *model, "--permutations", 1000
+        return bench.gpufc("glm", out, *words, memory="all")
+
+    work = "`glm`: 10,000 people x 79,800 edges, harmonised, 1,000 permutations; all processes"
+    yield Result(work, glm(10_000), limit=Against(f"{_PEOPLE} people", glm(_PEOPLE)), target="8 GB")
