@@ -12,6 +12,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
 import zarr
@@ -25,6 +26,7 @@ from gpufc.scan.denoising.presets import PRESETS
 from gpufc.scan.denoising.strategy import KEYS
 from gpufc.scan.measures.personalisation import Personalised
 from tests import oracles
+from tests.studies import read_tsv
 
 STORED = Path(__file__).with_name("stored")
 
@@ -137,6 +139,30 @@ def test_results_of_version_2(tmp_path):
     # The scans are gone, so this comes from the means.
     assert gpufc.run(out, out, denoise="9p", **options).ok == 3
     oracles.assert_within_sd(gpufc.open_results(out).series("sub-0", variant="9p"), expected["9p"])
+
+
+def test_a_model_of_version_2(tmp_path):
+    out, expected = (
+        shutil.copytree(STORED / "results-1", tmp_path / "out"),
+        np.load(STORED / "expected-3.npz"),
+    )
+    table = gpufc.predict(out, apply=STORED / "model-2.npz", participants=STORED / "people-3.csv")
+    for column in ("predicted", "gap_corrected", "in_training"):
+        np.testing.assert_allclose(table[column], expected[column], rtol=1e-6)
+
+
+def test_group_results_of_the_first_release_are_added_to(tmp_path, caplog):
+    out = shutil.copytree(STORED / "results-1", tmp_path / "out")
+    shutil.copytree(STORED / "group-1", out / "group", dirs_exist_ok=True)
+    given = {"participants": STORED / "people-3.csv", "atlas": "regions", "device": "cpu"}
+    path = out / "group/glm-age/summary.tsv"
+    before = read_tsv(path)
+    gpufc.glm(out, formula="age", test="age", summary="mean", permutations=9, **given)
+    pd.testing.assert_frame_equal(read_tsv(path)[list(before)][1:].reset_index(drop=True), before)
+    [model] = (out / "group/predict-age").glob("*.npz")
+    table = gpufc.predict(out, apply=model, **given)
+    trained = read_tsv(model.with_name("predictions.tsv"))
+    np.testing.assert_allclose(table.predicted[table.in_training], trained.predicted)
 
 
 def test_a_dense_connectome_of_version_1(expected):

@@ -23,7 +23,8 @@ Staging: TypeAlias = Callable[[int], np.ndarray]  # gives a buffer of this many 
 MAX_R = 1 - 1e-7
 
 # Lanczos stops when |X'Xv - s^2 v| <= LANCZOS_TOLERANCE s^2. The error in v is that residual
-# over the gap to the next value, so a gap of 0.01 % still gives five digits.
+# over the gap to the next value, so a gap of 0.01 % still gives five digits. Where the gap is wide,
+# a backend may stop at six digits.
 LANCZOS_TOLERANCE = 1e-9
 LANCZOS_STEPS = 128  # vectors kept; then it restarts from the best one so far
 LANCZOS_RESTARTS = 50

@@ -45,45 +45,107 @@ def _dijkstra(
 
 
 @kernel
-def betweenness(lengths: np.ndarray) -> np.ndarray:
-    """Count the shortest paths through each node (Brandes 2001). A missing edge is infinite."""
-    n = len(lengths)
-    total, order = np.zeros(n), np.empty(n, np.int64)
+def _bits(x: float) -> np.int64:
+    """Floats from 0 up sort as their bits do, and the least of some integers goes into SIMD."""
+    return np.float64(x).view(np.int64)
+
+
+@kernel
+def _least(values: np.ndarray) -> int:
+    """Return the place of the first least value."""
+    bits, least, place = values.view(np.int64), _bits(np.inf), len(values)
+    for k in range(len(bits)):
+        least = min(least, bits[k])
+    for k in range(len(bits)):
+        place = min(place, k if bits[k] == least else len(bits))
+    return place
+
+
+@kernel
+def betweenness(starts: np.ndarray, ends: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Count the shortest paths through each node (Brandes 2001), of a symmetric sparse graph."""
+    n = len(starts) - 1
+    total, order, before = np.zeros(n), np.empty(n, np.int64), np.empty(n, np.int64)
     for source in range(n):
         distance, waiting, paths = np.full(n, np.inf), np.full(n, np.inf), np.zeros(n)
         distance[source] = waiting[source] = 0
-        paths[source] = 1
-        reached = 0
-        while waiting.min() < np.inf:
-            node = waiting.argmin()
-            waiting[node] = np.inf
-            order[reached] = node
+        paths[source], reached = 1, 0
+        for _ in range(n):
+            node = _least(waiting)
+            if waiting[node] == np.inf:
+                break
+            waiting[node], order[reached] = np.inf, node
             reached += 1
-            here, row = distance[node], lengths[node]
-            for other in range(n):
-                further = here + row[other]
+            here = distance[node]
+            for k in range(starts[node], starts[node + 1]):
+                other, further = ends[k], here + lengths[k]
                 if further < distance[other]:
                     distance[other] = waiting[other] = further
-                    paths[other] = paths[node]
-                elif further == distance[other] and further < np.inf:
+                    paths[other], before[other] = paths[node], node
+                elif further == distance[other]:
                     paths[other] += paths[node]
+                    before[other] = -1  # several come before it
         dependency = np.zeros(n)
         for node in order[reached - 1 : 0 : -1]:
             total[node] += dependency[node]
-            share = (1 + dependency[node]) / paths[node]
-            here, row = distance[node], lengths[node]
-            for other in range(n):
-                dependency[other] += share * paths[other] * (distance[other] + row[other] == here)
+            if before[node] >= 0:
+                dependency[before[node]] += 1 + dependency[node]
+                continue
+            for k in range(starts[node], starts[node + 1]):
+                if distance[ends[k]] + lengths[k] == distance[node]:
+                    dependency[ends[k]] += (1 + dependency[node]) / paths[node] * paths[ends[k]]
     return total
 
 
 @kernel
-def all_pairs(lengths: np.ndarray) -> None:
-    """Turn lengths into shortest distances, by Floyd and Warshall's method in SIMD."""
-    for via in range(len(lengths)):
-        onward = lengths[via].copy()
-        for start in range(len(lengths)):
-            row, first = lengths[start], lengths[start, via]
-            for end in range(len(row) if first < np.inf else 0):
-                further, known = first + onward[end], row[end]
-                row[end] = further if further < known else known
+def _through_any(first: np.ndarray, second: np.ndarray) -> float:
+    least = _bits(np.inf)
+    for k in range(len(first)):
+        least = min(least, _bits(first[k] + second[k]))
+    return np.int64(least).view(np.float64)
+
+
+@kernel
+def _shorten(distances: np.ndarray) -> None:
+    """Turn symmetric lengths, infinite on the diagonal, into distances.
+
+    Each round doubles the edges that a path may have. A path with more than that leaves and
+    arrives by an edge, and has others between, so most pairs need no round, or only one.
+    """
+    n, edges, has_changed = len(distances), 1, True
+    nearest = np.array([row[_least(row)] for row in distances])
+    while has_changed:
+        between, has_changed = (edges - 1) * nearest.min(), False
+        for i in range(n):
+            for j in range(i):
+                if distances[i, j] > nearest[i] + nearest[j] + between:
+                    shorter = _through_any(distances[i], distances[j])
+                    if shorter < distances[i, j]:
+                        distances[i, j] = distances[j, i] = shorter
+                        has_changed = True
+        edges *= 2
+
+
+@kernel
+def neighbour_paths(weights: np.ndarray, lengths: np.ndarray, takes_root: bool) -> np.ndarray:
+    """Return each node's sum of w w / d over pairs of its neighbours, with paths among those.
+
+    A missing edge, and the diagonal, are infinitely long. With `takes_root`, d is a cube root.
+    """
+    sums = np.zeros(len(weights))
+    for node in range(len(weights)):
+        neighbours = np.flatnonzero(weights[node]).astype(np.uintp)
+        if len(neighbours) < 2:
+            continue
+        own, distances = weights[node][neighbours], np.empty((len(neighbours), len(neighbours)))
+        for i in range(len(neighbours)):
+            row, among = lengths[neighbours[i]], distances[i]
+            for j in range(len(neighbours)):
+                among[j] = row[neighbours[j]]
+        _shorten(distances)
+        for i in range(len(neighbours)):
+            among, total = np.cbrt(distances[i, :i]) if takes_root else distances[i, :i], 0.0
+            for j in range(i):
+                total += own[j] / among[j]
+            sums[node] += 2 * own[i] * total
+    return sums

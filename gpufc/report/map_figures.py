@@ -15,13 +15,12 @@ from gpufc.io.names import hemispheres
 from gpufc.report.drawings import colour_limit
 from gpufc.report.figures import BLUE, DIVERGING, SEQUENTIAL, canvas, draw_matrix, png
 from gpufc.report.page import Figure
+from gpufc.report.raster import VIEWS, paint_surface
 from gpufc.scan.data.geometry import CORTEX, Geometry, Grayordinates, Grid
 from gpufc.scan.data.mesh import Mesh
 from gpufc.store.results.sets import ResultSet
 
 _SLICES = 7
-_STEPS = 6  # pixels along a triangle's side
-VIEWS = (("L", -1), ("L", 1), ("R", -1), ("R", 1))  # a hemisphere, seen from the left or the right
 
 
 def first_meshes(result_set: ResultSet) -> dict[str, Mesh]:
@@ -50,39 +49,8 @@ class Brain(NamedTuple):
         return cls(geometry, first_meshes(result_set))
 
 
-def draw_surface(axes: Axes, mesh: Mesh, facing: int, colours: np.ndarray) -> None:
-    """Draw a shaded mesh from one side, with red, green and blue for each vertex."""
-    corners = mesh.points_mm[mesh.triangles]
-    corners, triangles = (
-        corners[order := np.argsort(facing * corners[:, :, 0].sum(axis=1))],
-        mesh.triangles[order],
-    )
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    light = np.abs(normals[:, 0]) / (np.linalg.norm(normals, axis=1) + 1e-12)
-    faces = np.ones((len(corners) + 1, 3))  # the last is the background
-    faces[:-1] = colours[triangles].mean(axis=1)[:, :3] * (0.55 + 0.45 * light[:, None])
-    # Points spread over each triangle paint it, the nearest last. Matplotlib's own polygons take
-    # twenty times as long.
-    flat = (corners[:, :, 1:] * [facing, 1]).astype(np.float32)
-    low, pixel_mm = flat.min(axis=(0, 1)), np.percentile(mesh.edges.data, 95) / _STEPS
-    weights = np.array(
-        [(a, b, _STEPS - a - b) for a in range(_STEPS + 1) for b in range(_STEPS + 1 - a)]
-    )
-    x, y = (
-        ((flat[..., k] - low[k]) @ (weights.T / _STEPS / pixel_mm) + 0.5).astype(np.int32)
-        for k in (0, 1)
-    )
-    nearest = np.full((y.max() + 1, x.max() + 1), -1)
-    np.maximum.at(
-        nearest.ravel(), (y * nearest.shape[1] + x).ravel(), np.arange(len(x)).repeat(len(weights))
-    )
-    right, top = low + pixel_mm * np.array(nearest.shape[::-1])
-    axes.imshow(
-        faces[nearest],
-        origin="lower",
-        extent=(low[0], right, low[1], top),
-        interpolation="bilinear",
-    )
+def _draw_surface(axes: Axes, mesh: Mesh, facing: int, colours: np.ndarray) -> None:
+    axes.imshow(paint_surface(mesh, facing, colours).pixels, interpolation="antialiased")
     axes.set_axis_off()
 
 
@@ -158,7 +126,7 @@ def draw_maps(
                 for structure, span in geometry.spans():
                     if (structure.name, structure.mesh_size) == (CORTEX[side], len(at_vertices)):
                         at_vertices[structure.members] = values[span]
-                draw_surface(ax, meshes[side], facing, scale.to_rgba(at_vertices))
+                _draw_surface(ax, meshes[side], facing, scale.to_rgba(at_vertices))
         figure.colorbar(scale, ax=rows, label=unit, shrink=min(0.8, 1.6 / len(maps)), pad=0.01)
         return Figure(
             name,

@@ -44,6 +44,10 @@ class Figure(NamedTuple):
     png: bytes
 
 
+class SmallPrint(str):
+    """A paragraph that few need to read through, such as a list of names."""
+
+
 Block: TypeAlias = str | Table | Figure | Drawings
 
 
@@ -72,7 +76,9 @@ def _cell(value: object) -> str:
 
 
 def _filled_columns(rows: Sequence[dict[str, Any]]) -> list[str]:
-    return [name for name in rows[0] if any(_cell(row.get(name)) != "n/a" for row in rows)]
+    return [
+        name for name in rows[0] if any(_cell(row.get(name)) not in ("n/a", "") for row in rows)
+    ]
 
 
 @cache

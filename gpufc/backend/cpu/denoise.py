@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.backend.cpu.jit import inlined, kernel
+from gpufc.backend.cpu.jit import inlined, kernel, prefetch
 
 LANES = 64
+_AHEAD = 12  # rows; a tile's lie too far apart for the processor to foresee them
 _unsigned: Any = np.uintp
 
 
@@ -81,6 +82,8 @@ def denoise(
         origin = _unsigned(rows[0])
         for k in range(n_kept):
             row, t = _unsigned(rows[k]), _unsigned(kept[k])
+            for j in range(0, LANES + 1, 16):
+                prefetch(x, rows[k] + _AHEAD, first + j)
             for j in range(lanes):
                 w[t, j] = np.float64(x[row, left + j]) - x[origin, left + j]
         for g in range(len(gaps)):
@@ -109,5 +112,7 @@ def denoise(
         if after_basis.shape[1]:
             np.dot(after_basis, np.dot(after_basis.T, y), fit)
         for t in range(_unsigned(n_kept)):
+            for j in range(0, LANES + 1, 16):
+                prefetch(out, np.intp(t) + _AHEAD, first + j)
             for j in range(lanes):
                 out[t, left + j] = y[t, j] - fit[t, j]

@@ -8,6 +8,7 @@ import numpy as np
 from gpufc.cohort.gaps import Gaps
 from gpufc.cohort.rows import COMMON_SHARE, usable_columns
 from gpufc.errors import join_some
+from gpufc.report.page import SmallPrint
 from gpufc.store.results.entries import Entry
 from gpufc.store.results.sets import ResultSet
 
@@ -59,6 +60,5 @@ def missing_edges(
     if gaps.patterns[used].any():
         rule = f"at least {COMMON_SHARE:.0%} of the people have. {filling}".rstrip(".")
     who = who_lacks(gaps, subjects, nodes, np.array(np.triu_indices(len(nodes), 1)))
-    return [
-        f"{result_set.label}: using the {used.sum():,} of {len(used):,} edges that {rule}. {who}"
-    ]
+    said = f"{result_set.label}: using the {used.sum():,} of {len(used):,} edges that {rule}."
+    return [SmallPrint(f"{said} {who}")]

@@ -13,7 +13,7 @@ from gpufc.commands.glm.testing import Finding
 from gpufc.io.images.writing import write_maps
 from gpufc.report import findings
 from gpufc.report.map_figures import draw_maps
-from gpufc.report.page import Block, Table
+from gpufc.report.page import Block, SmallPrint, Table
 from gpufc.store.atomic import atomic_file, write_bytes
 from gpufc.store.derivatives import Row, columns_bytes, file_name
 from gpufc.store.results.sets import ResultSet
@@ -103,9 +103,11 @@ class SetOutputs:
                 self.result_set.parcels.names if ends is not None else (),
                 ends,
             )
+            said = (
+                f"{label}: {np.count_nonzero(gaps.patterns):,} {values.noun} are missing in someone"
+            )
             self.warnings.append(
-                f"{label}: {np.count_nonzero(gaps.patterns):,} {values.noun} are missing in "
-                f"someone, and are tested on those who have them. {who}"
+                SmallPrint(f"{said}, and are tested on those who have them. {who}")
             )
             self.tables["missing"] += [
                 self.key(values.label) | {"subject": subject, "lacks": count}
@@ -151,9 +153,10 @@ class SetOutputs:
             return [draw_maps(values.brain, name, maps, statistic, caption)]
         if values.noun == "edges" and passing.any():
             assert values.ends is not None
+            have = "lie in components with" if "component" in columns else "have"
             caption = (
-                f"{passing.sum():,} edges have {level} for {self.term.meaning}; the brain has the "
-                "strongest"
+                f"{passing.sum():,} edges {have} {level} for {self.term.meaning}; the brain has "
+                "the strongest"
             )
             drawn = values.ends[:, passing], found.test.statistic[passing]
             blocks.append(findings.edges(result_set, name, *drawn, statistic, caption))

@@ -21,7 +21,8 @@ def conclusion(rows: Sequence[Row]) -> str:
             filter(None, [row["atlas"], row["variant"], row["measure"].partition(" ")[2]])
         )
         passing = f"{count:,}" if count else "none"
-        parts.append(f"in {where}, {passing} of {row['tested']:,} values pass {level}")
+        verb = "lie in components that pass" if row.get("correction") == "nbs" else "pass"
+        parts.append(f"in {where}, {passing} of {row['tested']:,} values {verb} {level}")
     more = "; the table has the rest" if len(rows) > 3 else ""
     return f"For {rows[0]['compares']}: {'; '.join(parts)}{more}."
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gpufc.errors import InputError, check_choice
 
@@ -19,7 +20,7 @@ def check_costs(costs: Sequence[float], efficiency: str) -> None:
 
 def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) -> np.ndarray:
     """Return MEASURES x costs x nodes. A node whose edges are all NaN is left out, and is NaN."""
-    from gpufc.backend.paths import betweenness
+    from gpufc.backend.paths import betweenness, neighbour_paths
 
     known = np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)
     nodes = np.flatnonzero(known.any(axis=1))
@@ -36,36 +37,22 @@ def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) 
         kept = strongest[: int(cost * len(edges) + 0.5)]
         weights = np.zeros((n, n))
         weights[rows[kept], columns[kept]] = weights[columns[kept], rows[kept]] = edges[kept]
+        cube_roots, graph = np.cbrt(weights), csr_array(weights)
+        # Wang et al. (2016) take the cube root of each length; the original, of each path.
         with np.errstate(divide="ignore"):
-            lengths = 1 / weights
-        cube_roots = np.cbrt(weights)
-        degree = np.count_nonzero(weights, axis=1)
+            lengths = 1 / (cube_roots if efficiency == "wang" else weights)
+        degree, links = (
+            np.diff(graph.indptr),
+            (graph.indptr.astype("u8"), graph.indices.astype("u8")),
+        )
         pairs = np.maximum(degree * (degree - 1), 1)
         out[:, step, nodes] = (
             weights.sum(axis=1),
-            betweenness(lengths) / ((n - 1) * (n - 2)),
+            betweenness(*links, 1 / graph.data) / ((n - 1) * (n - 2)),
             (cube_roots @ cube_roots * cube_roots).sum(axis=1) / pairs,  # Onnela et al. 2005
-            _neighbour_paths(cube_roots, lengths, efficiency) / pairs,
+            neighbour_paths(cube_roots, lengths, efficiency != "wang") / pairs,
         )
     return out
-
-
-def _neighbour_paths(cube_roots: np.ndarray, lengths: np.ndarray, efficiency: str) -> np.ndarray:
-    """Wang et al. (2016) take the cube root of each length; the original, of each path."""
-    from gpufc.backend.paths import all_pairs
-
-    if efficiency == "wang":
-        lengths = np.cbrt(lengths)
-    sums = np.zeros(len(cube_roots))
-    for node, row in enumerate(cube_roots):
-        neighbours = np.flatnonzero(row)
-        distances = lengths.take(neighbours, 0).take(neighbours, 1)
-        all_pairs(distances)  # in place
-        np.fill_diagonal(distances, np.inf)
-        if efficiency != "wang":
-            distances = np.cbrt(distances)
-        sums[node] = row[neighbours] @ (1 / distances) @ row[neighbours]
-    return sums
 
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:
