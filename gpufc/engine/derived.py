@@ -84,10 +84,7 @@ class _DerivingWorker:
 
     def _save(self, task: Derivation, record: RunRecord, data: ResultData) -> VariantRecords:
         entry = new_entry(task.key, task.inputs, task.settings, [])
-        entry.status, entry.derived_from, entry.origins = (
-            record.status,
-            task.derived_from,
-            task.origins,
-        )
+        entry.status = record.status
+        entry.derived_from, entry.origins = task.derived_from, task.origins
         self.committer.commit(task.entities, [(entry, data)])
         return [(str(task.key), record)]

@@ -61,7 +61,7 @@ def _needs_reading(variant: Variant, source: RunSource) -> bool:
 
 
 def will_read(source: RunSource, variants: Sequence[Variant]) -> bool:
-    """Tell whether some variants would read a run's scan, from a source that may not."""
+    """Tell whether some variants would read a run's scan. `source` must have no resources."""
     if any(_needs_reading(variant, source) for variant in variants):
         return True
     for variant in variants:

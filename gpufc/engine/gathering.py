@@ -36,6 +36,7 @@ class RunState(NamedTuple):
 class MeansGatherer:
     committer: Committer
     strategies: Sequence[Strategy]
+    # The strategies, in groups that have the same kept frames and voxel steps.
     _alike: list[list[Strategy]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -78,7 +79,7 @@ class MeansGatherer:
                     placed.append(choice)
         with recording_outcome([record], run.bold):
             self._complete(source, placed)
-        return self._saved(source, atlases, record.reason, True)
+        return self._saved(source, atlases, record.reason, writing=True)
 
     def _complete(self, source: RunSource, atlases: Sequence[AtlasChoice]) -> None:
         if unstored := [choice for choice in atlases if not source.stored(choice)]:

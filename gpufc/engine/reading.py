@@ -90,11 +90,8 @@ def _read(
         voxels = Voxels(workspace, scan.geometry, scan.anatomy, elements[columns], held, scan.mask)
     # Another pass makes the means right for any frames, and is cheap unless it inflates again.
     if not scan.inflate and len(doubtful := reducer.worth_setting_aside()):
-        _reduce(
-            scan,
-            reducer := Reducer(get_backend("cpu", 1), shape, weights, set_aside=doubtful),
-            workspace,
-        )
+        reducer = Reducer(get_backend("cpu", 1), shape, weights, set_aside=doubtful)
+        _reduce(scan, reducer, workspace)
     return ReadScan(reducer, slices.image() * scan.slope + scan.intercept, voxels)
 
 

@@ -60,7 +60,8 @@ class Replacements:
 
     def announce(self, dry_run: bool = False) -> None:
         for (message, label), names in self._names.items():
-            text = message.format(count=len(names), label=label)
+            # Not `str.format`: a message can name a file, and that name can have braces.
+            text = message.replace("{count}", str(len(names)), 1).replace("{label}", label, 1)
             log.warning("%s%s: %s.", "(Dry run) " if dry_run else "", text, join_some(names, 3))
 
 

@@ -53,11 +53,16 @@ def settings_digest(strategy: Strategy, *others: object) -> str:
     return digest([departures, others])
 
 
+def _companions(run: Run) -> dict[str, str]:
+    """Return the companion files that a run has, each with any labels that follow its path."""
+    return {name: spec for name in COMPANIONS if (spec := getattr(run, name))}
+
+
 def run_signature(run: Run) -> str:
     """Return one digest of a run's files and options, as both kinds of store record it."""
-    regions = {name: split_labels(spec) for name in COMPANIONS if (spec := getattr(run, name))}
+    files = {name: split_labels(spec) for name, spec in _companions(run).items()}
     facts: list[object] = [run.tr, run.motion_format]
-    facts += [(name, file_signature(path), labels) for name, (path, labels) in regions.items()]
+    facts += [(name, file_signature(path), labels) for name, (path, labels) in files.items()]
     if run.stored:
         return digest([stated_signature(run), facts])
     described = run.confounds and sidecar_of(run.confounds)
@@ -73,8 +78,7 @@ def _label_files(run: Run) -> Iterable[str]:
 
 
 def _files_by_role(run: Run) -> Iterator[tuple[str, str]]:
-    specs = {name: spec for name in COMPANIONS if (spec := getattr(run, name))}
-    paths = {name: split_labels(spec)[0] for name, spec in specs.items()}
+    paths = {name: split_labels(spec)[0] for name, spec in _companions(run).items()}
     for role, path in (paths if run.stored else {"bold": run.bold, **paths}).items():
         files = [path] if role.endswith("_surface") else image_files(path)
         yield from ((f"{role} {number}", file) for number, file in enumerate(files))

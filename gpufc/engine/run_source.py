@@ -145,7 +145,7 @@ class RunSource:
         reducer, slices, self._voxels = read_scan(
             scan, weights, needed, self._resources, self._workspace
         )
-        signals = {name: reducer.means(name, False) for name in tissues if name in weights}
+        signals = {name: reducer.means(name, compact=False) for name in tissues if name in weights}
         kept, known_signals = (self.means.atlases, self.means.signals) if self.means else ({}, {})
         known_signals |= {BRAIN: reducer.brain(), **signals}
         self.means = RunMeans(
@@ -167,7 +167,8 @@ class RunSource:
         pixels = snapshot.slice_voxels(scan.geometry, scan.mask)
         for choice in atlases:
             placed = self.placed(choice)
-            labels, means = snapshot.label_slices(placed, pixels), {"": reducer.means(choice, True)}
+            labels = snapshot.label_slices(placed, pixels)
+            means = {"": reducer.means(choice, compact=True)}
             kept[choice.name] = AtlasMeans(choice, placed, labels, means)
         self._unsaved |= bool(atlases)
 
@@ -240,7 +241,7 @@ class RunSource:
             exact = (
                 reducer.brain()
                 if name == BRAIN
-                else reducer.means(name, isinstance(name, AtlasChoice))
+                else reducer.means(name, compact=isinstance(name, AtlasChoice))
             )
             known[key], self._unsaved = exact, True
         return known[key]

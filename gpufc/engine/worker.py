@@ -150,6 +150,7 @@ def _frame_arrays(extracts: Sequence[RunExtract]) -> dict[str, np.ndarray]:
     arrays, fits = {}, [extract.fitted for extract in extracts]
     for name in ("fd", "keep", "flagged"):
         pieces = [getattr(fitted.selection, name) for fitted in fits]
+        # Without a copy, entries share the array, and a pack stores it once.
         arrays[name] = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     if all(fitted.motion.size for fitted in fits):
         arrays["motion"] = np.concatenate([fitted.motion for fitted in fits])

@@ -37,7 +37,8 @@ def write_dense(
     check_space(path, n := len(elements))
     described, members = pack_geometry(geometry)
     attributes = {"format": FORMAT, "version": VERSION, "geometry": described}
-    group = zarr.create_group(path, attributes=attributes)  # text with :: would be a URL
+    # The path stays a Path, since Zarr would take a string that has "::" for a URL.
+    group = zarr.create_group(path, attributes=attributes)
     group.create_array("elements", data=elements)
     if members is not None:
         group.create_array("members", data=members)

@@ -142,7 +142,7 @@ def describe_dataset(out: Path) -> None:
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write a TSV table with every column that any of them has; with no rows, no file."""
+    """Write a TSV table with every column that any row has. With no rows, remove the file."""
     if not rows:
         path.unlink(missing_ok=True)
         return

@@ -18,7 +18,7 @@ from gpufc.store.atomic import atomic_file
 
 FORMAT, VERSION = "gpufc-model", 2
 ARRAYS = ("edges", "mean", "scale", "support", "dual")
-_NO_FACTS = ("arrays", "centroids_mm", "training")
+_NOT_IN_JSON = ("arrays", "centroids_mm", "training")
 # zipfile raises RuntimeError for a flipped bit that claims encryption or unknown compression.
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
 
@@ -53,7 +53,7 @@ class SavedModel:
 
 def write_model(path: Path, model: SavedModel) -> None:
     assert model.training
-    facts = {name: value for name, value in vars(model).items() if name not in _NO_FACTS}
+    facts = {name: value for name, value in vars(model).items() if name not in _NOT_IN_JSON}
     text = orjson.dumps({"format": FORMAT, "version": VERSION, **facts})
     arrays: dict = model.arrays | model.training._asdict()
     arrays |= {"centroids_mm": model.centroids_mm, "json": np.frombuffer(text, np.uint8)}
@@ -84,17 +84,16 @@ def read_model(path: str | PathLike[str]) -> SavedModel:
 
 def _check(model: SavedModel) -> None:
     (edges, mean, scale, support, dual), n = model.arrays.values(), len(model.parcels)
-    shapes = [(x.shape, edges.shape) for x in (mean, scale)] + [
-        (support.shape, edges.shape + dual.shape)
-    ]
-    numbers = [edges]
+    shapes = [(x.shape, edges.shape) for x in (mean, scale)]  # as found, and as wanted
+    shapes.append((support.shape, edges.shape + dual.shape))
+    edge_lists = [edges]
     if model.training:
         subjects, values, marker_edges, markers, typical = model.training
         shapes += (values.shape, (2, *subjects.shape)), (typical.shape, edges.shape)
         shapes.append((markers.shape, subjects.shape + marker_edges.shape))
-        numbers.append(marker_edges)
+        edge_lists.append(marker_edges)
     are_edges = (
-        x.dtype.kind == "i" and 0 <= x.min() <= x.max() < n * (n - 1) // 2 for x in numbers
+        x.dtype.kind == "i" and 0 <= x.min() <= x.max() < n * (n - 1) // 2 for x in edge_lists
     )
     if any(found != wanted for found, wanted in shapes) or not all(are_edges):
         raise ValueError

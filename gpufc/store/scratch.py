@@ -32,23 +32,21 @@ def _spans(frames: int, series: int, block_bytes: int) -> Iterator[tuple[int, in
 class _InMemory:
     def __init__(self, frames: int, series: int) -> None:
         self.shape = frames, series
-        self.array, self._filled = np.empty(self.shape, np.float32), 0
+        self._values, self._filled = np.empty(self.shape, np.float32), 0
 
     def append(self, block: np.ndarray) -> None:
-        self.array[self._filled : self._filled + len(block)] = block
+        self._values[self._filled : self._filled + len(block)] = block
         self._filled += len(block)
 
     def put(self, top: int, left: int, tile: np.ndarray) -> None:
-        self.array[top : top + len(tile), left : left + tile.shape[1]] = tile
+        self._values[top : top + len(tile), left : left + tile.shape[1]] = tile
 
     def blocks(self, block_bytes: int) -> Iterator[np.ndarray]:
-        return (self.array[start:stop] for start, stop in _spans(*self.shape, block_bytes))
+        return (self._values[start:stop] for start, stop in _spans(*self.shape, block_bytes))
 
 
 class _OnDisk:
     """Plain reads, since pages of a memory map would count against the job's memory."""
-
-    array = None
 
     def __init__(self, frames: int, series: int) -> None:
         self.shape = frames, series

@@ -1,6 +1,8 @@
 """An atlas as the methods see it: named parcels, placed on one scan's geometry."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,6 +15,11 @@ class Parcels:
     labels: tuple[int, ...]
     names: tuple[str, ...]  # unique, on one line, with no tabs
     networks: tuple[str, ...]  # "" where unknown
+
+    @classmethod
+    def from_lists(cls, fields: Mapping[str, Sequence[Any]]) -> "Parcels":
+        """Undo `dataclasses.asdict`, after JSON has made lists of the tuples."""
+        return cls(tuple(fields["labels"]), tuple(fields["names"]), tuple(fields["networks"]))
 
 
 @dataclass(frozen=True, eq=False)

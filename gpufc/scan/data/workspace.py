@@ -19,10 +19,6 @@ class Frames(Protocol):
 
     shape: tuple[int, int]
 
-    @property
-    def array(self) -> np.ndarray | None:
-        """All of them, where they are in memory."""
-
     def append(self, block: np.ndarray) -> None: ...
 
     def put(self, top: int, left: int, tile: np.ndarray) -> None: ...

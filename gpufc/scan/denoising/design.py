@@ -26,9 +26,7 @@ class DenoisingDesign:
     dof: int  # kept frames, less the design's rank and the Fourier terms outside the band
     notes: tuple[str, ...]
     keep: np.ndarray  # of the frames that it spans
-    filtered: np.ndarray | None = (
-        None  # the columns behind the denoiser's last basis, in all frames
-    )
+    filtered: np.ndarray | None  # the columns behind the denoiser's last basis, in all frames
 
     @cached_property
     def gap_weights(self) -> np.ndarray:

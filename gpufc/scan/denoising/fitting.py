@@ -40,15 +40,10 @@ class FittedStrategy:
 
     def unfiltered(self) -> "FittedStrategy":
         """Return the same fit without its band-pass."""
-        strategy, window = (
-            replace(self.strategy, high_pass=None, low_pass=None),
-            self.selection.window,
-        )
-        matrix = np.transpose([*self.columns.values()]).reshape(
-            len(self.selection.keep), len(self.columns)
-        )
-        keep = self.selection.keep[window]
-        design = design_denoiser(strategy, self.tr, matrix[window], keep, window.start)
+        strategy = replace(self.strategy, high_pass=None, low_pass=None)
+        window, keep = self.selection.window, self.selection.keep
+        matrix = np.transpose([*self.columns.values()]).reshape(len(keep), len(self.columns))
+        design = design_denoiser(strategy, self.tr, matrix[window], keep[window], window.start)
         return replace(self, strategy=strategy, design=design)
 
 
@@ -67,6 +62,10 @@ def filtered_bands(strategy: Strategy, tr: float | None) -> dict[str, list[float
 def selection_settings(strategy: Strategy) -> tuple[object, ...]:
     """Return the settings that decide which frames a strategy keeps."""
     return tuple(value for key, value in strategy.settings().items() if key not in _OF_VALUES)
+
+
+def _selects_by_fd(strategy: Strategy) -> bool:
+    return bool(strategy.fd_threshold or strategy.max_mean_fd or strategy.best_seconds)
 
 
 class StrategyFitter:
@@ -95,9 +94,10 @@ class StrategyFitter:
     def selection(self) -> FrameSelection:
         strategy = self.strategy
         fd = self._fd()
-        if strategy.fd_threshold or strategy.max_mean_fd or strategy.best_seconds:
+        if _selects_by_fd(strategy):
             self._check_units()
-        window = choose_window(strategy, self.tr, fd, self._dropped())
+        dropped = self._dropped()
+        window = choose_window(strategy, self.tr, fd, dropped)
         above = above_fd(strategy, fd)
         if "interpolated_frame" in self.confounds.columns:
             above |= self._column("interpolated_frame") > 0
@@ -109,7 +109,7 @@ class StrategyFitter:
                 change = dvars(self.signals, keep)
                 centred = change - np.nanmedian(change[max(window.start, 1) : window.stop])
                 above[1:] |= ~(centred[1:] <= strategy.dvars_threshold)  # NaN is flagged too
-        return replace(select_frames(strategy, self.tr, fd, window, above), dropped=self._dropped())
+        return replace(select_frames(strategy, self.tr, fd, window, above), dropped=dropped)
 
     def fit(self) -> FittedStrategy:
         selection = self.selection
@@ -141,8 +141,9 @@ class StrategyFitter:
         # The property is cached only where the run has motion parameters, and raises elsewhere.
         motion = vars(self).get("_motion", matrix[:, :0])
         columns = dict(zip(names, matrix.T, strict=True))
-        fit = self.strategy, selection, design, used, scale, tuple(notes), motion, columns
-        return FittedStrategy(*fit, self.tr)
+        return FittedStrategy(
+            self.strategy, selection, design, used, scale, tuple(notes), motion, columns, self.tr
+        )
 
     @cached_property
     def _doubt(self) -> str | None:
@@ -214,9 +215,7 @@ class StrategyFitter:
                 self._motion, strategy.head_radius_mm, strategy.detrend_motion
             )
         except InputError:
-            if strategy.fd_threshold or strategy.max_mean_fd or strategy.best_seconds:
-                raise
-            if strategy.motion_filter:
+            if _selects_by_fd(strategy) or strategy.motion_filter:
                 raise
             return np.full(self.signals.frames, np.nan)  # only reported, and so reported as n/a
 

@@ -24,9 +24,8 @@ def with_filled_frames(backend: Backend, raw: Array, clean: Array, fitted: Fitte
     weights = backend.upload((design.gap_weights * fitted.scale).astype(np.float32))
     filled = backend.xp.empty((len(design.keep), clean.shape[1]), np.float32)
     filled[backend.upload(np.flatnonzero(design.keep))] = clean
-    filled[backend.upload(np.flatnonzero(~design.keep))] = weights @ (kept - kept[0]).astype(
-        np.float32
-    )
+    in_gaps = weights @ (kept - kept[0]).astype(np.float32)
+    filled[backend.upload(np.flatnonzero(~design.keep))] = in_gaps
     return filled
 
 

@@ -41,10 +41,8 @@ def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) 
         # Wang et al. (2016) take the cube root of each length; the original, of each path.
         with np.errstate(divide="ignore"):
             lengths = 1 / (cube_roots if efficiency == "wang" else weights)
-        degree, links = (
-            np.diff(graph.indptr),
-            (graph.indptr.astype("u8"), graph.indices.astype("u8")),
-        )
+        degree = np.diff(graph.indptr)
+        links = graph.indptr.astype("u8"), graph.indices.astype("u8")
         pairs = np.maximum(degree * (degree - 1), 1)
         out[:, step, nodes] = (
             weights.sum(axis=1),

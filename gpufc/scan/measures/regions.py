@@ -111,9 +111,9 @@ def voxel_means(
     weights = over_columns(parcellation.weights, voxels.elements)
     averaging, _ = usable_weights(weights, parcellation.sizes, usable, 0)
     means = voxels.backend.download(voxels.sums(fold(averaging, passes)))
-    none = np.empty((voxels.frames, 0), np.float32), np.empty((0, weights.shape[0]))
+    no_doubtful = np.empty((voxels.frames, 0), np.float32), np.empty((0, weights.shape[0]))
     weight = weights @ usable.astype(np.float64)
-    return Means(*level_and_deviations(means, True), weight, voxels.frames, *none)
+    return Means(*level_and_deviations(means, compact=True), weight, voxels.frames, *no_doubtful)
 
 
 def regional_series(voxels: Voxels, requests: Sequence[RegionalRequest]) -> list[RegionalSeries]:
@@ -138,10 +138,8 @@ def _with_shared_mask(
     atlases = list(dict.fromkeys(request.parcellation for request in requests))
     fitted_strategies = list(dict.fromkeys(request.fitted for request in requests))
     usable = voxels.usable(fitted_strategies[0].selection.keep)
-    fwhm_mm, least = (
-        fitted_strategies[0].strategy.fwhm_mm,
-        fitted_strategies[0].strategy.min_coverage,
-    )
+    strategy = fitted_strategies[0].strategy
+    fwhm_mm, least = strategy.fwhm_mm, strategy.min_coverage
     weights_and_coverage = [
         usable_weights(atlas.weights[:, voxels.elements], atlas.sizes, usable, least)
         for atlas in atlases

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from gpufc.scan.denoising.head_motion import spans_a_fold
 from gpufc.store.results.entries import Entry
 
 
@@ -12,8 +13,6 @@ class Correction(NamedTuple):
 
 
 def _folded_motion_filter(entry: Entry) -> bool:
-    from gpufc.scan.denoising.head_motion import spans_a_fold
-
     breaths = entry.info.get("Strategy", {}).get("motion_filter")
     return bool(breaths) and spans_a_fold(tuple(breaths), entry.info["RepetitionTime"])
 

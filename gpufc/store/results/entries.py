@@ -102,6 +102,7 @@ def unpack_matrix(packed: np.ndarray) -> np.ndarray:
 
 
 def pack_elements(elements: np.ndarray, size: int) -> np.ndarray:
+    """Flag some of a geometry's elements, sixteen to a value, which float32 holds exactly."""
     flags = np.zeros(-(-size // 16) * 16, bool)
     flags[elements] = True
     return np.packbits(flags).view(">u2")

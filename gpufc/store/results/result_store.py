@@ -42,7 +42,7 @@ from gpufc.scan.data.parcellation import Parcels
 from gpufc.store.atomic import size_of
 from gpufc.store.derivatives import file_name, result_stem
 from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord, digest
-from gpufc.store.zarr.location import Location
+from gpufc.store.zarr.location import METADATA, Location
 from gpufc.store.zarr.shards import StoredArray, plain_shard_bytes
 from gpufc.store.zarr.stored_geometry import unpack_geometry
 
@@ -185,8 +185,7 @@ class ResultStore:
         return [origin.path]
 
     def parcels(self, name: str) -> Parcels:
-        stored = _attributes(self.path / "parcels" / name)
-        return Parcels(*(tuple(stored[key]) for key in ("labels", "names", "networks")))
+        return Parcels.from_lists(_attributes(self.path / "parcels" / name))
 
 
 def _pack_entries(name: str, folder: str, pack: str) -> list[Entry]:
@@ -234,10 +233,8 @@ def _attributes(path: str | Path) -> dict[str, Any]:
 
 
 def children(folder: str | Path) -> list[str]:
-    try:
-        return sorted(name for name in os.listdir(folder) if name[0] != "." and name != "zarr.json")
-    except FileNotFoundError:
-        return []
+    """Return the sorted names of a group's finished members."""
+    return [name for name in Location(str(folder)).children() if name != METADATA]
 
 
 def _damaged(path: str | Path, cause: str) -> InputError:

@@ -64,11 +64,11 @@ def _given_up(pairs: list[tuple[Entry, RunRecord]]) -> dict[str, str]:
 def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
     """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
     for name in store.names():
-        by_atlas: dict[tuple[str, str, str], list[tuple[Entry, RunRecord]]] = defaultdict(list)
+        by_row: dict[tuple[str, str, str], list[tuple[Entry, RunRecord]]] = defaultdict(list)
         for key, entry in store.entries(name).items():
             for row in records_of(entry):
-                by_atlas[row.run, key.command, key.variant].append((entry, row))
-        for (run, command, variant), pairs in sorted(by_atlas.items()):
+                by_row[row.run, key.command, key.variant].append((entry, row))
+        for (run, command, variant), pairs in sorted(by_row.items()):
             given_up = _given_up(pairs)
             rows = {e.key.atlas: row for e, row in pairs if e.key.atlas not in given_up}
             shown = worst(rows.values())

@@ -143,7 +143,7 @@ def _unpacked(stored: dict[str, Any], vector: np.ndarray) -> RunMeans:
 
     def atlas(described: dict[str, Any]) -> AtlasMeans:
         placed = described["parcellation"]
-        parcels = Parcels(**{name: tuple(values) for name, values in placed["parcels"].items()})
+        parcels = Parcels.from_lists(placed["parcels"])
         sizes, places = array(placed["sizes"]), array(placed["centroids_mm"])
         weights = csr_array((len(sizes), 0))
         return AtlasMeans(

@@ -57,7 +57,7 @@ def pack_atlas(scan: Scan, name: str | None) -> tuple[dict[str, np.ndarray], dic
 
 
 def unpack_atlas(described: dict[str, Any], read: _Read, elements: int) -> Parcellation:
-    parcels = Parcels(*(tuple(described[key]) for key in ("labels", "names", "networks")))
+    parcels = Parcels.from_lists(described)
     entries, facts = read("atlas"), read("parcels")
     weights = csr_array((entries[:, 2], entries[:, :2].T.astype(int)), (len(facts), elements))
     return Parcellation(parcels, weights, facts[:, 0], facts[:, 1:])

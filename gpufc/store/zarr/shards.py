@@ -55,6 +55,7 @@ def plain_shard_bytes(metadata: dict[str, Any]) -> int:
     """Return the size of the shard of an array that is not compressed."""
     chunk = metadata["codecs"][0]["configuration"]["chunk_shape"]
     chunks = -(-metadata["shape"][0] // chunk[0])
+    # A chunk has a checksum of 4 bytes and 16 bytes in the index, which has a checksum too.
     return chunks * (math.prod(chunk) * np.dtype(metadata["data_type"]).itemsize + 4 + 16) + 4
 
 
