@@ -25,7 +25,7 @@ def with_extra_confounds(runs: Sequence[Run], path: str) -> list[Run]:
     if not os.path.isdir(path):
         if len({_acquisition(dict(run.entities)) for run in runs}) > 1:
             raise InputError(f"{path} is one table, and there are several runs. Give its folder.")
-        return [replace(run, extra_confounds=path) for run in runs]
+        return [_with_table(run, path) for run in runs]
     tables: dict[object, list[str]] = {}
     for subject in {run.entity("sub") for run in runs}:
         for table in sorted(Path(path).glob(f"sub-{subject}/**/sub-*_timeseries.tsv")):
@@ -35,11 +35,17 @@ def with_extra_confounds(runs: Sequence[Run], path: str) -> list[Run]:
         found = tables.get(_acquisition(dict(run.entities)), [])
         found = [table for table in found if "_desc-aroma_" in table] or found
         if len(found) == 1:
-            joined.append(replace(run, extra_confounds=found[0]))
+            joined.append(_with_table(run, found[0]))
         else:
             what = f"several tables ({join_some(found, 2)})" if found else "no table"
             fault = f"{path} has {what} for {run.name}. Give each run one *_timeseries.tsv there."
-            joined.append(replace(run, fault=run.fault or fault))
+            joined.append(_with_table(run, run.extra_confounds, fault))
     if not any(run.extra_confounds for run in joined):
-        raise InputError(str(joined[0].fault))
+        raise InputError(str((joined[0].per_atlas or joined)[0].fault))
     return joined
+
+
+def _with_table(run: Run, table: str | None, fault: str | None = None) -> Run:
+    """Of a run with several atlases, it is the version for each that is opened."""
+    versions = tuple(_with_table(version, table, fault) for version in run.per_atlas)
+    return replace(run, extra_confounds=table, fault=run.fault or fault, per_atlas=versions)
