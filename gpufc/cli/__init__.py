@@ -9,7 +9,7 @@ import sys
 import typer
 
 from gpufc.cli import printing
-from gpufc.cli.parsing import CommandGroup
+from gpufc.cli.parsing import NO_METAVAR, CommandGroup
 from gpufc.errors import GpufcError, StorageError
 from gpufc.version import __version__
 
@@ -38,7 +38,7 @@ def _options(
         "--version",
         callback=_show_version,
         is_eager=True,
-        metavar=" ",
+        metavar=NO_METAVAR,
         help="Print the version.",
     ),
 ) -> None:

@@ -17,6 +17,7 @@ from gpufc.errors import check_choice
 if TYPE_CHECKING:
     from gpufc.commands.common.parameters import Parameter
 
+NO_METAVAR = " "  # without one, a flag shows its type
 _ANALYSIS_LEVEL = inspect.Parameter(
     "analysis_level",
     inspect.Parameter.KEYWORD_ONLY,
@@ -39,12 +40,9 @@ class _LazyCommands(Mapping[str, Any]):
         return len(COMMANDS)
 
 
-_NO_METAVAR = " "  # without one, a flag shows its type
-
-
 def _as_flag(option: Any) -> Any:
     if option is not None:
-        option.metavar = _NO_METAVAR
+        option.metavar = NO_METAVAR
     return option
 
 
@@ -126,20 +124,20 @@ def _for_typer(parameter: Parameter) -> inspect.Parameter:
         info = typer.Option(
             *(option.flags or [f"--{flag}"]),
             help=text,
-            metavar=option.metavar or _NO_METAVAR,
+            metavar=option.metavar or NO_METAVAR,
             rich_help_panel=option.panel,
             show_default=False,
         )
     else:
         info = typer.Argument(metavar=option.metavar, help=text, show_default=False)
-    untyped: object
+    if_not_typed: object
     if parameter.required:
-        untyped, annotation = inspect.Parameter.empty, kind
+        if_not_typed, annotation = inspect.Parameter.empty, kind
     else:
-        untyped, annotation = (False, bool) if kind is bool else (None, kind | None)
+        if_not_typed, annotation = (False, bool) if kind is bool else (None, kind | None)
     return inspect.Parameter(
         parameter.name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=untyped,
+        default=if_not_typed,
         annotation=Annotated[annotation, info],
     )

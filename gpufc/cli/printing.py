@@ -45,10 +45,17 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     for row in rows:
         grid.add_row(*(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row))
     console = Console(markup=False, emoji=False, highlight=False)
-    console.print(grid) if console.is_terminal else Console(markup=False, width=160).print(grid)
+    if not console.is_terminal:
+        console = Console(markup=False, width=160)
+    console.print(grid)
 
 
-def _some(lines: list[str], colour: str | None) -> None:
+def _first_rows(rows: pd.DataFrame, count: int) -> None:
+    cells = rows.astype(object)
+    table(list(cells), cells.where(cells.notna(), "n/a").head(count).to_numpy())
+
+
+def _first_remarks(lines: list[str], colour: str | None) -> None:
     for line in lines[:_SHOWN]:
         typer.secho(line, fg=colour, err=True)
     if len(lines) > _SHOWN:
@@ -76,7 +83,7 @@ def conclude(summary: Summary, dry_run: bool = False) -> None:
     if dry_run:
         _list_plan(summary)
         return
-    _some(
+    _first_remarks(
         [f"Warning ({n} run{'s' * (n > 1)}): {note}" for note, n in summary.notes.most_common()],
         None,
     )
@@ -84,7 +91,7 @@ def conclude(summary: Summary, dry_run: bool = False) -> None:
         problems = [
             f"{s.capitalize()}: {run}: {why}" for s, run, why in summary.problems if s == status
         ]
-        _some(problems, colour)
+        _first_remarks(problems, colour)
     before = f" ({summary.skipped} done before, and skipped)" if summary.skipped else ""
     print(f"{summary.ok} ok, {summary.excluded} excluded, {summary.failed} failed{before}.")
     print(f"Results are in {summary.out}")
@@ -105,15 +112,14 @@ def _list_plan(summary: Summary) -> None:
     )
 
 
-def frame(rows: pd.DataFrame, out: Path, columns: Sequence[str] = ()) -> None:
+def frame(rows: pd.DataFrame, out: Path, columns: Sequence[str]) -> None:
     """Print some columns of a table of results, and say where the rest is."""
-    shown = rows[list(columns or rows)].astype(object)
-    table(list(shown), shown.where(shown.notna(), "n/a").head(40).to_numpy())
+    _first_rows(rows[list(columns or rows)], 40)
     print(f"Tables are in {out / 'group'}, and figures in {out / 'report.html'}")
 
 
 def comparison(rows: pd.DataFrame, out: Path) -> None:
-    _some(list(dict.fromkeys(filter(None, rows["notes"]))), "yellow")
+    _first_remarks(list(dict.fromkeys(filter(None, rows["notes"]))), "yellow")
     frame(rows, out, list(rows)[:9])
 
 
@@ -121,11 +127,10 @@ def _sweep(rows: pd.DataFrame, out: Path) -> None:
     if "rank" not in rows:
         print("Nothing was written.")
         return
-    _some(list(dict.fromkeys(filter(None, rows["notes"][:3]))), "yellow")
+    _first_remarks(list(dict.fromkeys(filter(None, rows["notes"][:3]))), "yellow")
     columns = list(rows)
     scores = ["qcfc_median", "qcfc_chance", "modularity", "idiff", "people"]
-    shown = rows[[*columns[: columns.index(scores[0])], *scores]].astype(object)
-    table(list(shown), shown.where(shown.notna(), "n/a").head(_SHOWN).to_numpy())
+    _first_rows(rows[[*columns[: columns.index(scores[0])], *scores]], _SHOWN)
     marked = int((rows["marked"] != "").sum())
     print(f"The first of {len(rows)} pipelines; {marked} are marked. See {out / 'sweep.html'}")
     print(f"To use the first: gpufc run ... --denoise {out}/group/sweep/{rows.variant[0]}.toml")

@@ -31,7 +31,7 @@ from gpufc.scan.data.parcellation import Parcellation, Parcels
 # a whole atlas, and the other for a subcortical atlas on a whole brain.
 MIN_SHARE_OF_ATLAS, MIN_SHARE_OF_RUN = 0.5, 0.4
 GOOD_SHARE_OF_ATLAS = 0.75
-_CACHED_GEOMETRIES = 4  # geometries remembered by each atlas
+_CACHED_GEOMETRIES = 4  # by each atlas
 _REGISTER = (
     "Registration comes first: use the run in the atlas's space (--space; fMRIPrep's "
     "--output-spaces), or move the atlas into the run's with `antsApplyTransforms -n GenericLabel`"

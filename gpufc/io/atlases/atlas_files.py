@@ -129,7 +129,7 @@ def _load(
     return Atlas(
         name=name,
         path=path,
-        template=template_of(os.path.basename(path)),
+        template=template_of(path),
         digest=digest.hexdigest()[:16],
         parcels=parcels,
         notes=(*image.notes, *notes),

@@ -128,9 +128,8 @@ def read_label_names(
                 f"{path} has {len(names)} names, and {files[1]} has {len(numbers)} numbers. "
                 "Give both a line per parcel."
             )
-    elif len(lines) % 2 == 0 and all(
-        map(_KEY_AND_COLOUR.fullmatch, lines[1::2])
-    ):  # Workbench's list
+    elif len(lines) % 2 == 0 and all(map(_KEY_AND_COLOUR.fullmatch, lines[1::2])):
+        # Workbench's list: each name is followed by a line of its key and colour.
         numbers = [line.split()[0] for line in lines[1::2]]
         names = [ParcelName(line) for line in lines[::2]]
     elif any(_is_header(line) for line in lines[:3]):

@@ -19,10 +19,8 @@ _HEMIS = {"l": "L", "lh": "L", "left": "L", "r": "R", "rh": "R", "right": "R"}
 
 
 def read_template(path: str | os.PathLike[str] | None) -> PintTemplate:
-    table = read_table(
-        path or _PUBLISHED,
-        expect=[name_column for names in _COLUMNS.values() for name_column in names],
-    )
+    spellings = [name for names in _COLUMNS.values() for name in names]
+    table = read_table(path or _PUBLISHED, expect=spellings)
     columns = [table.find(*names) for names in _COLUMNS.values()]
     if None in columns or not len(table):
         raise InputError(

@@ -13,7 +13,7 @@ from gpufc.io.images.stream import Stream, open_stream
 BLOCK_BYTES = 2**22  # of a block that is yielded
 SLAB_BYTES = 2**20  # read at once, so that it is still in the cache when it is gathered
 PASS_BYTES = 2**28  # of a CIFTI file's frames that are transposed in one pass over it
-_KERNEL_FROM = 2**17  # values; for fewer, a kernel is not worth loading
+_KERNEL_MIN_VALUES = 2**17  # for fewer, a kernel is not worth loading
 _TILE = 256  # rows transposed at once: one cache line of each fits the first-level cache
 _SEEK_BYTES = 2**15  # skipping less than this costs more than reading it
 
@@ -70,7 +70,7 @@ def _rows_within(budget_bytes: int, row_bytes: int, max_rows: int) -> int:
 
 
 def _gather(frames: np.ndarray, elements: np.ndarray, out: np.ndarray) -> None:
-    if frames.size < _KERNEL_FROM or not frames.flags.aligned:
+    if frames.size < _KERNEL_MIN_VALUES or not frames.flags.aligned:
         # In its default mode, take writes to a temporary array and then copies.
         np.take(frames, elements, axis=1, out=out, mode="clip")
     else:

@@ -43,7 +43,7 @@ class Image:
     tr_has_unit: bool  # without a unit, `tr` is the header's number as it stands
     label_tables: tuple[dict[int, str], ...] = field(default=(), repr=False)  # one per map
     notes: tuple[str, ...] = ()
-    held: np.ndarray | None = field(default=None, repr=False)  # of a format that is read whole
+    held: np.ndarray | None = field(default=None, repr=False)  # the values, if read whole
     data_file: str | None = None  # where the values lie apart from the header
 
 
@@ -107,14 +107,21 @@ def open_nifti(path: str) -> Image:
         return Image(path, geometry, frames, kind, *storage, step, True, tables)
     if isinstance(header, Nifti1Header):
         storage = dtype, *_scaling(path, header), offset
-        grid, on_grid = nifti_grid(path, header, (x, y, z))
+        grid, grid_notes = nifti_grid(path, header, (x, y, z))
     else:
         assert isinstance(header, Spm2AnalyzeHeader)
         storage = dtype, *analyze_scaling(header), offset
         affine, note = analyze_affine(path, header, next(iter(matrix_files), None))
-        grid, on_grid = checked_grid(path, (x, y, z), affine), [note]
+        grid, grid_notes = checked_grid(path, (x, y, z), affine), [note]
     return Image(
-        path, grid, frames, "volume", *storage, *tr, notes=(*on_grid, *notes), data_file=data_file
+        path,
+        grid,
+        frames,
+        "volume",
+        *storage,
+        *tr,
+        notes=(*grid_notes, *notes),
+        data_file=data_file,
     )
 
 

@@ -12,6 +12,7 @@ from gpufc.io.images.named_spaces import check_hinted_space
 from gpufc.io.names import same_template, split_labels, template_of
 from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid, form_of
 
+FORM_WORDS = {"volume": "a volume", "surface": "CIFTI or GIFTI", "regions": "a regional series"}
 _ALMOST_EMPTY = 0.02  # of a run's elements; a brain fills about a fifth of its grid
 log = logging.getLogger("gpufc")
 
@@ -35,7 +36,7 @@ def read_mask(
             f"and the run has {describe(geometry)}. Give the run's own mask, or resample this "
             "one, for example with `antsApplyTransforms -n NearestNeighbor`."
         )
-    doubts = [*image.notes, *_if_inverted(path, values > 0, source)]
+    doubts = [*image.notes, *_doubt_if_inverted(path, values > 0, source)]
     if not isinstance(source, Grid):  # a volume is vouched for by its grid
         doubts += check_hinted_space(path, source, scan, geometry, None)
     elements = _covered(values > 0, source, geometry, (path, scan), "above 0")
@@ -70,7 +71,7 @@ def read_region(
         if graded and top <= 255:
             full_scale = 100 if top <= 100 else 255
         inside, rule = values > full_scale / 2, "above 0.5"
-        doubts = _if_inverted(path, inside, image.geometry)
+        doubts = _doubt_if_inverted(path, inside, image.geometry)
     else:
         image = open_image(path)
         maps, doubts = read_labels(image)
@@ -87,7 +88,7 @@ def _tell(doubts: list[str], notes: list[str] | None) -> None:
         (log.warning if notes is None else notes.append)(doubt)
 
 
-def _if_inverted(path: str, inside: np.ndarray, geometry: Geometry) -> list[str]:
+def _doubt_if_inverted(path: str, inside: np.ndarray, geometry: Geometry) -> list[str]:
     """The corners of a grid are air, and its middle is brain."""
     if not isinstance(geometry, Grid):
         return []
@@ -131,6 +132,3 @@ def _covered(
             "Check the step that made it, or give another."
         )
     return np.flatnonzero(inside).astype(np.int64, copy=False)
-
-
-FORM_WORDS = {"volume": "a volume", "surface": "CIFTI or GIFTI", "regions": "a regional series"}

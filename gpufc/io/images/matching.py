@@ -7,8 +7,8 @@ import numpy as np
 from gpufc.errors import InputError
 from gpufc.scan.data.geometry import Geometry, Grayordinates, Grid
 
-_TIE_VOXELS = 1e-4  # voxels; more than the rounding of an affine that was stored as float32
-_SAME_GRID_VOXELS = 0.02  # voxels; how far the corners of two grids may lie apart
+_TIE_VOXELS = 1e-4  # more than the rounding of an affine that was stored as float32
+_SAME_GRID_VOXELS = 0.02  # how far the corners of two grids may lie apart
 
 
 def describe(grid: Grid) -> str:
@@ -73,14 +73,11 @@ def same_grayordinates(
 
     Structures with no `used` source element are left out, so their meshes need not agree.
     """
-    sources, start = {}, 0
-    for source_structure in source.structures:
-        if used[start : start + len(source_structure.members)].any():
-            sources[source_structure.name, source_structure.mesh_size is None] = (
-                source_structure,
-                start,
-            )
-        start += len(source_structure.members)
+    sources = {
+        (structure.name, structure.mesh_size is None): (structure, span.start)
+        for structure, span in source.spans()
+        if used[span].any()
+    }
     pieces = []
     for structure in target.structures:
         members = structure.members

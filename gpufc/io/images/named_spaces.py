@@ -52,8 +52,9 @@ def hinted_space(path: str, *, surface: bool) -> str | None:
         return None if surface and len(found) > 1 else found[0]
     for depth, folder in enumerate(reversed(PurePath(path).parent.parts)):
         if folder.startswith(("tpl-", "space-")):
-            named = _spaces_in(folder, surface)
-            return named[0] if named else None if surface else template_of(folder)
+            if named := _spaces_in(folder, surface):
+                return named[0]
+            return None if surface else template_of(folder)
         if depth < 2 and _TEMPLATE_FOLDER.fullmatch(folder):
             return next(iter(_spaces_in(folder, surface)), None)
     return None

@@ -17,11 +17,11 @@ def starts_with_labels(values: np.ndarray) -> bool | None:
     ascending = n > 2 and bool((np.diff(first) > 0).all())
     counted = n > 1 and np.ptp(first) == n - 1
     numbered = counted and first.min() <= 1
-    varies = np.isfinite(frames).any(axis=0)
-    finite = np.ma.masked_invalid(frames[:, varies])
-    if not varies.any():
+    has_values = np.isfinite(frames).any(axis=0)
+    finite = np.ma.masked_invalid(frames[:, has_values])
+    if not has_values.any():
         return ascending
-    row, mean, sd = first[varies], finite.mean(axis=0).data, finite.std(axis=0).data
+    row, mean, sd = first[has_values], finite.mean(axis=0).data, finite.std(axis=0).data
     fractions = bool((finite != np.rint(finite)).mean() > 0.25)
     raw = bool(np.mean(mean > _RAW_MEAN_SD * sd) > 0.5)
     typical = np.mean(np.abs(row - mean) <= _TYPICAL_SD * sd) >= 0.9

@@ -105,7 +105,7 @@ def _with_given(run: Run, given: dict[str, Any], motion_format: str | None) -> R
         run,
         motion_format=run.motion_format or motion_format,
         notes=tuple(note for note in run.notes if note != NO_MASK or "mask" not in given),
-        per_atlas=tuple(_with_given(one, given, motion_format) for one in run.per_atlas),
+        per_atlas=tuple(_with_given(version, given, motion_format) for version in run.per_atlas),
         **given,
     )
 

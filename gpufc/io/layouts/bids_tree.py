@@ -27,9 +27,9 @@ def pipeline_root(folder: Folder, pipeline: re.Pattern[str]) -> Folder:
         for parent in parents
         for name in sorted(filter(pipeline.fullmatch, parent.names))
     ]
-    nested = [one for one in nested if one.names]
+    nested = [root for root in nested if root.names]
     if len(nested) > 1:
-        paths = join_some(one.path for one in nested)
+        paths = join_some(root.path for root in nested)
         raise InputError(f"{folder.path} holds several sets of results: {paths}. Give one of them.")
     return pipeline_root(nested[0], pipeline) if nested else folder
 
@@ -40,7 +40,7 @@ def asked_subjects(root: Folder, participants: Sequence[str]) -> list[str]:
     if not (names and participants):
         return names
     labels = {safe_label(name[4:]): name for name in names}
-    asked = {match_label(one, labels, "sub", "participant", root.path) for one in participants}
+    asked = {match_label(text, labels, "sub", "participant", root.path) for text in participants}
     return [labels[label] for label in sorted(asked)]
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from gpufc.errors import InputError
 from gpufc.io.layouts.bids_tree import pipeline_root, tree_runs
 from gpufc.io.layouts.choosing.run_filters import select
-from gpufc.io.layouts.folders import Folder, loose, without
+from gpufc.io.layouts.folders import Folder, run_key, without
 from gpufc.io.layouts.single_scan import run_in
 from gpufc.io.names import entities_of, hemispheres
 from gpufc.io.runs import SPATIAL_ENTITIES, Run
@@ -56,7 +56,7 @@ def _without_single_echoes(runs: list[Run]) -> list[Run]:
         return runs
     groups = defaultdict(list)
     for run in runs:
-        groups[loose(without(dict(run.entities), *SPATIAL_ENTITIES))].append(run)
+        groups[run_key(without(dict(run.entities), *SPATIAL_ENTITIES))].append(run)
     kept = []
     for group in groups.values():
         combined = [run for run in group if not run.entity("echo")]

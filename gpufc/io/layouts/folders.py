@@ -28,7 +28,7 @@ def plain(entities: Entities) -> dict[str, str]:
     return {key: unpadded(value) if key in _NUMBERED else value for key, value in entities.items()}
 
 
-def loose(entities: Entities) -> frozenset[tuple[str, str]]:
+def run_key(entities: Entities) -> frozenset[tuple[str, str]]:
     """Return what all files of a run share. Versions differ in which carry echo and part-mag."""
     pairs = plain(entities).items()
     return frozenset(
@@ -115,7 +115,7 @@ class Folder:
         return tuple(dict.fromkeys(found))
 
     def _companion(self, index: _Index, wanted: Entities, scan: Entities) -> str | None:
-        candidates = index.get(loose(wanted), [])
+        candidates = index.get(run_key(wanted), [])
         if exact := [path for entities, path in candidates if entities == wanted]:
             return exact[0]
         for entities, path in candidates:
@@ -127,7 +127,7 @@ class Folder:
 
     def _has_rival_run(self, scan: Entities) -> bool:
         """Tell whether run-1 and run-01 are two scans here, which must not share files."""
-        others = self._scans.get(loose(scan), ()) if "run" in scan else ()
+        others = self._scans.get(run_key(scan), ()) if "run" in scan else ()
         return any(entities["run"] != scan["run"] for entities, _ in others)
 
     @cached_property
@@ -149,7 +149,7 @@ class Folder:
             for name in (name for name in names if name.endswith(ending)):
                 entities = entities_of(name.removesuffix(ending))
                 if entities.pop("desc", "preproc") == "preproc":
-                    index[loose(entities)].append((entities, os.path.join(self.path, name)))
+                    index[run_key(entities)].append((entities, os.path.join(self.path, name)))
         return index
 
     @cached_property

@@ -9,7 +9,7 @@ from gpufc.io.layouts.bids_tree import pipeline_root, tree_runs
 from gpufc.io.layouts.choosing.run_filters import select
 from gpufc.io.layouts.denoised_series import series_name, series_run, with_timing
 from gpufc.io.layouts.folders import Folder
-from gpufc.io.layouts.own_atlases import gathered
+from gpufc.io.layouts.own_atlases import group_atlas_versions
 from gpufc.io.layouts.single_scan import single_run
 from gpufc.io.names import entities_of
 from gpufc.io.runs import Run
@@ -44,7 +44,7 @@ def giga_scan(path: str) -> Run | None:
 
 def _runs_in(folder: Folder) -> list[Run]:
     matches = filter(None, map(_SERIES.fullmatch, sorted(folder.names)))
-    return gathered(_run(folder, match) for match in matches)
+    return group_atlas_versions(_run(folder, match) for match in matches)
 
 
 def _run(folder: Folder, match: re.Match[str]) -> Run:

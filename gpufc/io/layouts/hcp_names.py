@@ -76,7 +76,7 @@ def _covers(whole: str, part: str) -> bool:
         return False
     # Further words of a single run, such as those of its protocol, name no other task.
     wanted = _tasks(part) if _is_joined(part) else _tasks(part)[:1]
-    return all(any(_includes(task, one) for task in _tasks(whole)) for one in wanted)
+    return all(any(_includes(task, other) for task in _tasks(whole)) for other in wanted)
 
 
 def _includes(task: str, other: str) -> bool:

@@ -1,7 +1,6 @@
 """The runs that a manifest lists."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 from gpufc.errors import InputError
@@ -31,8 +30,15 @@ def manifest_runs(path: str) -> list[Run]:
             sidecars = ()  # The scan cannot be read either, so its run fails alone.
         entities = _merged(run_entities(stated), row.entities)
         files: dict[str, Any] = row.files
-        run = Run(entities, bold, form_of(name), sidecars, row.tr, **files)
-        run = replace(run, motion_format=row.motion_format)
+        run = Run(
+            entities,
+            bold,
+            form_of(name),
+            sidecars,
+            row.tr,
+            motion_format=row.motion_format,
+            **files,
+        )
         if listed.setdefault(run, row.bold) != row.bold:
             continue  # a pair of files, listed by both its halves
         first = lines.setdefault(run.name, row.line)

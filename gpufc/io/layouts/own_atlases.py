@@ -10,7 +10,7 @@ from gpufc.io.names import entities_of, is_native
 from gpufc.io.runs import Run
 
 
-def gathered(versions: Iterable[Run]) -> list[Run]:
+def group_atlas_versions(versions: Iterable[Run]) -> list[Run]:
     """Return one run for those that differ only in their atlas.
 
     Whatever opens it as it is would lose all atlases but one, so then it fails.
@@ -38,9 +38,9 @@ def one_version(run: Run, what: str) -> Run:
         return run
     if run.form != "regions":
         return run.per_atlas[0]  # the same scan, whose own atlas is not used
-    fitting = [one for one in run.per_atlas if _atlas_of(one.bold) == _atlas_of(what)]
+    fitting = [version for version in run.per_atlas if _atlas_of(version.bold) == _atlas_of(what)]
     if len(fitting) != 1:
-        names = join_some(str(one.atlas_name) for one in run.per_atlas)
+        names = join_some(str(version.atlas_name) for version in run.per_atlas)
         raise InputError(
             f"{run.bold} is one of several regional series of a run ({names}), and nothing tells "
             f"which goes with {what}. Use `gpufc run` or `gpufc lag` without --atlas to take them "

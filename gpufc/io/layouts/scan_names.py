@@ -10,7 +10,7 @@ _SUBJECT = re.compile(r"^(?i:sub)[-_]|sub-(?=[A-Za-z]*\d)")
 _NUMBERED = re.compile(r"(?i)(run|ses|session)(\d+)")
 _DESCRIPTIVE = re.compile(r"(?i)[a-z]{2,}|(run|ses|session|rest|task|scan|visit)\d+")
 _KEYS = {key: key for key in ENTITIES[1:]} | {"session": "ses"}
-_OF_THE_FILE = ("desc", "hemi", "atlas", "seg", "stat")
+FILE_ENTITIES = ("desc", "hemi", "atlas", "seg", "stat")  # which describe a file, not its run
 _SUFFIXES = ("bold", "timeseries")
 _FSL_ENDING = re.compile(r"\.(feat|ica)$")
 _DEPTH = 4  # sub-01/ses-1/func/rest.feat
@@ -123,7 +123,7 @@ def _described(words: list[str]) -> dict[str, str]:
         if value and (entity := _KEYS.get(key.lower())):
             if entities.setdefault(entity, safe_label(value)) != safe_label(value):
                 others.append(word)
-        elif word.lower() not in _SUFFIXES and not (value and key in _OF_THE_FILE):
+        elif word.lower() not in _SUFFIXES and not (value and key in FILE_ENTITIES):
             others.append(word)
     if others and others[-1].isdecimal() and "run" not in entities:
         entities["run"] = safe_label(others.pop())

@@ -9,18 +9,26 @@ from gpufc.io.images import open_image
 from gpufc.io.layouts.anat_files import with_anatomy
 from gpufc.io.layouts.folders import NO_MASK, Entities, Folder, in_order, without
 from gpufc.io.layouts.scan_names import (
+    FILE_ENTITIES,
     has_digit,
     has_dotted_subject,
     loose_entities,
     own_words,
     stated_entities,
 )
-from gpufc.io.names import SERIES_TABLES, hemispheres, safe_label, split_extension, unpadded
+from gpufc.io.names import (
+    IMAGE_PAIRS,
+    SERIES_TABLES,
+    hemispheres,
+    image_files,
+    safe_label,
+    split_extension,
+    unpadded,
+)
 from gpufc.io.runs import SPATIAL_ENTITIES, Run
 from gpufc.io.tables.manifests import is_manifest
 
-_IMAGES = (".nii", ".nii.gz", ".gii", ".hdr", ".img", ".hdr.gz", ".img.gz")
-_HEADER = re.compile(r"\.(hdr)(\.gz)?$", re.IGNORECASE)
+_IMAGES = (".nii", ".nii.gz", ".gii", *IMAGE_PAIRS)
 _SESSION = re.compile(r"ses-[^.]+")
 # Files that have many rows or volumes, and yet are no scans.
 _COMPANION = re.compile(
@@ -44,17 +52,15 @@ def form_of(path: str) -> str:
 
 def main_file(path: str) -> str:
     """Return the file that stands for a scan: of GIFTI the left, of .hdr and .img the values."""
-    if match := _HEADER.search(path):
-        stem, ending = path[: match.start()], ".IMG" if match[1].isupper() else ".img"
-        packed = match[2] or ""
-        candidates = (stem + ending + extra for extra in (packed, "", ".gz"))
-        return next(filter(os.path.lexists, candidates), path)
+    if path.lower().endswith((".hdr", ".hdr.gz")):
+        data_file = image_files(path)[1]
+        return data_file if os.path.lexists(data_file) else path
     return hemispheres(path)[0]
 
 
 def run_entities(entities: Entities) -> dict[str, str]:
     """Leave out what describes the file rather than the run."""
-    return without(entities, "desc", "hemi", "atlas", "seg", "stat")
+    return without(entities, *FILE_ENTITIES)
 
 
 def run_in(folder: Folder, name: str, entities: Entities) -> Run:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from gpufc.errors import InputError
 from gpufc.io.layouts.choosing.run_filters import select, select_folders
 from gpufc.io.layouts.folders import NO_MASK, Folder, in_order
-from gpufc.io.layouts.own_atlases import gathered
+from gpufc.io.layouts.own_atlases import group_atlas_versions
 from gpufc.io.names import safe_label
 from gpufc.io.runs import Run
 
@@ -87,7 +87,7 @@ def _run(visit: str) -> Run:
         for file in sorted(ica.names)
         if (match := _ATLAS.fullmatch(file)) and f"{file}.gz" not in ica.names
     ]
-    return gathered(versions)[0] if versions else run
+    return group_atlas_versions(versions)[0] if versions else run
 
 
 def _shared_labels(ica: Folder, study: str, table: str) -> str | None:

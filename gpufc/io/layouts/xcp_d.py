@@ -11,9 +11,9 @@ from gpufc.io.layouts.bids_tree import pipeline_root, tree_runs
 from gpufc.io.layouts.choosing.run_filters import select, with_parts, without_concatenations
 from gpufc.io.layouts.denoised_series import CUT_FRAMES, series_run, with_timing
 from gpufc.io.layouts.folders import Entities, Folder, without
-from gpufc.io.layouts.own_atlases import gathered
+from gpufc.io.layouts.own_atlases import group_atlas_versions
 from gpufc.io.layouts.single_scan import single_run
-from gpufc.io.names import entities_of, split_extension
+from gpufc.io.names import entities_of
 from gpufc.io.runs import SPATIAL_ENTITIES, Run
 from gpufc.io.tables.delimited import read_table
 
@@ -81,7 +81,7 @@ def _runs_in(folder: Folder) -> list[Run]:
         first = described[key]
         notes = tuple(dict.fromkeys((*run.notes, *first.notes)))
         versions.append(replace(first, bold=run.bold, atlas_name=run.atlas_name, notes=notes))
-    return gathered(versions)
+    return group_atlas_versions(versions)
 
 
 def _scan_sidecars(folder: Folder, entities: Entities) -> Iterator[str]:
@@ -89,7 +89,7 @@ def _scan_sidecars(folder: Folder, entities: Entities) -> Iterator[str]:
     wanted = without(entities, *_OF_THE_SERIES, "res", "den")
     for name in sorted(folder.names):
         if name.endswith(("_bold.json", "_bold.dtseries.json")):
-            stated = entities_of(split_extension(name)[0].removesuffix(".dtseries"))
+            stated = entities_of(name)
             if without(stated, "desc", "res", "den") == wanted:
                 yield os.path.join(folder.path, name)
 

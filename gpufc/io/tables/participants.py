@@ -161,9 +161,8 @@ def _match(
         rivals[_loose(subject)].append(subject)
     cells = table.text(column)
     for row in among:
-        if (
-            cell := cells[row]
-        ) is None or cell == "no_filename":  # as ABIDE marks people without a scan
+        cell = cells[row]
+        if cell is None or cell == "no_filename":  # as ABIDE marks people without a scan
             continue
         label = _label(cell, rivals)
         if exact.setdefault(label, row) != row:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from gpufc.errors import InputError, suggest
-from gpufc.io.names import safe_label
+from gpufc.io.names import safe_label, unpadded
 from gpufc.io.runs import Run
 from gpufc.io.text import read_json
 
@@ -24,10 +24,9 @@ _ENTITIES |= {short: short for short in _ENTITIES.values()}
 _ALWAYS = {"datatype": "func", "suffix": "bold", "desc": "preproc"}
 
 
-def _same(text: object) -> str:
+def _comparable(text: object) -> str:
     """Spell a label so that run 1 is run 01."""
-    label = safe_label(str(text))
-    return str(int(label)) if label.isdecimal() else label
+    return unpadded(safe_label(str(text)))
 
 
 def _matches(run: Run, key: str, wanted: object) -> bool:
@@ -38,7 +37,7 @@ def _matches(run: Run, key: str, wanted: object) -> bool:
     label = run.entity(_ENTITIES[key])
     if wanted is None or label is None:
         return wanted is None and label is None
-    return wanted == "*" or _same(wanted) == _same(label)
+    return wanted == "*" or _comparable(wanted) == _comparable(label)
 
 
 def filtered(runs: Sequence[Run], path: str) -> list[Run]:
