@@ -1,1 +1,1 @@
-"""The methods as functions of arrays: check the input, choose the device, call `scan`."""
+"""The methods as functions of arrays: check the input, choose the device, and call them."""

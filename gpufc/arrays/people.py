@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,9 +12,6 @@ from gpufc.cohort.rows import ArraySource, CohortMatrix, shared_columns
 from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError
 from gpufc.store.scratch import FrameAllocator
-
-if TYPE_CHECKING:
-    pass
 
 
 def as_rows(device: str | None, **arrays: ArrayLike | Array) -> list[CohortMatrix]:

@@ -3,10 +3,9 @@
 import platform
 from dataclasses import dataclass, field
 from importlib import metadata
-from importlib.util import find_spec
 from typing import Annotated
 
-from gpufc.backend import choose_device, get_backend, machine
+from gpufc.backend import choose_device, get_backend, has_cuml, machine
 from gpufc.backend.selftest import Check, self_test
 from gpufc.backend.speedtest import speed_test
 from gpufc.commands.common import options as shared
@@ -53,7 +52,7 @@ def doctor(
         ]
         facts.append((name, ", ".join(builds) or "not installed"))
     checks = {
-        name: self_test(get_backend(name), svr=name == "cpu" or find_spec("cuml") is not None)
+        name: self_test(get_backend(name), svr=name == "cpu" or has_cuml())
         for name in dict.fromkeys(["cpu", chosen])
     }
     sound = [name for name in checks if all(check.passed for check in checks[name])]

@@ -179,14 +179,9 @@ def lag(
         for choice, runs in choose_atlases(
             atlas, atlas_labels, request.runs, request.store, atlas_dataset
         ):
-            plan.append(
-                PlanItem(
-                    variants(
-                        delays, choice.name, choice.origin, ParcelOptions(choice), choice.digest
-                    ),
-                    runs,
-                )
-            )
+            parcels = ParcelOptions(choice)
+            of_atlas = variants(delays, choice.name, choice.origin, parcels, choice.digest)
+            plan.append(PlanItem(of_atlas, runs))
     if with_own:
         own = variants(_LagMap(tables, max_lag), _OWN_REGIONS, None, (), _OWN_REGIONS)
         plan.append(PlanItem(own, map_files.runs_for((), request.runs)))

@@ -26,10 +26,8 @@ class SurfaceView(NamedTuple):
 def paint_surface(mesh: Mesh, facing: int, colours: np.ndarray) -> SurfaceView:
     """Paint a shaded mesh from one side, with red, green and blue for each vertex."""
     corners = mesh.points_mm[mesh.triangles]
-    corners, triangles = (
-        corners[order := np.argsort(facing * corners[:, :, 0].sum(axis=1))],
-        mesh.triangles[order],
-    )
+    far_to_near = np.argsort(facing * corners[:, :, 0].sum(axis=1))
+    corners, triangles = corners[far_to_near], mesh.triangles[far_to_near]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     light = np.abs(normals[:, 0]) / (np.linalg.norm(normals, axis=1) + 1e-12)
     faces = np.ones((len(corners) + 1, 3))  # the last is the background

@@ -42,9 +42,8 @@ def choose_sets(
         chosen = " with that task, session and space" if task or space or session else ""
         what = "connectome" if array == "series" else f"'{array}'"
         raise InputError(
-            "No run in "
-            f"{store.out}{chosen} "
-            f"has a finished {what}. See its runs.tsv, or run the command that computes it."
+            f"No run in {store.out}{chosen} has a finished {what}. See its runs.tsv, or run the "
+            "command that computes it."
         )
     if not atlas:
         sets = [each for each in sets if not load_command(each.command).only_when_named] or sets
@@ -112,7 +111,7 @@ def _people_in_all(sets: Sequence[ResultSet]) -> list[str]:
 
 
 class Cohort(NamedTuple):
-    """The people whom all sets keep and who have all the columns that were asked for."""
+    """The people who have all the columns that were asked for, and those columns."""
 
     subjects: list[str]
     columns: dict[str, np.ndarray]
@@ -147,8 +146,14 @@ def gather_cohort(
     names: Sequence[str],
     optional: Collection[str] = (),
 ) -> Cohort:
+    """Read some columns for the people whom all sets keep, as `read_cohort` does."""
+    return read_cohort(participants, _people_in_all(sets), names, optional)
+
+
+def read_cohort(
+    participants: object, subjects: list[str], names: Sequence[str], optional: Collection[str] = ()
+) -> Cohort:
     """Read some columns. Those in `optional` are left to the caller if the table lacks them."""
-    subjects = _people_in_all(sets)
     if participants is None:
         if needed := [name for name in names if name not in optional]:
             raise InputError(

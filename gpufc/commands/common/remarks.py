@@ -44,9 +44,9 @@ def who_lacks(
     np.maximum.at(most, ends.ravel(), np.tile(gaps.n, len(ends)))
     lacking = [k for k in np.argsort(most, kind="stable") if 0 <= most[k] < gaps.people]
     regions = [f"{nodes[k]} ({gaps.people - most[k]})" for k in lacking]
-    return said + f" Regions, with how many lack them: {join_some(regions, _NAMED)}." * bool(
-        regions
-    )
+    if not regions:
+        return said
+    return f"{said} Regions, with how many lack them: {join_some(regions, _NAMED)}."
 
 
 def missing_edges(

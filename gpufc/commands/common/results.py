@@ -197,8 +197,8 @@ class Results:
         Returns
         -------
         numpy.ndarray of shape (n_kept_frames, n_parcels)
-            Float32 series, in the order of `parcels`. A parcel with under half of its voxels
-            usable is NaN.
+            Float32 series, in the order of `parcels`. A parcel with under `min_coverage` of its
+            voxels usable, by default half, is NaN.
 
         Examples
         --------

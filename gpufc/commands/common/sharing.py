@@ -11,6 +11,7 @@ import numpy as np
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.errors import GpufcError
+from gpufc.store.atomic import PARTIAL
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -20,7 +21,7 @@ Result = TypeVar("Result")
 def shared_folder(parent: Path, **arrays: np.ndarray | None) -> Iterator[Path]:
     """Yield a hidden folder of arrays, for workers to read rather than be sent."""
     parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=parent) as folder:
+    with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=parent) as folder:
         while arrays:  # what is saved is no longer held here
             name, values = arrays.popitem()
             if values is not None:

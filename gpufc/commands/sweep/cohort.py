@@ -11,11 +11,11 @@ import numpy as np
 
 from gpufc.cohort.inference import formulas
 from gpufc.cohort.inference.terms import tested_term
+from gpufc.commands.common.cohorts import read_cohort
 from gpufc.engine.gathering import RunState
 from gpufc.engine.resuming import settings_digest
-from gpufc.errors import InputError, join_some
+from gpufc.errors import InputError
 from gpufc.io.runs import Run
-from gpufc.io.tables.participants import complete, read_participants
 from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.store.results.corrections import CORRECTIONS
 from gpufc.store.results.entries import digest
@@ -46,20 +46,7 @@ class Columns(NamedTuple):
     def read(
         cls, table: object, subjects: list[str], names: Sequence[str], optional: Sequence[str] = ()
     ) -> "Columns":
-        if table is None:
-            if needed := [name for name in names if name not in optional]:
-                raise InputError(
-                    f"'{needed[0]}' is a column of a table. Give that with --participants."
-                )
-            return cls(subjects, {})
-        people = read_participants(str(table), subjects)
-        wanted = [n for n in dict.fromkeys(names) if n not in optional or people.table.find(n)]
-        values, kept = complete(people, wanted)
-        if not kept.any():
-            raise InputError(
-                f"No one with results has all of {join_some(names)} in {table}. Fill them in."
-            )
-        return cls(np.array(subjects)[kept].tolist(), values)
+        return cls(*read_cohort(table, subjects, names, optional))
 
     def of(self, subjects: Sequence[str]) -> dict[str, np.ndarray]:
         places = {subject: place for place, subject in enumerate(self.subjects)}

@@ -11,7 +11,7 @@ from gpufc.store.derivatives import Row
 from gpufc.store.results.sweep_scores import PipelineScores
 
 EFFECT_SCORES = ("qcfc_median", "distance_dependence", "modularity", "idiff", "dof_lost", "people")
-_MERITS = {"qcfc_median": -1, "modularity": 1, "idiff": 1}  # with the sign of better
+_MERITS = ("qcfc_median", "modularity", "idiff")  # the scores that rank
 _MOST_SHARE_WITHOUT_DOF = 0.1
 
 
@@ -36,7 +36,7 @@ class ScoredPipeline(NamedTuple):
         return ""
 
     def merit(self, name: str) -> float:
-        """QC-FC counts by its excess over chance, which depends on the number of people."""
+        """Higher is better. QC-FC counts by its excess over chance for that number of people."""
         row = self.scores.row
         return (
             -np.maximum(row[name] - row["qcfc_chance"], 0) if name == "qcfc_median" else row[name]
