@@ -41,7 +41,7 @@ def permuted(
     with tempfile.TemporaryDirectory() as folder:
         permutations = Permutations(count, 0, ComputeOptions(device, workers), Path(folder))
         null = permutations.null(columns, unit_residuals(rows, fits), exchange, correction)
-    p_fwe = familywise.familywise_p(correction.scores(columns, columns.statistics), null.largest)
+    p_fwe = familywise.familywise_p(correction.scores(columns.observed), null.largest)
     return {"p_fwe": p_fwe, "p_perm": (1 + null.as_extreme) / (1 + count)}
 
 

@@ -57,6 +57,10 @@ class Scores:
 
     def add_signal(self, rows: CohortMatrix, networks: Sequence[str], kind: str) -> None:
         with self.where_supported("modularity"):
+            if kind == "precision":
+                raise InputError(
+                    "A positive precision is a negative partial correlation. Use partial."
+                )
             self.of_people["modularity"] = each = modularity(rows, networks, kind == "fisherz")
             self.values["modularity"] = float(each.mean())
 

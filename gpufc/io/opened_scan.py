@@ -16,13 +16,12 @@ from gpufc.scan.data.parcellation import Parcellation
 
 
 class Reader(Protocol):
-    def __call__(self, elements: np.ndarray, out: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    def __call__(self, elements: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the stored values of ascending elements within the mask, in order of time.
 
         A block is C-contiguous frames x elements, of a few megabytes, and may be overwritten by
-        the next, or by the caller. Given `out`, for all frames and of the stored dtype, it may be
-        its own rows of that. A damaged file raises InputError, at the latest when the iterator
-        ends.
+        the next, or by the caller. A damaged file raises InputError, at the latest when the
+        iterator ends.
         """
 
 

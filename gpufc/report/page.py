@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
+from html import unescape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -109,9 +110,17 @@ def mark_connectomes(out: Path, changed: float) -> None:
         write_bytes(stamp, text)
 
 
+def _remove_figures(out: Path, part: Path) -> None:
+    """Remove the files of a part's figures, which its next version may not have."""
+    with suppress(FileNotFoundError):
+        for name in re.findall('<figure data-name="(.*?)">', part.read_text("utf-8")):
+            remove(out / "group" / "figures" / Path(f"{unescape(name)}.png").name)
+
+
 def withdraw(out: Path, pattern: str) -> None:
     """Leave the sections whose names match out of the next page."""
     for path in (out / ".report").glob(f"{pattern}.html"):
+        _remove_figures(out, path)
         remove(path)
         remove(path.with_suffix(""))
         remove(path.with_suffix(".json"))
@@ -125,6 +134,7 @@ def _html(title: str, blocks: Sequence[Block]) -> str:
 
 
 def _write(out: Path, path: Path, title: str, blocks: Sequence[Block]) -> None:
+    _remove_figures(out, path)
     write_bytes(path, _html(title, blocks).encode(errors="replace"))
     for block in blocks:
         if isinstance(block, Figure):

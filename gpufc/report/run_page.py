@@ -28,6 +28,7 @@ def run_page(store: ResultStore, entry: Entry) -> Section:
         f"Atlas {entry.key.atlas}, variant {entry.key.variant}. {keep.sum()} of {len(keep)} frames "
         "are kept."
     )
+    info = store.entries(entry.name)[entry.key].info
     networks = store.parcels(str(entry.parcels)).networks
     figures = [
         Figure(
@@ -40,7 +41,7 @@ def run_page(store: ResultStore, entry: Entry) -> Section:
             f"{name}_space",
             "The atlas over the mean image (left is left), each parcel's coverage, and the "
             "connectome.",
-            _over_space(arrays, networks),
+            _over_space(arrays, networks, info["Strategy"]["min_coverage"]),
         ),
     ]
     return Section(
@@ -98,7 +99,9 @@ def _borders(labels: np.ndarray) -> np.ndarray:
     )
 
 
-def _over_space(arrays: dict[str, np.ndarray], networks: tuple[str, ...]) -> bytes:
+def _over_space(
+    arrays: dict[str, np.ndarray], networks: tuple[str, ...], min_coverage: float
+) -> bytes:
     images = arrays.get("mean_slices", np.empty(0))
     seen = np.isfinite(images).any()
     layout: Any = ["012m", "cccm"] if seen else ["ccm"]
@@ -126,7 +129,7 @@ def _over_space(arrays: dict[str, np.ndarray], networks: tuple[str, ...]) -> byt
         axes["c"].stairs(
             coverage, np.arange(len(coverage) + 1) + 0.5, fill=True, color=BLUE, alpha=0.8
         )
-        axes["c"].axhline(0.5, color=RED, linewidth=0.8)
+        axes["c"].axhline(min_coverage, color=RED, linewidth=0.8)
         axes["c"].set(
             xlabel="Parcel", ylabel="Coverage", ylim=(0, 1.02), xlim=(0.5, len(coverage) + 0.5)
         )

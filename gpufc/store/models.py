@@ -1,6 +1,6 @@
 """A saved SVR model: a NumPy archive of plain arrays and one JSON text. Nothing is pickled.
 
-Version 1 has no `width`, `labels` or `training`.
+Version 1 has no `width`, `labels`, `training` or `select_once`.
 """
 
 import zipfile
@@ -49,6 +49,7 @@ class SavedModel:
     width: float = 4.0
     labels: list[str] = field(default_factory=list)  # of a classifier: below 0, and above it
     training: Training | None = None
+    select_once: bool = False  # so that the training people's predictions are inflated
 
 
 def write_model(path: Path, model: SavedModel) -> None:

@@ -89,6 +89,8 @@ def test_contrasts_between_named_levels(people, formula, contrast, weights):
         ("C(code) * center(age)", "code", "C(code): 2 - 1, at center(age) = 0", ""),
         ("dx * age", "age", "the slope of age, at dx = control", "C(dx, contr.sum)"),
         ("C(code) * age", "age:code", "(C(code): 2 - 1) x (the slope of age)", ""),
+        ("age + I(age**2)", "age", "the slope of age, at age = 0", "center(age)"),
+        ("0 + dx", "dx", "dx[control], dx[non-verbal], dx[patient]", "every level"),
         ("age", "intercept", "the mean, at age = 0", "center(age)"),
     ],
 )
@@ -209,9 +211,7 @@ def test_tfce_against_mne(is_voxel):
     t = t.round(2)  # so that no step of MNE's sum straddles a value
     t[:2] = t[:2].round()  # more ties, and zeros
     adjacency = neighbourhoods(Grid(t.shape, np.eye(4)), Anatomy(), np.arange(t.size), "", axes=1)
-    ours = familywise.ClusterEnhancement(adjacency, np.full(t.size, is_voxel)).scores(
-        None, t.ravel("F")
-    )
+    ours = familywise.ClusterEnhancement(adjacency, np.full(t.size, is_voxel)).scores(t.ravel("F"))
     steps = {"start": 0.0025, "step": 0.005, "h_power": 2, "e_power": 0.5 if is_voxel else 1}
     theirs, *_ = permutation_cluster_1samp_test(
         np.array([t, t]), steps, 1, stat_fun=lambda x: x[0], verbose="error"
@@ -227,3 +227,20 @@ def test_no_one_leaves_their_block(rows, index):
     families, blocks = np.transpose(rows)
     order = permutation(families, 0, index, blocks)
     assert sorted(order) == list(range(len(rows))) and (blocks[order] == blocks).all()
+
+
+def test_values_that_few_people_have_cost_tfce_no_power(device):
+    rng, blob = np.random.default_rng(0), np.zeros((10, 10, 5), bool)
+    blob[3:7, 3:7, 1:4] = True
+    x = rng.normal(size=(30, 500)) + 0.7 * blob.ravel("F")
+    x[3:, :20] = np.nan
+    adjacency = neighbourhoods(Grid(blob.shape, np.eye(4)), Anatomy(), np.arange(500), "", axes=1)
+    tfce = familywise.ClusterEnhancement(adjacency, np.ones(500, bool))
+    found = permuted(x, Design(np.empty((30, 0)), np.ones((30, 1))), 60, tfce, device=device)
+    assert (found["p_fwe"][blob.ravel("F")] < 0.05).mean() > 0.8
+
+
+def test_a_term_that_changes_in_few_people_is_warned_of():
+    person = np.arange(40) // 2
+    dx = np.where((person < 10) ^ (np.arange(40) == 0), "a", "b").astype(object)
+    assert "only 1 of 20 people" in term_of("dx", {"dx": dx}, 40, "dx", person=person).caveat

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 import gpufc
 from tests import surfaces
-from tests.studies import Study, cli, read_tsv, save
+from tests.studies import Study, cli, one, read_tsv, save
 
 FORMULA = "C(DX_GROUP) + AGE_AT_SCAN + C(SEX) + func_mean_fd"
 
@@ -146,7 +146,11 @@ def test_one_sample_paired_and_longitudinal_designs(on_demo, caplog):
     expected = stats.ttest_rel(edges[:, 1], edges[:, 0])
     assert_allclose([found.t, found.d * 32**0.5], [expected.statistic] * 2, atol=1e-4)
     assert_allclose([found.beta_low, found.beta_high], expected.confidence_interval(), atol=1e-6)
-    assert "averaged" not in caplog.text and np.corrcoef(found.p_perm, found.p)[0, 1] > 0.97
+    assert (
+        (found.n == 32).all()
+        and "averaged" not in caplog.text
+        and np.corrcoef(found.p_perm, found.p)[0, 1] > 0.97
+    )
     visits = pd.concat([people.assign(session_id=f"ses-0{k}", week=8 * k) for k in (2, 1)])[1:]
     found, change = (
         run(participants=visits, formula="week * sex", test="week:sex"),
@@ -160,6 +164,19 @@ def test_one_sample_paired_and_longitudinal_designs(on_demo, caplog):
     means = np.vstack([edges[0, 0], edges[1:].mean(axis=1)])
     found = run(participants=visits, formula="sex", test="sex", contrast="F - M", permutations=9)
     assert_allclose(found.t, stats.ttest_ind(means[~is_male], means[is_male]).statistic, atol=1e-4)
+    assert "1 people have other sessions" in caplog.text
+    older = visits.assign(age=visits.age + visits.week / 52).rename(
+        columns={"session_id": "session"}
+    )
+    found = run(participants=older, formula="age", test="age", between=True)
+    assert_allclose(
+        found.r,
+        stats.pearsonr(means, older.groupby("participant_id")[["age"]].mean()).statistic,
+        atol=1e-5,
+    )
+    assert "d" in run(
+        participants=older.assign(session=older.week // 8), formula="session", test="session"
+    )
     with pytest.raises(gpufc.InputError, match="both have the ID"):
         run(participants=pd.concat([visits, visits[:1]]), formula="week", test="week")
 
@@ -192,6 +209,9 @@ def test_corrections_do_not_depend_on_the_workers(on_demo, copy_of_demo):
         "p_fwe" not in run(formula="age", test="age") and not (folder / "components.tsv").exists()
     )
     assert sorted(path.name for path in folder.glob(".*")) == []
+    figure = one(copy_of_demo, "glm-age-*_edges.png")
+    run(formula="age", test="age", participants=on_demo[2].assign(age=np.arange(32) % 3))
+    assert not figure.exists()
 
 
 def test_harmonising_keeps_the_site_in_the_model(on_demo):
@@ -248,6 +268,7 @@ def test_quality_components_take_the_tables_motion(abide, caplog):
     model = {"formula": "AGE_AT_SCAN + qc1", "test": "qc1", "summary": "mean", "device": "cpu"}
     gpufc.glm(out, participants=table, **model)
     assert "qc1 has no motion in it" in caplog.text
+    assert "values that they have" in caplog.text and "NYU0051062 (199)" in caplog.text
     caplog.clear()
     renamed = people.reset_index()[["FILE_ID", "AGE_AT_SCAN", "func_mean_fd"]].rename(
         columns={"func_mean_fd": "mean_fd"}
@@ -303,6 +324,11 @@ def test_options_that_do_not_fit(on_demo):
         ({"threshold": 3, "permutations": 9}, "that of NBS"),
         ({"blocks": "age", "permutations": 9}, "the same throughout each block"),
         ({"formula": "0 + age", "permutations": 9}, "need an intercept"),
+        ({"formula": "1", "test": "1", "blocks": "sex", "permutations": 9}, "2 are too few"),
+        (
+            {"formula": "session", "test": "session", "blocks": "session", "permutations": 9},
+            "two blocks",
+        ),
         ({"by_cost": True}, "for graph measures"),
         ({"min_distance": 900}, "mm long"),
         ({"permutations": -1}, "whole number"),

@@ -251,7 +251,9 @@ def test_applying_a_model_to_its_own_people(copy_of_demo, tmp_path, caplog):
     assert "In 12 new people" in (copy_of_demo / "report.html").read_text()
     with np.load(model) as saved:  # as version 1 wrote it
         facts = json.loads(saved["json"].tobytes()) | {"version": 1}
-        text = json.dumps({key: facts[key] for key in facts.keys() - {"width", "labels"}})
+        text = json.dumps(
+            {key: facts[key] for key in facts.keys() - {"width", "labels", "select_once"}}
+        )
         arrays = {name: saved[name] for name in (*ARRAYS, "centroids_mm")}
     np.savez(folder / "old.npz", json=np.frombuffer(text.encode(), np.uint8), **arrays)
     old = gpufc.predict(copy_of_demo, apply=folder / "old.npz", participants=people)
@@ -262,3 +264,45 @@ def test_applying_a_model_to_its_own_people(copy_of_demo, tmp_path, caplog):
         copy_of_demo, apply=shutil.copy(folder / "old.npz", tmp_path), participants=people
     )
     assert alone.gap_corrected.isna().all() and "does not list its training people" in caplog.text
+
+
+def test_tiny_edges_do_not_make_new_people_the_models_own(tmp_path, caplog):
+    rng, people = (
+        np.random.default_rng(0),
+        pd.DataFrame({"subject": range(16), "age": np.arange(16.0)}),
+    )
+    first, second = (
+        run_regional(
+            tmp_path / f"{top}",
+            {f"{top + k}": rng.normal(0, 60, (50, 6)) for k in range(8)},
+            kind="precision",
+        )
+        for top in (0, 8)
+    )
+    gpufc.predict(
+        first,
+        participants=people,
+        target="age",
+        kind="precision",
+        kernel="linear",
+        select_once=True,
+    )
+    table = gpufc.predict(second, apply=one(first, "*.npz"), participants=people, permutations=9)
+    assert not table.in_training.any() and "fitted with --select-once" in caplog.text
+    assert "so --permutations is not used" in caplog.text
+
+
+def test_p_with_many_covariates_is_not_too_large(sited):
+    out, people, _ = sited
+    names, p = [f"c{k}" for k in range(8)], []
+    for rng in map(np.random.default_rng, range(8)):
+        table = people.assign(**{name: rng.normal(size=48) for name in [*names, "noise"]})
+        given = {
+            "target": "noise",
+            "covariate": names,
+            "kernel": "linear",
+            "features": 20,
+            "folds": 3,
+        }
+        p.append(gpufc.predict(out, participants=table, permutations=19, workers=1, **given).p[0])
+    assert 0.25 < np.mean(p) < 0.72

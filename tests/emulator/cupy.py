@@ -13,7 +13,7 @@ from tests.emulator.arrays import Device, ndarray, on_device, traffic, unwrap
 from tests.emulator.kernels import RawModule
 
 UFUNCS = (
-    "abs arctanh exp isfinite isnan log1p log maximum minimum multiply sqrt square subtract tanh"
+    "abs arctanh copysign exp isfinite isnan log maximum minimum multiply sqrt square subtract tanh"
 )
 FUNCTIONS = {
     **dict.fromkeys(UFUNCS.split(), "out"),

@@ -20,9 +20,10 @@ BUDGETS = {
     "despiked local maps": (21, 49, 10, 698, 12),
     "lag map": (9, 48, 8, 306, 10),
     "pint": (23, 32, 23, 1104, 102),
-    "compare": (2, 70, 20, 918, 129),
-    "glm": (0, 10, 3, 101, 25),
-    "predict svr": (1, 962, 34, 497, 3230),
+    "compare": (2, 72, 21, 918, 135),
+    "glm": (0, 12, 4, 101, 32),
+    "glm, 128 permutations": (1, 9, 3, 176, 4),
+    "predict svr": (1, 1602, 53, 612, 5903),
     "predict krr": (0, 7, 4, 200, 9),
 }
 ON_GPU = {"device": "cuda", "workers": 1}
@@ -68,6 +69,8 @@ def test_commands_on_a_cohort(copy_of_demo):
     given = {"out": copy_of_demo, "participants": people, "variant": "36p", "device": "cuda"}
     check("compare", lambda: gpufc.compare(**given))
     check("glm", lambda: gpufc.glm(formula="age + sex", test="age", **given))
+    model = {"formula": "age + sex", "test": "age", "permutations": 128, "workers": 1}
+    check("glm, 128 permutations", lambda: gpufc.glm(**model, **given))
     given |= {"target": "age", "workers": 1}
     svr = {"kernel": "linear", "features": 20, "permutations": 10}
     check("predict svr", lambda: gpufc.predict(**given, **svr))

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -11,6 +12,8 @@ import pytest
 import gpufc
 from gpufc.commands.common.inputs import find_runs
 from gpufc.errors import InputError
+from gpufc.io.layouts.choosing.extra_confounds import with_extra_confounds
+from gpufc.io.runs import Run
 from tests import oracles
 from tests.io.test_find import names, touch, tree
 from tests.studies import MOTION
@@ -192,3 +195,10 @@ def test_other_folders_are_not_taken_for_these(study):
         find_runs(study.out)
     with pytest.raises(InputError, match="--atlases"):
         find_runs(tree(study.folder / "dense", f"{RUN}_desc-denoised_bold.dtseries.nii"))
+
+
+def test_extra_confounds_reach_each_atlas_of_a_run(tmp_path):
+    run = Run((("sub", "01"),), "a.tsv", "regions")
+    (table := tmp_path / "extra.tsv").write_text("breathing\n1\n")
+    [joined] = with_extra_confounds([replace(run, per_atlas=(run, run))], str(table))
+    assert [version.extra_confounds for version in joined.per_atlas] == [str(table)] * 2

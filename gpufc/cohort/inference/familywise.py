@@ -18,34 +18,22 @@ _AS_EXTREME = 1 - 1e-4
 
 
 class Correction(Protocol):
-    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
+    """Its statistics are all on one scale; see `TestedColumns.comparable`."""
+
+    def scores(self, statistics: np.ndarray) -> np.ndarray:
         """Return each value's score, which is 0 or more."""
 
-    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
+    def largest(self, backend: Backend, tiles: _Tiles) -> np.ndarray:
         """Return each shuffle's largest score."""
 
 
 class LargestStatistic:
-    """The score is Bartlett's chi-square, which puts all degrees of freedom on one scale."""
+    def scores(self, statistics: np.ndarray) -> np.ndarray:
+        return np.abs(statistics)
 
-    @staticmethod
-    def _terms(columns: TestedColumns, span: slice) -> tuple[np.ndarray, np.ndarray]:
-        k, df = columns.df_tested[span], columns.df_error[span]
-        return df + k / 2 - 1, k / df
-
-    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
-        weights, ratios = self._terms(columns, slice(None))
-        return weights * np.log1p(ratios * np.square(statistics))
-
-    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
-        xp, found = backend.xp, []
-        for span, statistics in tiles:
-            squares = xp.square(statistics)
-            if not columns.patterns[span].any():  # so that all have the scale of the first
-                squares, span = squares.max(axis=0)[None], slice(span.start, span.start + 1)
-            weights, ratios = backend.upload(np.array(self._terms(columns, span), "f4")[..., None])
-            found.append((weights * xp.log1p(ratios * squares)).max(axis=0))
-        return backend.download(xp.stack(found).max(axis=0))
+    def largest(self, backend: Backend, tiles: _Tiles) -> np.ndarray:
+        of_tiles = [abs(statistics).max(axis=0) for _, statistics in tiles]
+        return backend.download(backend.xp.stack(of_tiles).max(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +62,10 @@ class NetworkBased:
         found = edge_components(first, second, starts, int(self.ends.max()) + 1)
         return edges[order], graphs[order], *found
 
-    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
+    def scores(self, statistics: np.ndarray) -> np.ndarray:
         return self.components(statistics)[1]
 
-    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
+    def largest(self, backend: Backend, tiles: _Tiles) -> np.ndarray:
         xp, places, signs = backend.xp, [], []
         for span, statistics in tiles:
             beyond, count = xp.flatnonzero(abs(statistics) > self.threshold), statistics.shape[1]
@@ -97,16 +85,16 @@ class ClusterEnhancement:
     adjacency: csr_array
     is_voxel: np.ndarray
 
-    def scores(self, columns: TestedColumns, statistics: np.ndarray) -> np.ndarray:
+    def scores(self, statistics: np.ndarray) -> np.ndarray:
         from gpufc.backend.components import enhance
 
         values, graph = np.ascontiguousarray(statistics, np.float32), self.adjacency
         edges = graph.indptr.astype(np.int64, copy=False), graph.indices.astype("i4", copy=False)
         return enhance(values, np.argsort(-np.abs(values)), *edges, self.is_voxel)
 
-    def largest(self, backend: Backend, columns: TestedColumns, tiles: _Tiles) -> np.ndarray:
+    def largest(self, backend: Backend, tiles: _Tiles) -> np.ndarray:
         maps = np.hstack([backend.download(statistics).T for _, statistics in tiles])
-        return np.array([self.scores(columns, values).max() for values in maps])
+        return np.array([self.scores(values).max() for values in maps])
 
 
 class Null(NamedTuple):
@@ -131,9 +119,9 @@ def shuffled_null(
             statistics = backend.shuffled_statistics(columns.tile(backend, span, values), shuffles)
             least = (_AS_EXTREME * np.abs(columns.statistics[span, None])).astype(np.float32)
             counts.append((abs(statistics) >= backend.upload(least)).sum(axis=1, dtype=np.int32))
-            yield span, statistics
+            yield span, columns.comparable(backend, statistics, span)
 
-    largest = correction.largest(backend, columns, tiles())
+    largest = correction.largest(backend, tiles())
     return Null(largest, backend.download(backend.xp.concatenate(counts)))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpufc.errors import InputError, suggest
 
 Value = TypeVar("Value")
-QUALITY_COMPONENT = re.compile(r"qc(\d+)")
+QUALITY_COMPONENT = re.compile(r"qc([1-9]\d*)")
 INTERCEPT = "the intercept"
 # formulaic does not list the variables within these as required.
 _STATEFUL = re.compile(r"\b(center|scale|standardize|poly|bs|cc|cr|cs)\(")
@@ -75,7 +75,12 @@ def model_matrix(formula: str, columns: Mapping[str, np.ndarray], rows: int) -> 
     import pandas as pd
 
     table = pd.DataFrame(columns, index=range(rows))
-    table = table.astype({name: "category" for name, x in columns.items() if x.dtype == object})
+    for name, x in columns.items():
+        if x.dtype == object:  # with session 2 before session 10
+            levels = sorted(
+                set(x), key=lambda level: level.zfill(64) if level.isdecimal() else level
+            )
+            table[name] = pd.Categorical(x, levels)
     matrix = _explained(
         formula,
         lambda: formulaic.model_matrix(_right_side(formula), table, na_action="raise", context={}),

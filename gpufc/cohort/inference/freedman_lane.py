@@ -10,13 +10,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gpufc.backend import Array, Backend
+from gpufc.backend import Array, Backend, get_backend
 from gpufc.backend.interface import LEAST_UNEXPLAINED, ResidualTile, Shuffles
 from gpufc.cohort.inference.linear import ColumnFits, Design
 from gpufc.cohort.means import within_people
 from gpufc.cohort.permutations import numbered, permutation, sign_flips
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
+
+_FEWEST_FLIPPED_BLOCKS = 10
 
 
 def _is_constant_within(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -38,9 +40,9 @@ class Exchange:
         """A change within people, and a test of the mean, flip signs. Others keep to their site."""
         rows, sums = len(design.tested), design.factors[0].sum(axis=0)
         if design.person is not None:
-            return cls(design, design.person if blocks is None else numbered(blocks), True, 0)
+            return cls._flipping(design, design.person, blocks)
         if not design.has_intercept and np.isclose(sums @ sums, rows, 1e-10):
-            return cls(design, np.arange(rows) if blocks is None else numbered(blocks), True, 0)
+            return cls._flipping(design, np.arange(rows), blocks)
         if not design.has_intercept:
             raise InputError("Permutations need an intercept. Take the 0 or -1 out of the formula.")
         blocks = numbered(np.zeros(rows), *(x for x in (blocks, sites) if x is not None))
@@ -52,6 +54,15 @@ class Exchange:
         is_fixed = _is_constant_within(blocks, design.nuisance)
         nuisance = design.nuisance[:, np.argsort(~is_fixed, kind="stable")]
         return cls(replace(design, nuisance=nuisance), blocks, False, int(is_fixed.sum()))
+
+    @classmethod
+    def _flipping(cls, design: Design, person: np.ndarray, blocks: np.ndarray | None) -> Self:
+        if blocks is not None and (count := len(np.unique(blocks))) < _FEWEST_FLIPPED_BLOCKS:
+            raise InputError(
+                f"This test flips the signs of whole blocks, such as families, and {count} are "
+                "too few. Leave out --blocks; sites belong in the formula, or in --harmonise."
+            )
+        return cls(design, person if blocks is None else numbered(blocks), True, 0)
 
     def shuffles(self, backend: Backend, seed: int, indices: range) -> Shuffles:
         basis = self.design.factors[0][:, self.fixed :].astype(np.float32)
@@ -104,6 +115,32 @@ class TestedColumns(NamedTuple):
         statistics = sign * np.sqrt(share / np.maximum(1 - share, LEAST_UNEXPLAINED) * df / k)
         whiteners = fits.whiteners[:, moving, moving].astype(np.float32)
         return cls(statistics, k, df, fits.gaps.patterns[has_test], fits.gaps.bits, whiteners)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.comparable(get_backend("cpu"), self.statistics[:, None], slice(None))[:, 0]
+
+    def comparable(self, backend: Backend, statistics: Array, span: slice) -> Array:
+        """Return, for values x shuffles, what is as rare with the most degrees of freedom.
+
+        Else the heavy tails of a value that few people have would set the null for all. The link is
+        Bartlett's chi-square, (df + k / 2 - 1) log(1 + k F / df).
+        """
+        k, df, most_k, most_df = (
+            self.df_tested[span],
+            self.df_error[span],
+            self.df_tested.max(),
+            self.df_error.max(),
+        )
+        if (k == most_k).all() and (df == most_df).all():
+            return statistics
+        terms = k / df, (df + k / 2 - 1) / (most_df + most_k / 2 - 1)
+        xp, (ratios, powers) = (
+            backend.xp,
+            backend.upload(np.array(terms, statistics.dtype)[..., None]),
+        )
+        grown = xp.exp(powers * xp.log(1 + ratios * xp.square(statistics)))
+        return xp.copysign(xp.sqrt((grown - 1) * float(most_df / most_k)), statistics)
 
     def tile(self, backend: Backend, span: slice, residuals: Array) -> ResidualTile:
         used, patterns = np.unique(np.r_[0, self.patterns[span]], return_inverse=True)

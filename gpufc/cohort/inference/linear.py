@@ -42,7 +42,7 @@ class Design:
         return bool(np.isclose(sums @ sums, len(self.tested), 1e-10))
 
     def whiteners(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
-        """Return each pattern's whitener, and the degrees of freedom that it has before the fit.
+        """Return each pattern's whitener, and its rows less its people's own intercepts.
 
         A whitener's row is 0 for a regressor that follows from earlier ones in its people.
         """
@@ -87,6 +87,7 @@ class ColumnFits:
     left: np.ndarray  # the sum of squares that the nuisance leaves; NaN if there is no test
     df_tested: np.ndarray
     df_error: np.ndarray
+    people: np.ndarray
 
     @cached_property
     def share(self) -> np.ndarray:
@@ -135,7 +136,8 @@ def fit_columns(rows: CohortMatrix, design: Design) -> ColumnFits:
     left = squares - np.square(along[:-k]).sum(axis=0)
     left[~(left > 1e-12 * squares) | (df_tested < 1) | (df_error < 1)] = np.nan
     origin = backend.download(origin)
-    return ColumnFits(design, gaps, whiteners, origin, along, left, df_tested, df_error)
+    people = gaps.n if design.person is None else gaps.n - free[gaps.patterns]
+    return ColumnFits(design, gaps, whiteners, origin, along, left, df_tested, df_error, people)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +188,7 @@ def as_test(fits: ColumnFits, columns: np.ndarray) -> LinearTest:
     parts = sign * np.sqrt(f) if k == 1 else f, p, fdr(p), sign * np.sqrt(share)
     statistic, p, q, r = spread_over(columns, np.array(parts))
     errors = spread_over(columns, np.array([sd, sd * (per_sd if k == 1 else np.nan)]))
-    n, df = np.nan_to_num(spread_over(columns, np.array([fits.gaps.n, df]))).astype(int)
+    n, df = np.nan_to_num(spread_over(columns, np.array([fits.people, df]))).astype(int)
     whole_df = people - rank - (0 if design.person is None else int(design.person[-1]) + 1)
     return LinearTest(
         statistic, p, q, r, spread_over(columns, fits.beta), (k, whole_df), n, df, *errors

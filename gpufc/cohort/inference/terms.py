@@ -32,10 +32,11 @@ def tested_term(
     contrast: str | None = None,
     person: np.ndarray | None = None,
     sites: np.ndarray | None = None,
+    between: bool = False,
 ) -> TestedTerm:
     """Code a formula. `person` says whose each row is, where people have several; it ascends.
 
-    `sites` join the model, unless it has them already.
+    `sites` join the model, unless it has them already. With `between`, people's means are tested.
     """
     matrix = model_matrix(formula, columns, rows)
     term = matrix.term(test)
@@ -46,7 +47,7 @@ def tested_term(
         )
     tested, regressors = matrix.values[:, is_tested], matrix.regressors[is_tested].tolist()
     nuisance, terms = matrix.values[:, ~is_tested], matrix.terms[~is_tested]
-    covariates, meaning = nuisance, _meaning(term, factors, regressors)
+    covariates, meaning = nuisance, _meaning(factors, regressors)
     if contrast:
         tested, rest, difference = _contrast(contrast, term, factors, tested)
         nuisance, terms = np.hstack([nuisance, rest]), np.append(terms, [term] * rest.shape[1])
@@ -62,7 +63,7 @@ def tested_term(
     higher = _higher_terms(matrix, term)
     design = Design(nuisance, tested)
     if person is not None:
-        design, is_kept = _of_sessions(design, person, np.isin(terms, higher))
+        design, is_kept = _of_sessions(design, person, np.isin(terms, higher), between)
         meaning += ", within people" if design.person is not None else ", between people"
         terms = terms[is_kept]
         higher = [each for each in higher if each in terms or design.person is not None]
@@ -73,7 +74,17 @@ def tested_term(
         for f in matrix.factors[each]
         if f.name not in {g.name for g in factors}
     }
+    if len(factors) == 1 and not factors[0].levels:
+        power = re.compile(rf"I\({re.escape(term)} *\*\*")
+        others |= {term: factors[0]} if any(map(power.match, matrix.factors)) else {}
     place, caveat = _place(test, list(others.values()))
+    if len(factors) == 1 and len(factors[0].levels) == len(regressors):
+        caveat = (
+            f"With no intercept, this tests whether every level of '{test}' is 0, and not whether "
+            "they differ."
+        )
+    if len(factors) == 1 and design.person is not None:
+        caveat = f"{caveat} {_few_changes(test, design.person, design.tested)}".strip()
     is_difference = (
         len(regressors) == 1
         and len(factors) < 2
@@ -82,7 +93,7 @@ def tested_term(
     return TestedTerm(design, regressors, meaning + place, caveat, is_difference, covariates)
 
 
-def _meaning(term: str, factors: list[Factor], regressors: list[str]) -> str:
+def _meaning(factors: list[Factor], regressors: list[str]) -> str:
     if not factors:
         return "the mean"
     columns = np.prod([max(len(factor.levels) - 1, 1) for factor in factors])
@@ -97,6 +108,16 @@ def _meaning(term: str, factors: list[Factor], regressors: list[str]) -> str:
             against = " - " if len(others) == 1 else " against "
             parts.append(f"{factor.name}: {join_some(others, 8)}{against}{factor.reference}")
     return parts[0] if len(parts) == 1 else " x ".join(f"({part})" for part in parts)
+
+
+def _few_changes(test: str, person: np.ndarray, changes: np.ndarray) -> str:
+    changing = len(np.unique(person[np.abs(changes).max(axis=1) > 1e-9 * np.abs(changes).max()]))
+    if 2 * changing > (repeated := np.count_nonzero(np.bincount(person) > 1)):
+        return ""
+    return (
+        f"'{test}' changes between the sessions of only {changing} of {repeated} people, and the "
+        "test rests on those alone. To compare people with each other, give --between."
+    )
 
 
 def _higher_terms(matrix: ModelMatrix, term: str) -> list[str]:
@@ -163,7 +184,7 @@ def _contrast(
 
 
 def _of_sessions(
-    design: Design, person: np.ndarray, is_higher: np.ndarray
+    design: Design, person: np.ndarray, is_higher: np.ndarray, between: bool
 ) -> tuple[Design, np.ndarray]:
     """Test a term that changes within people there, and any other on each person's mean.
 
@@ -173,7 +194,7 @@ def _of_sessions(
     changes = np.array([*within_people(both, person, centred=True)])
     changes[:, np.abs(changes).max(axis=0) <= 1e-12 * np.abs(both).max(axis=0)] = 0
     varies = np.count_nonzero(changes, axis=0) > 0
-    if varies[others:].any():
+    if varies[others:].any() and not between:
         if not varies[others:].all():
             raise InputError(
                 "Some levels of the tested term change within people, and some do not. Compare two "

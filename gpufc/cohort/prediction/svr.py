@@ -111,10 +111,10 @@ def _fit(
     return backend.fit_svr(kernel, y, solver.c or spread, epsilon)
 
 
-def _fitter(backend: Backend, solver: Solver, people: int) -> Backend:
+def _fitter(backend: Backend, solver: Solver, is_worth_a_launch: bool) -> Backend:
     if solver.fits == "cuml":
         return get_backend("cuda")
-    is_large = solver.fits == "auto" and people >= _CUML_FROM and not solver.classifies
+    is_large = solver.fits == "auto" and is_worth_a_launch and not solver.classifies
     return backend if is_large else get_backend("cpu")
 
 
@@ -127,7 +127,10 @@ def cross_predict(
 ) -> np.ndarray:
     """Return cells x people predictions, each from the edges that its fold has chosen."""
     backend, xp, people = selector.backend, selector.backend.xp, len(y)
-    fitter, out = _fitter(backend, solver, people), np.full((len(wanted), people), np.nan)
+    fitter, out = (
+        _fitter(backend, solver, people >= _CUML_FROM),
+        np.full((len(wanted), people), np.nan),
+    )
     used, places = np.unique(backend.download(chosen), return_inverse=True)
     by_edge = xp.ascontiguousarray(xp.take(selector.x, backend.upload(used), axis=1).T).astype(
         np.float64
@@ -211,7 +214,7 @@ def fit_model(
     kernel = _kernel(
         backend, cell.kernel, products, (backend.xp.diagonal(products),) * 2, solver.width
     )
-    fitter = _fitter(backend, solver, _CUML_FROM)
+    fitter = _fitter(backend, solver, is_worth_a_launch=True)
     dual, intercept = _fit(fitter, fitter.upload(backend.download(kernel)), y, solver)
     support = backend.download(values)[:, dual != 0]
     return SvrModel(

@@ -21,6 +21,7 @@ from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.sets import ResultSet, common_people, mean_of
 from gpufc.store.scratch import FrameAllocator
 
+RUN_MEASURES = ("mean_fd", "frames_kept", "dof")  # that a formula may name without a table
 log = logging.getLogger("gpufc")
 
 
@@ -146,26 +147,39 @@ def gather_cohort(
     names: Sequence[str],
     optional: Collection[str] = (),
 ) -> Cohort:
-    """Read some columns for the people whom all sets keep, as `read_cohort` does."""
+    """Read some columns for the people whom all sets keep, as `read_columns` does."""
     return read_cohort(participants, _people_in_all(sets), names, optional)
 
 
 def read_cohort(
     participants: object, subjects: list[str], names: Sequence[str], optional: Collection[str] = ()
 ) -> Cohort:
-    """Read some columns. Those in `optional` are left to the caller if the table lacks them."""
+    columns, kept = read_columns(participants, subjects, names, optional)
+    return Cohort([subjects[place] for place in kept], columns)
+
+
+def read_columns(
+    participants: object,
+    subjects: Sequence[str],
+    names: Sequence[str],
+    optional: Collection[str],
+    sessions: Sequence[str] | None = None,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return some columns, and the places of those who have them all.
+
+    Those in `optional` are left to the caller if the table lacks them.
+    """
     if participants is None:
         if needed := [name for name in names if name not in optional]:
             raise InputError(
                 f"'{needed[0]}' is a column of a table. Give that with --participants."
             )
-        return Cohort(subjects, {})
-    table = read_participants(str(participants), subjects)
-    columns, kept = complete(
-        table, [n for n in dict.fromkeys(names) if n not in optional or table.table.find(n)]
-    )
+        return {}, np.arange(len(subjects))
+    table = read_participants(str(participants), subjects, sessions)
+    wanted = [n for n in dict.fromkeys(names) if n not in optional or table.table.find(n)]
+    columns, kept = complete(table, wanted)
     if not kept.any():
         raise InputError(
             f"No one with results has all of {join_some(names)} in {participants}. Fill them in."
         )
-    return Cohort(np.array(subjects)[kept].tolist(), columns)
+    return columns, np.flatnonzero(kept)

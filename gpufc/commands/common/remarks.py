@@ -29,15 +29,24 @@ def averaging(label: str, rows: Sequence[Sequence[Entry]]) -> list[str]:
     return said
 
 
+def lacking_people(subjects: Sequence[str], counts: np.ndarray) -> Counter[str]:
+    """Add up how many values each person lacks, over their rows."""
+    found = Counter[str]()
+    for subject, count in zip(subjects, counts.tolist(), strict=True):
+        found[subject] += count
+    return +found
+
+
+def name_people(lacking: Counter[str]) -> str:
+    people = [f"{subject} ({count:,})" for subject, count in lacking.most_common()]
+    return f"{len(people)} people lack some: {join_some(people, _NAMED)}."
+
+
 def who_lacks(
     gaps: Gaps, subjects: Sequence[str], nodes: Sequence[str] = (), ends: np.ndarray | None = None
 ) -> str:
     """Name the people with gaps, the worst first; and any regions at the values' `ends`."""
-    counts = Counter[str]()
-    for subject, count in zip(subjects, gaps.of_people().tolist(), strict=True):
-        counts[subject] += count
-    people = [f"{subject} ({count:,})" for subject, count in (+counts).most_common()]
-    said = f"{len(people)} people lack some: {join_some(people, _NAMED)}."
+    said = name_people(lacking_people(subjects, gaps.of_people()))
     if ends is None:
         return said
     most = np.full(len(nodes), -1)  # people who have any one value of a region

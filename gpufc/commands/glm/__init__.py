@@ -38,6 +38,9 @@ def glm(
         str | None,
         Option("Test only this difference of its levels: 'patient - control'.", "'A - B'"),
     ] = None,
+    between: Annotated[
+        bool, Option("Test people's means, even of a term that changes between sessions.")
+    ] = False,
     harmonise: shared.Harmonise = None,
     fd_column: shared.FdColumn = None,
     measure: Annotated[
@@ -160,7 +163,7 @@ def glm(
         # The workers have the GPU, if there are any; the fit itself is one pass over the people.
         get_backend("cpu") if permutations else cohorts.local_backend(device),
         cohorts.cohort_allocator(compute),
-        Model(formula, test, contrast, harmonise, blocks, correction, threshold),
+        Model(formula, test, contrast, harmonise, blocks, correction, threshold, between),
         shuffling if permutations else None,
     )
     surfaces = {"L": left_surface, "R": right_surface}
@@ -182,6 +185,7 @@ def glm(
         "Harmonise": harmonise,
         "FdColumn": fd_column,
         "Blocks": blocks,
+        "Between": between,
     }
     if permutations:
         more |= {

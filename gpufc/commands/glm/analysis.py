@@ -51,8 +51,10 @@ class GlmAnalysis:
         term = model.term(sample)
         if not self._done:
             log.info("Testing %s.", term.meaning)
-        outputs = SetOutputs(result_set, self.folder, self.measure.key, term)
+        outputs = SetOutputs(result_set, self.folder, self.measure.key, term, sample.subjects)
         outputs.warnings += [*filter(None, [term.caveat]), *sample.warnings]
+        if sample.person is not None and term.design.person is None:
+            outputs.warnings += sample.uneven_sessions()
         outputs.tables["loadings"] = [outputs.key() | row for row in sample.loadings]
         settings: Row = {"formula": model.formula}
         settings |= (

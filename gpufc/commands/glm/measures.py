@@ -30,6 +30,8 @@ class Values:
     names: dict[str, np.ndarray] = field(default_factory=dict)  # a table's first columns
     ends: np.ndarray | None = None  # each value's node, or both of its nodes
     brain: Brain | None = None  # of a map
+    # Of means, once their rows have been taken: how many of the values behind them each row lacks.
+    lacking: list[int] = field(default_factory=list)
 
     @property
     def noun(self) -> str:
@@ -143,12 +145,19 @@ class Measure:
         distinct, group = np.unique(keys, return_inverse=True)
         members = csr_array((np.ones(len(keys)), (group, np.arange(len(keys)) % count)))
 
-        def means(row: np.ndarray) -> np.ndarray:
-            n = members @ np.isfinite(row)
-            return members @ np.where(np.isfinite(row), row, 0) / np.where(n > 0, n, np.nan)
+        lacking = list[int]()
+
+        def means() -> Iterator[np.ndarray]:
+            anyone_has, counts = np.zeros(count, bool), []
+            for row in values.rows:
+                anyone_has |= (has := np.isfinite(row))
+                counts.append(int(has.sum()))
+                lacking[:] = np.subtract(anyone_has.sum(), counts).tolist()
+                n = members @ has
+                yield members @ np.where(has, row, 0) / np.where(n > 0, n, np.nan)
 
         names = {"network": distinct["f0"]} | ({"cost": distinct["f1"]} if self.by_cost else {})
-        return Values(map(means, values.rows), values.label, names)
+        return Values(means(), values.label, names, lacking=lacking)
 
 
 def external_maps(table: str, sample: Sample, column: str) -> Values:

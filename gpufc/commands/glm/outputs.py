@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufc.cohort.inference.terms import TestedTerm
 from gpufc.commands.common.map_files import map_ending
-from gpufc.commands.common.remarks import who_lacks
+from gpufc.commands.common.remarks import lacking_people, name_people, who_lacks
 from gpufc.commands.glm.measures import Values
 from gpufc.commands.glm.testing import Finding
 from gpufc.io.images.writing import write_maps
@@ -45,6 +45,7 @@ class SetOutputs:
     folder: Path
     measure: str
     term: TestedTerm
+    subjects: list[str]  # of the sample's rows
     tables: dict[str, list[Row]] = field(default_factory=lambda: {name: [] for name in TABLES})
     warnings: list[str] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
@@ -68,7 +69,7 @@ class SetOutputs:
         for name in ("p", "q", "q_perm", "p_fwe"):
             if name in columns:
                 row[f"{name}_under_05"] = int((columns[name] < _ALPHA).sum())
-        row |= {"fewest_n": int(found.test.n[is_tested].min(initial=len(found.subjects)))}
+        row |= {"fewest_n": int(found.test.n[is_tested].min(initial=len(set(found.subjects))))}
         row |= {"file": str(self._write(values, columns)), "compares": self.term.meaning}
         self.tables["summary"].append(row | settings)
         self._remark(values, found)
@@ -109,11 +110,16 @@ class SetOutputs:
             self.warnings.append(
                 SmallPrint(f"{said}, and are tested on those who have them. {who}")
             )
-            self.tables["missing"] += [
-                self.key(values.label) | {"subject": subject, "lacks": count}
-                for subject, count in zip(found.subjects, gaps.of_people().tolist(), strict=True)
-                if count
-            ]
+        lacking = lacking_people(found.subjects, gaps.of_people())
+        if any(values.lacking):
+            lacking += lacking_people(self.subjects, np.array(values.lacking))
+            said = (
+                f"{label}: each person's means are of the values that they have, so a group that "
+                "lacks others can seem to differ."
+            )
+            self.warnings.append(SmallPrint(f"{said} {name_people(lacking)}"))
+        rows = ({"subject": subject, "lacks": count} for subject, count in lacking.items())
+        self.tables["missing"] += (self.key(values.label) | row for row in rows)
         considered = found.present.sum() if values.brain else len(found.present)
         if untested := considered - np.isfinite(found.test.p).sum():
             self.warnings.append(

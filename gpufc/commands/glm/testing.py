@@ -24,6 +24,7 @@ from gpufc.cohort.inference.linear import (
 )
 from gpufc.cohort.inference.terms import TestedTerm, tested_term
 from gpufc.cohort.means import within_people
+from gpufc.cohort.permutations import numbered
 from gpufc.cohort.rows import CohortMatrix, RowSource
 from gpufc.commands.common.cohorts import stack_rows
 from gpufc.commands.glm.measures import Values
@@ -51,11 +52,19 @@ class Model:
     blocks: str | None
     correction: str
     threshold: float | None
+    between: bool = False
 
     def term(self, sample: Sample) -> TestedTerm:
         rows, sites = len(sample.subjects), sample.columns.get(self.harmonise or "")
         return tested_term(
-            self.formula, sample.columns, rows, self.test, self.contrast, sample.person, sites
+            self.formula,
+            sample.columns,
+            rows,
+            self.test,
+            self.contrast,
+            sample.person,
+            sites,
+            self.between,
         )
 
 
@@ -79,7 +88,7 @@ class Tester:
     permutations: Permutations | None
 
     def run(self, values: Values, sample: Sample, term: TestedTerm) -> Finding:
-        self._check(values)
+        self._check(values, sample)
         is_averaged = sample.person is not None and term.design.person is None
         rows = CohortMatrix.with_gaps(self.backend, self._source(values, sample, term))
         design, exchange = term.design, None
@@ -98,7 +107,14 @@ class Tester:
             self._permute(found, values, rows, fits, exchange)
         return found
 
-    def _check(self, values: Values) -> None:
+    def _check(self, values: Values, sample: Sample) -> None:
+        if self.model.blocks and sample.person is not None:
+            parts = numbered(sample.person, sample.columns[self.model.blocks])
+            if parts.max() > sample.person.max():
+                raise InputError(
+                    f"Someone's sessions lie in two blocks of '{self.model.blocks}'. Give a "
+                    "column that is the same in all of a person's rows."
+                )
         correction = self.model.correction
         fitting = "nbs" if values.noun == "edges" else "tfce" if values.brain else "max"
         if correction not in ("max", fitting):
@@ -144,11 +160,11 @@ class Tester:
             found.threshold = self.model.threshold or (NBS_THRESHOLD if k == 1 else float(usual))
             root = found.threshold ** (1 if k == 1 else 0.5)
             correction = familywise.NetworkBased(values.ends[:, has_test], root)
-            more["component"] = correction.components(columns.statistics)[0]
+            more["component"] = correction.components(columns.observed)[0]
         elif self.model.correction == "tfce":
             assert values.brain
             correction = _enhancement(values.brain, np.flatnonzero(has_test))
-        scores = correction.scores(columns, columns.statistics)
+        scores = correction.scores(columns.observed)
         if self.model.correction == "tfce":
             more["tfce"] = scores * np.sign(columns.statistics)
         null = self.permutations.null(columns, unit_residuals(rows, fits), exchange, correction)

@@ -9,8 +9,8 @@ from gpufc.store.derivatives import Row
 
 def conclusion(rows: Sequence[Row]) -> str:
     """Sum up rows of summary.tsv in a sentence."""
-    parts = []
-    for row in rows[:3]:
+    parts, alike = [], [row for row in rows if row.get("compares") == rows[0]["compares"]][:3]
+    for row in alike:
         level, count = "a false discovery rate of 5 %", row["q_under_05"]
         if row.get("p_fwe_under_05") is not None:
             level, count = (
@@ -23,7 +23,7 @@ def conclusion(rows: Sequence[Row]) -> str:
         passing = f"{count:,}" if count else "none"
         verb = "lie in components that pass" if row.get("correction") == "nbs" else "pass"
         parts.append(f"in {where}, {passing} of {row['tested']:,} values {verb} {level}")
-    more = "; the table has the rest" if len(rows) > 3 else ""
+    more = "; the table has the rest" if len(rows) > len(alike) else ""
     return f"For {rows[0]['compares']}: {'; '.join(parts)}{more}."
 
 

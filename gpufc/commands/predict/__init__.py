@@ -1,5 +1,6 @@
 """`gpufc predict`: cross-validated prediction of a trait from the connectomes in OUT."""
 
+import inspect
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +18,7 @@ from gpufc.commands.common.publishing import publishing, record_results
 from gpufc.commands.common.tangents import TANGENT
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.faults import writing_to
-from gpufc.errors import InputError, check_choice, check_count
+from gpufc.errors import InputError, check_choice, check_count, join_some
 from gpufc.io.names import folder_word
 from gpufc.report.methods import cited
 from gpufc.report.page import Section, Table, withdraw
@@ -45,6 +46,7 @@ _NO_SETTINGS = (
 )
 # Records from before these options lack them, so they are recorded only where they are given.
 _IF_GIVEN = ("classify", "svr_c", "svr_epsilon", "kernel_width", "fold_by", "harmonise")
+_OF_APPLY = ("participants", "target", "task", "space", "session")
 _FOLDS = _KRR_REPEATS = 5
 log = logging.getLogger("gpufc")
 
@@ -170,6 +172,14 @@ def predict(
     compute, store = ComputeOptions.parse(device, workers, memory, scheduler), open_store(out)
     sets = cohorts.choose_sets(store, "series", atlas, variant, task, space, session)
     if apply:
+        usual = inspect.signature(predict).parameters
+        if unused := [
+            key
+            for key in _settings(given)
+            if key not in _OF_APPLY and as_list(given[key]) != as_list(usual[key].default)
+        ]:
+            flags = join_some(f"--{key.replace('_', '-')}" for key in unused)
+            log.warning("A saved model has its own settings, so %s is not used.", flags)
         return apply_model(apply, sets, participants, target, bool(variant), name)
     if not (participants and target):
         raise InputError("Name what to predict with --participants TABLE and --target COLUMN.")
@@ -203,10 +213,18 @@ def predict(
             svr.cells(as_list(kernel) or svr.KERNELS, counts),
             svr.Solver(fits, svr_c, svr_epsilon, width, bool(predicted.labels)).checked(),
             as_list(network),
-            *(given[switch] for switch in _SVR_SWITCHES),
+            min_tsnr=min_tsnr,
+            drop_motion_edges=drop_motion_edges,
+            select_once=select_once,
+            permute_all=permute_all,
         )
     with writing_to(store.out):
         outcome = run_svr(study, sets, options) if options else run_krr(study, sets, repeats)
+    if len(sets) * (len(options.cells) if options else 1) > 1:
+        outcome.warnings.append(
+            "The best score of a table is optimistic, since the same folds chose it. Confirm it "
+            "on another cohort."
+        )
     outcome.warnings += remarks.averaging(
         sets[0].label, [sets[0].people[s] for s in cohort.subjects]
     )
@@ -290,7 +308,6 @@ def _check(model: str, given: dict[str, Any]) -> None:
     )
     foreign = dict.fromkeys(("repeats",) if model == "svr" else of_svr, f"--model {model}")
     foreign |= dict.fromkeys(("folds", "repeats") if given["fold_by"] else (), "--fold-by")
-    foreign |= dict.fromkeys((*_IF_GIVEN[1:], "covariate") if given["apply"] else (), "--apply")
     for name, other in foreign.items():
         if given[name] is not None and given[name] is not False:
             raise InputError(f"--{name.replace('_', '-')} does not apply to {other}. Leave it out.")

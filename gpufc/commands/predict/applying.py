@@ -31,7 +31,8 @@ from gpufc.store.cohort_records import RECORD, CohortResult
 from gpufc.store.models import SavedModel, Training, read_model
 from gpufc.store.results.sets import ResultSet
 
-_SAME_PLACE_MM, _SAME_EDGE = 5, 1e-3
+_SAME_PLACE_MM = 5
+_SAME_EDGE = 0.01  # of its SD over the training people
 _NEW = "new people"
 log = logging.getLogger("gpufc")
 
@@ -90,7 +91,7 @@ def apply_model(
     results = [CohortResult(each, settings, list(each.people), "svr") for each in same]
     with publishing(store) as sections:
         opening = outcome.blocks[:1] or [
-            "No new person has an observed value, so the model is not scored."
+            "The model is not scored, for want of new people with observed values."
         ]
         blocks = [
             *opening,
@@ -150,7 +151,10 @@ def _training_beside(saved: SavedModel, path: Path) -> Training | None:
 def _same_scans(training: Training, markers: np.ndarray) -> int:
     """Return which of the training people has these edges, whatever their ID; or -1."""
     known = np.isfinite(markers)
-    apart = np.abs(training.markers[:, known] - markers[known]).max(axis=1, initial=0)
+    known &= (spread := training.markers.std(axis=0)) > 0
+    apart = np.abs((training.markers[:, known] - markers[known]) / spread[known]).max(
+        axis=1, initial=0
+    )
     return int(apart.argmin()) if known.sum() >= 3 and apart.min() < _SAME_EDGE else -1
 
 
@@ -194,6 +198,11 @@ def _apply(
         np.zeros(len(subjects), bool),
         saved.training or _training_beside(saved, path),
     )
+    if saved.select_once:
+        warnings.append(
+            "The model was fitted with --select-once. Its training people's predictions are "
+            "inflated, and so the gaps are corrected too little."
+        )
     if training is None:
         warnings.append(
             f"{path.name} does not list its training people, so they are not marked, and gaps are "
@@ -202,7 +211,9 @@ def _apply(
     else:
         numbers = {subject: place for place, subject in enumerate(training.subjects)}
         by_id = np.array([numbers.get(subject, -1) for subject in subjects])
-        is_home = path.resolve().is_relative_to(result_set.store.out.resolve())
+        is_home = path.resolve().parent in (result_set.store.out.resolve() / "group").glob(
+            "predict-*"
+        )
         has_value = np.isclose(target.y, training.values[0, by_id], 1e-6)
         if not saved.training and result_set.variant == saved.variant:
             places = np.where(is_home | has_value, by_id, -1)
@@ -227,7 +238,11 @@ def _apply(
     marks = {"in_training": is_trained.tolist(), "cross_validated": (places >= 0).tolist()}
     outcome.add("predictions", key, subject=subjects.tolist(), **columns, **marks)
     for who, flags in ((_NEW, ~is_trained), ("training people, cross-validated", places >= 0)):
-        if (flags := flags & np.isfinite(predicted + target.y)).sum() < 3:
+        if (flags := flags & np.isfinite(predicted + target.y)).sum() < 3 or not np.ptp(
+            target.y[flags]
+        ):
+            if flags.any():
+                warnings.append(f"The {flags.sum()} {who} are too few, or too alike, to be scored.")
             continue
         row = (
             key
@@ -236,7 +251,7 @@ def _apply(
         )
         outcome.scores.append(row)
         log.info(said := f"In {row['people']:,} {who}, {how_well(target, row)}.")
-        if who == _NEW and np.ptp(target.y[flags]):
+        if who == _NEW:
             outcome.blocks.append(said)
             drawn = findings.Prediction(target.y[flags], predicted[flags], "", np.nan, np.empty(0))
             caption = "Each new person, predicted by the saved model."

@@ -74,7 +74,12 @@ def _harmonised(
 ) -> np.ndarray:
     """A site that is held out whole is set to the others by its own edges, with no target."""
     kept = covariates[:, covariates_beside(sites[train], covariates[train])]
-    combat = Combat.fit(ArraySource(x[train]), sites[train], kept[train])
-    if (new := ~np.isin(sites, sites[train])).any():
-        combat = combat.with_new_sites(ArraySource(x[new]), sites[new], kept[new])
+    try:
+        combat = Combat.fit(ArraySource(x[train]), sites[train], kept[train])
+        if (new := ~np.isin(sites, sites[train])).any():
+            combat = combat.with_new_sites(ArraySource(x[new]), sites[new], kept[new])
+    except InputError as error:
+        if train.all():
+            raise
+        raise InputError(f"Once a fold is held out: {error}") from None
     return np.vstack([*combat.harmonised(ArraySource(x), sites, kept)])

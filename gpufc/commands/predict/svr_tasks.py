@@ -137,7 +137,12 @@ class _Prepared:
         for index in indices:
             y = study.shuffled(self._unexplained(), index, blocks)
             predicted = self.validation.predict(y, self.cells)
-            null.losses.append(losses(study, self.validation.adjusted(y), predicted))
+            found = losses(study, adjusted := self.validation.adjusted(y), predicted)
+            if (
+                self.validation.covariates.size
+            ):  # held out, true residuals vary more than shuffled ones
+                found *= self._predicted[0].std() / adjusted.std()
+            null.losses.append(found)
             if self.fd is not None and index < MOST_CONTROL_PERMUTATIONS:
                 fd = study.shuffled(self.fd, index, study.sites)
                 null.control.append(float(scores(fd, self._control(fd))["rmse"]))

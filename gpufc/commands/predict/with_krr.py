@@ -75,11 +75,9 @@ def run_krr(study: PredictionStudy, sets: Sequence[ResultSet], repeats: int) -> 
     plan = krr.nested_folds(study.families, folds, repeats, study.seed, study.strata, given)
     outcome = PredictionOutputs(settings={"folds": folds, "repeats": repeats})
     of_folds = [_run_set(study, result_set, plan, score, outcome) for result_set in sets]
-    outcome.blocks.insert(
-        0,
-        f"Scores are means over {folds} folds"
-        + f", repeated {repeats} times" * (repeats > 1)
-        + ".",
+    repeated = f", repeated {repeats} times" * (repeats > 1)
+    outcome.blocks.append(
+        f"Scores are means over {folds} folds{repeated}; a figure's are of all its people at once."
     )
     scored = np.transpose(of_folds)[np.isfinite(of_folds).all(axis=0)]
     tests = paired_tests(scored, [result_set.label for result_set in sets], 1 / (folds - 1))
@@ -107,6 +105,11 @@ def run_krr(study: PredictionStudy, sets: Sequence[ResultSet], repeats: int) -> 
 def _mean_over_folds(values: Sequence[np.ndarray]) -> np.ndarray:
     """A fold of one class has no AUC."""
     return np.ma.masked_invalid(values).mean(axis=0).filled(np.nan)
+
+
+def _p(scores: np.ndarray) -> float:
+    """Of the first score, against the others. A permutation that has none counts against it."""
+    return permutation_p(~(scores[1:] < scores[0])) if np.isfinite(scores[0]) else np.nan
 
 
 def _run_set(
@@ -140,11 +143,16 @@ def _run_set(
             f"No fold has both labels of '{study.target.name}', so there is no AUC. Use other "
             "folds."
         )
+    if study.target.labels and (unscored := sum(np.isnan(r.scores[score][0]) for r in results)):
+        outcome.warnings.append(
+            f"{result_set.label}: {unscored} of {len(plan)} folds have only one class, and are "
+            "not in the mean AUC. See folds.tsv."
+        )
     key = identifying_columns(result_set, "krr") | {"kernel": "pearson", "features": edges}
     row: Row = key | {name: values[0] for name, values in table.items()}
-    row["p"] = permutation_p(~(null < observed)) if np.isfinite(observed) else np.nan
+    row["p"] = _p(table[score])
     if len(control := _mean_over_folds([result.control for result in results])):
-        row |= {"motion_r": control[0], "motion_p": permutation_p(control[1:] >= control[0])}
+        row |= {"motion_r": control[0], "motion_p": _p(control)}
         outcome.warnings += motion_warning(study, result_set, row, row["motion_r"], row["motion_p"])
     outcome.scores.append(row)
     of_folds = {

@@ -54,11 +54,6 @@ def run_svr(
             "Edges were chosen once, on everyone. The test people have then shaped the model, so "
             "the scores are inflated: pure noise can give r = 0.9. Do not report them as accuracy."
         )
-    if len(options.cells) * len(sets) > 1:
-        outcome.warnings.append(
-            "The best score of a table is optimistic, since the same folds chose it. Confirm it on "
-            "another cohort with --apply."
-        )
     rng = np.random.default_rng([study.seed, 0])
     fold = (
         study.held_out[1]
@@ -195,7 +190,7 @@ def _run_set(
         found.adjusted, predicted, score, rows[found.best][score], best_of_null
     )
     outcome.draw(study, result_set, "svr", drawn, _INFLATED * options.select_once)
-    _save_model(study, result_set, found, x, numbers, outcome)
+    _save_model(study, result_set, found, x, numbers, options.select_once, outcome)
     _describe_weights(
         study, result_set, ends[:, found.model.edges], found.model.weights, key, outcome
     )
@@ -227,6 +222,7 @@ def _save_model(
     found: Observed,
     x: np.ndarray,
     numbers: np.ndarray,
+    select_once: bool,
     outcome: PredictionOutputs,
 ) -> None:
     path, target = model_file(study.folder, result_set), study.target
@@ -254,7 +250,14 @@ def _save_model(
     write_model(
         path,
         SavedModel(
-            *facts, model.kernel, model.intercept, *arrays, model.width, target.labels, training
+            *facts,
+            model.kernel,
+            model.intercept,
+            *arrays,
+            model.width,
+            target.labels,
+            training,
+            select_once,
         ),
     )
     outcome.files[result_set] = [path]

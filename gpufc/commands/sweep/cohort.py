@@ -11,7 +11,7 @@ import numpy as np
 
 from gpufc.cohort.inference import formulas
 from gpufc.cohort.inference.terms import tested_term
-from gpufc.commands.common.cohorts import read_cohort
+from gpufc.commands.common.cohorts import RUN_MEASURES, read_cohort
 from gpufc.engine.gathering import RunState
 from gpufc.engine.resuming import settings_digest
 from gpufc.errors import InputError
@@ -23,7 +23,6 @@ from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import AtlasChoice
 from gpufc.store.results.sweep_scores import scores_folder
 
-RUN_MEASURES = ("mean_fd", "frames_kept", "dof")  # that a formula may name without a table
 log = logging.getLogger("gpufc")
 
 

@@ -15,8 +15,8 @@ from gpufc.cohort.inference.linear import linear_test
 from gpufc.cohort.inference.terms import tested_term
 from gpufc.cohort.rows import ArraySource, CohortMatrix, GroupMeans, RowSource, filled_matrices
 from gpufc.cohort.scores import Scores
-from gpufc.commands.common.cohorts import stack_rows
-from gpufc.commands.sweep.cohort import RUN_MEASURES, Finding, Pipeline, SweepCohort
+from gpufc.commands.common.cohorts import RUN_MEASURES, stack_rows
+from gpufc.commands.sweep.cohort import Finding, Pipeline, SweepCohort
 from gpufc.commands.sweep.edges import CohortMeans, PipelineEdges
 from gpufc.engine.commits import Committer
 from gpufc.engine.compute.resources import TaskResources

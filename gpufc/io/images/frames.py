@@ -18,12 +18,10 @@ _TILE = 256  # rows transposed at once: one cache line of each fits the first-le
 _SEEK_BYTES = 2**15  # skipping less than this costs more than reading it
 
 
-def read_frames(
-    image: Image, elements: np.ndarray, out: np.ndarray | None = None
-) -> Iterator[np.ndarray]:
+def read_frames(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the stored values of ascending elements, as frames x elements in native byte order.
 
-    A block may be overwritten by the next, or be its own rows of `out`. The file is only known to
+    A block may be overwritten by the next. The file is only known to
     be sound at the end.
     """
     elements = np.asarray(elements, np.intp)
@@ -32,7 +30,7 @@ def read_frames(
     if image.held is not None:
         return _from_memory(image.held, elements)
     if image.kind == "volume":
-        return _volumes(image, elements, out)
+        return _volumes(image, elements)
     return _grayordinates(image, elements)
 
 
@@ -86,7 +84,7 @@ def _from_memory(held: np.ndarray, elements: np.ndarray) -> Iterator[np.ndarray]
         yield blocks[: len(frames)]
 
 
-def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iterator[np.ndarray]:
+def _volumes(image: Image, elements: np.ndarray) -> Iterator[np.ndarray]:
     size = image.geometry.size
     dtype = image.dtype.newbyteorder("=")
     step = _rows_within(BLOCK_BYTES, len(elements) * dtype.itemsize, image.frames)
@@ -95,7 +93,7 @@ def _volumes(image: Image, elements: np.ndarray, out: np.ndarray | None) -> Iter
     with open_stream(image.data_file or image.path) as stream:
         stream.seek(image.offset)
         for start in range(0, image.frames, step):
-            block = blocks[: image.frames - start] if out is None else out[start : start + step]
+            block = blocks[: image.frames - start]
             if len(elements) == size:
                 stream.fill(block)
             else:

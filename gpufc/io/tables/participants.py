@@ -37,6 +37,7 @@ class Participants:
     table: Table
     subjects: tuple[str, ...]
     rows: tuple[int | None, ...]
+    unit: str = "people"  # what the subjects are, for messages
 
     def text(self, name: str) -> list[str | None]:
         cells = self.table.text(name)
@@ -125,7 +126,9 @@ def read_participants(
             f"No ID in {table.path} ({join_some(filter(None, table.text(column)), 3)}) is that of "
             f"anyone in the results ({join_some(subjects, 3)}). Give the cohort's own table."
         )
-    return Participants(table, tuple(subjects), rows)
+    return Participants(
+        table, tuple(subjects), rows, "sessions of people" if sessions else "people"
+    )
 
 
 def _label(cell: str, known: Collection[str]) -> str:
@@ -189,8 +192,8 @@ def _match(
 def _duplicate_error(table: Table, rows: list[int], who: str) -> InputError:
     return InputError(
         f"{table.path}, lines {table.lines[rows[0]]} and {table.lines[rows[1]]}, both have the ID "
-        f"'{who}'. Remove the duplicate: keep one row for each person. Only `glm` takes one for "
-        "each session, which a column session_id names."
+        f"'{who}'. Remove the duplicate: keep one row for each person; or for `glm`, for each "
+        "session, named in a column session_id."
     )
 
 
@@ -212,7 +215,12 @@ def complete(
         if flags.any():
             who = join_some(np.array(people.subjects)[flags], 20)
             log.warning(
-                "Left out %d people %s in %s: %s.", flags.sum(), reason, people.table.path, who
+                "Left out %d %s %s in %s: %s.",
+                flags.sum(),
+                people.unit,
+                reason,
+                people.table.path,
+                who,
             )
     if spare := len(people.table) - len(set(people.rows) - {None}):
         log.info("%d row(s) of %s have no results.", spare, people.table.path)

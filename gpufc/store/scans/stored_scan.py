@@ -195,7 +195,6 @@ def _read(
     bold: StoredArray,
     mask: np.ndarray | None,
     elements: np.ndarray,
-    out: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
     columns, width = np.asarray(elements, np.intp), bold.shape[1]
     if mask is not None and np.array_equal(mask, columns):
@@ -206,13 +205,11 @@ def _read(
             raise IndexError(f"{group.path} holds only the elements within its mask")
     elif len(columns) and not 0 <= columns[0] <= columns[-1] < width:
         raise IndexError(f"{group.path} has only {width} elements")
-    top = 0
     for chunk in _chunks(group, signature, bold):
-        rows = slice(top, top := top + len(chunk))
         if len(columns) == width:
             yield chunk
             continue
-        block = np.empty((len(chunk), len(columns)), bold.dtype) if out is None else out[rows]
+        block = np.empty((len(chunk), len(columns)), bold.dtype)
         get_backend("cpu", 1).gather(chunk, columns, block)
         yield block
 
