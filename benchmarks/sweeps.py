@@ -103,16 +103,21 @@ def pipelines(bench: Bench) -> Iterator[Result]:
 
 
 def large_cohort(bench: Bench) -> Iterator[Result]:
-    """Memory and disk do not grow with the pipelines, so `--scale` sets how many there are."""
-    root, count = regional_study(bench.data, 1000), 4 * bench.scale
-    cutoffs = np.linspace(0.07, 0.1, bench.scale).round(5).tolist()
-    keys = f'base = ["24p", "36p"]\nfd_threshold = [false, 0.4]\nlow_pass = {cutoffs}'
-    (grid := bench.scratch / "grid.toml").write_text(keys)
-    words = root / "runs.csv", bench.fresh(), "--atlas", root / "400.nii.gz", "--grid", grid
-    ours = bench.gpufc("sweep", *words, memory="all")
-    disk = sum(path.stat().st_size for path in (bench.scratch / "out").rglob("*")) / 1e9
-    work = (
-        f"`sweep`: {count} pipelines on 2,000 such runs, leaving {disk:.2f} GB; memory of all "
-        "processes"
-    )
-    yield Result(work, ours, target="4 GB; 2 GB of disk")
+    """Four pipelines, with the first read; and then more, of which `--scale 10` makes 200."""
+    root, out = regional_study(bench.data, 1000), bench.fresh()
+    for cutoffs, target in (
+        ([0.08], ""),
+        (np.linspace(0.07, 0.099, 5 * bench.scale), "4 GB; 2 GB of disk"),
+    ):
+        keys = 'base = ["24p", "36p"]\nfd_threshold = [false, 0.4]\n'
+        keys += f"low_pass = {np.round(cutoffs, 5).tolist()}"
+        (grid := bench.scratch / "grid.toml").write_text(keys)
+        words = root / "runs.csv", out, "--atlas", root / "400.nii.gz", "--grid", grid
+        ours, pairs = bench.gpufc("sweep", *words, memory="all"), 4 * len(cutoffs) * 2000
+        disk = sum(path.stat().st_size for path in out.rglob("*")) / 1e9
+        work = (
+            f"`sweep`: {4 * len(cutoffs)} {'more ' * bool(target)}pipelines on 2,000 runs, at "
+            f"{1e3 * ours.core_seconds / pairs:.0f} ms of a core for each pair, leaving "
+            f"{disk:.2f} GB; all processes"
+        )
+        yield Result(work, ours, target=target)

@@ -25,14 +25,14 @@ __global__ void shuffled_statistics(float* __restrict__ products, i64 values, i6
         for (i64 c = 0; c < rank; ++c)
             own[c * shuffles] += residual * (basis[place * rank + c] - basis[gap * rank + c]);
     }
-    float left = 1, explained = 0, along = 0;
+    float unexplained = 1, explained = 0, along = 0;
     for (i64 r = 0; r < rank; ++r) {
         along = pattern ? 0 : own[r * shuffles];
         for (i64 c = 0; pattern && c <= r; ++c)
             along += whiteners[(pattern * rank + r) * rank + c] * own[c * shuffles];
-        left -= along * along;
+        unexplained -= along * along;
         if (r >= rank - tested) explained += along * along;
     }
-    const float size = sqrtf(ratios[value] * explained / greater(left, least_left));
+    const float size = sqrtf(ratios[value] * explained / greater(unexplained, least_left));
     out[at] = tested == 1 && along < 0 ? -size : size;
 }

@@ -315,4 +315,4 @@ def test_tangent_space_is_learnt_in_the_training_fold(tmp_path, monkeypatch):
         np.testing.assert_allclose(predicted[~train], theirs[~train], atol=5e-3)
     trains.clear()
     assert gpufc.predict(out, model="krr", repeats=1, **given).r[0] > 0.8
-    assert [len(train) for train in trains] == [24] * 5
+    assert [train.sum() for train in trains] == [24] * 5

@@ -274,7 +274,10 @@ def test_tiny_edges_do_not_make_new_people_the_models_own(tmp_path, caplog):
     first, second = (
         run_regional(
             tmp_path / f"{top}",
-            {f"{top + k}": rng.normal(0, 60, (50, 6)) for k in range(8)},
+            {
+                f"{top + k}": rng.normal(0, 60, (50, 6)) + rng.normal(0, 60, (50, 1))
+                for k in range(8)
+            },
             kind="precision",
         )
         for top in (0, 8)

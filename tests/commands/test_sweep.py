@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import gpufc
+from gpufc.arrays.people import as_rows
 from gpufc.cohort import ranking
-from gpufc.cohort.rows import ArraySource
 from gpufc.cohort.scores import SCORES
 from gpufc.commands.sweep import scoring
 from gpufc.engine import run_source
@@ -194,7 +194,7 @@ def test_the_finding_on_null_data(tmp_path):
 def test_the_bootstrap_is_that_of_repeated_people():
     rng = np.random.default_rng(0)
     x, fd, weights = rng.normal(size=(25, 31)), rng.random(25), ranking.resampling_weights(25)
-    found = ranking.resampled_qcfc(weights, ArraySource(x), fd, np.empty((25, 0)))
+    found = ranking.resampled_qcfc(weights, *as_rows("cpu", x=x), fd, np.empty((25, 0)))
     for counts, median in zip(weights[:9], found, strict=False):
         r = stats.pearsonr(x.repeat(counts, axis=0), fd.repeat(counts)[:, None]).statistic
         assert median == pytest.approx(np.median(np.abs(r)), abs=1e-5)

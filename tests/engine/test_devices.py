@@ -96,7 +96,7 @@ def test_commands_that_permute_leave_the_gpu_to_their_workers(copy_of_demo, monk
     monkeypatch.setenv("PYTHONPATH", emulator.environment()["PYTHONPATH"])
     people = copy_of_demo / "sourcedata/simulated/participants.tsv"
     given = {"out": copy_of_demo, "participants": people, "variant": "36p", "workers": 2}
-    svr = {"target": "age", "kernel": "linear", "features": 20, "folds": 4, "permutations": 4}
+    svr = {"target": "age", "kernel": "linear", "features": 100, "folds": 4, "permutations": 4}
     glm = {"formula": "age", "test": "age", "permutations": 200}
     with emulator.emulated(2**33) as memory:
         assert gpufc.predict(device="cuda", **given, **svr).p[0] == 0.2

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 # Sums may be reordered and fused, which SIMD needs. NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
@@ -37,10 +37,17 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, inline="always")
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """Start loading ``array[row, column]`` into the cache. It may lie outside the array."""
+def prefetch(array: Any, row: int, column: int) -> None:
+    """In a kernel, start loading ``array[row, column]`` into the cache. It may lie outside."""
 
+
+@overload(prefetch)
+def _compiled_prefetch(array: Any, row: Any, column: Any) -> Any:
+    return lambda array, row, column: _emit_prefetch(array, row, column)  # type: ignore[call-arg]
+
+
+@intrinsic
+def _emit_prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         made = context.make_array(array)(context, builder, arguments[0])
         place = [

@@ -125,11 +125,14 @@ def cross_predict(
     wanted: Sequence[Hyperparameters],
     solver: Solver,
 ) -> np.ndarray:
-    """Return cells x people predictions, each from the edges that its fold has chosen."""
-    backend, xp, people = selector.backend, selector.backend.xp, len(y)
+    """Return cells x people predictions, each from the edges that its fold has chosen.
+
+    With targets x people for y, which share the kernels, return cells x targets x people.
+    """
+    backend, xp, people = selector.backend, selector.backend.xp, y.shape[-1]
     fitter, out = (
         _fitter(backend, solver, people >= _CUML_FROM),
-        np.full((len(wanted), people), np.nan),
+        np.full((len(wanted), *y.shape), np.nan),
     )
     used, places = np.unique(backend.download(chosen), return_inverse=True)
     by_edge = xp.ascontiguousarray(xp.take(selector.x, backend.upload(used), axis=1).T).astype(
@@ -159,8 +162,10 @@ def cross_predict(
                         fitter.upload(np.flatnonzero(flags)) for flags in (train, ~train)
                     )
                     columns = fitter.xp.take(kernel, inside, axis=1)
-                    weights, intercept = _fit(fitter, columns[inside], y[train], solver)
-                    out[row, ~train] = fitter.download(columns[outside]) @ weights + intercept
+                    among, across = columns[inside], fitter.download(columns[outside])
+                    for target, predicted in zip(*map(np.atleast_2d, (y, out[row])), strict=True):
+                        weights, intercept = _fit(fitter, among, target[train], solver)
+                        predicted[~train] = across @ weights + intercept
     return out
 
 
@@ -289,7 +294,7 @@ class CrossValidation:
     def predict(
         self, y: np.ndarray, wanted: Sequence[Hyperparameters], instead: np.ndarray | None = None
     ) -> np.ndarray:
-        """Predict y; or, from the edges that y chooses, some other number instead."""
+        """Predict y; or, from the edges that y chooses, other numbers instead."""
         if self.of_folds:  # each gives NaN for the people whom it trains on
             return np.fmax.reduce([each.predict(y, wanted, instead) for each in self.of_folds])
         if self.covariates.size:

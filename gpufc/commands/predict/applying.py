@@ -155,7 +155,11 @@ def _same_scans(training: Training, markers: np.ndarray) -> int:
     apart = np.abs((training.markers[:, known] - markers[known]) / spread[known]).max(
         axis=1, initial=0
     )
-    return int(apart.argmin()) if known.sum() >= 3 and apart.min() < _SAME_EDGE else -1
+    return (
+        int(apart.argmin())
+        if len(np.unique(markers[known])) >= 3 and apart.min() < _SAME_EDGE
+        else -1
+    )
 
 
 def _predict(

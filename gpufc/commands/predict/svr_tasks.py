@@ -143,9 +143,11 @@ class _Prepared:
             ):  # held out, true residuals vary more than shuffled ones
                 found *= self._predicted[0].std() / adjusted.std()
             null.losses.append(found)
-            if self.fd is not None and index < MOST_CONTROL_PERMUTATIONS:
-                fd = study.shuffled(self.fd, index, study.sites)
-                null.control.append(float(scores(fd, self._control(fd))["rmse"]))
+        if self.fd is not None and (
+            some := range(indices.start, min(indices.stop, MOST_CONTROL_PERMUTATIONS))
+        ):
+            fd = np.array([study.shuffled(self.fd, index, study.sites) for index in some])
+            null.control.extend(scores(fd.T, self._control(fd).T)["rmse"])
         return null
 
 

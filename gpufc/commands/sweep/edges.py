@@ -83,7 +83,7 @@ class StoredRun:
 
 
 class CohortMeans:
-    """Gives the runs in blocks, and keeps as many as its memory and the device's allow."""
+    """Gives the runs in blocks, and keeps them if its memory and the device's hold them all."""
 
     def __init__(
         self, cohort: SweepCohort, store: ResultStore, backend: Backend, memory_bytes: int
@@ -100,6 +100,8 @@ class CohortMeans:
         self._room -= 2 * sum(m.deviations.nbytes for a in atlases for m in a.means.values())
         if self._room > 0:
             self._kept[run] = stored
+        else:  # a part of a large cohort would save little
+            self._kept.clear()
         return stored
 
     @cached_property

@@ -28,7 +28,7 @@ from gpufc.store.scratch import FrameAllocator
 
 SweepTask = tuple[SweepCohort, tuple[Pipeline, ...]]
 # Unless --memory offers more. A larger group of pipelines would share little more.
-_USUAL_EDGE_BYTES, _USUAL_MEANS_BYTES = 10**9, 2 * 10**8
+_USUAL_EDGE_BYTES, _USUAL_MEANS_BYTES = 8 * 10**8, 2 * 10**8
 _TILE_BYTES = 2**26  # for identification, which every worker does at once
 _MOST_NOTES = 3
 _ALPHA = 0.05
