@@ -22,7 +22,7 @@ HEADER = (
     + "|---" * 9
     + "|"
 )
-_ROUNDS, _SLOW_SECONDS = 3, 25  # what takes longer is measured once
+_ROUNDS, _SLOW_SECONDS = 3, 20  # what takes longer is measured once
 
 
 class Timing(NamedTuple):

@@ -4,6 +4,7 @@ import contextlib
 import io
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -80,9 +81,9 @@ def permutations(bench: Bench) -> Iterator[Result]:
     def nilearn() -> Timing:
         """Take off what it does once, whatever the permutations."""
         call = partial(permuted_ols, group[:, None], x, covariates, n_jobs=machine.cores())
-        few, more = (timed(partial(call, n_perm=count))() for count in (2, 42))
+        few, more = (timed(partial(call, n_perm=count))() for count in (4, 24))
         return more._replace(
-            seconds=few.seconds + (more.seconds - few.seconds) * _PERMUTATIONS / 40
+            seconds=few.seconds + (more.seconds - few.seconds) * _PERMUTATIONS / 20
         )
 
     shuffled = np.ones((_PEOPLE, 4 * 500), np.float32)
@@ -94,7 +95,7 @@ def permutations(bench: Bench) -> Iterator[Result]:
         f"Permutations of a linear model: {_PERMUTATIONS:,} on {_PEOPLE} people x {x.shape[1]:,} "
         "edges, 3 covariates"
     )
-    peer = "nilearn's `permuted_ols`, from 40 permutations", nilearn
+    peer = "nilearn's `permuted_ols`, from 20 permutations", nilearn
     if (
         found := bench.result(
             work, timed(test), peer, ("its products alone", products), "3x, or 1.5x the limit"
@@ -110,9 +111,8 @@ def permutations(bench: Bench) -> Iterator[Result]:
         "bctpy without covariates, scaled from one permutation of 4,950 edges to both cores",
         partial(_toolbox_permutation, x, group),
     )
-    yield bench.result(
-        "The same with NBS", nbs, peer, ("the row above", timed(test)), "300x; 1.5x the limit"
-    )
+    with_nbs = bench.result("The same with NBS", nbs, peer, target="300x; 1.5x the limit")
+    yield replace(with_nbs, limit=Against("the row above", found.ours._replace(rounds=())))
 
 
 def harmonising(bench: Bench) -> Iterator[Result]:

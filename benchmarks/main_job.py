@@ -65,7 +65,9 @@ def _words(root: Path) -> tuple[object, ...]:
 
 def whole_command(bench: Bench) -> Iterator[Result]:
     for dtype in ("float32", "int16")[: 1 if bench.is_quick else 2]:
-        root = volume_study(bench.data, runs := 8 * bench.scale, dtype=dtype)
+        root = volume_study(
+            bench.data, runs := (8 if dtype == "float32" else 4) * bench.scale, dtype=dtype
+        )
         scans = sorted(root.rglob(_VOLUMES))
         masker = _on_all_cores(partial(_nilearn, root / "400.nii.gz"), scans, ProcessPoolExecutor)
         found = bench.result(

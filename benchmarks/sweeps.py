@@ -103,11 +103,11 @@ def pipelines(bench: Bench) -> Iterator[Result]:
 
 
 def large_cohort(bench: Bench) -> Iterator[Result]:
-    """Four pipelines, with the first read; and then more, of which `--scale 10` makes 200."""
+    """Four pipelines, with the first read; and then more, of which `--scale 25` makes 200."""
     root, out = regional_study(bench.data, 1000), bench.fresh()
     for cutoffs, target in (
         ([0.08], ""),
-        (np.linspace(0.07, 0.099, 5 * bench.scale), "4 GB; 2 GB of disk"),
+        (np.linspace(0.07, 0.099, 2 * bench.scale), "4 GB; 2 GB of disk"),
     ):
         keys = 'base = ["24p", "36p"]\nfd_threshold = [false, 0.4]\n'
         keys += f"low_pass = {np.round(cutoffs, 5).tolist()}"

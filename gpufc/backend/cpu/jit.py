@@ -37,13 +37,13 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, inline="always")
 
 
-def prefetch(array: Any, row: int, column: int) -> None:
+def prefetch(array: Any, row: Any, column: Any) -> None:
     """In a kernel, start loading ``array[row, column]`` into the cache. It may lie outside."""
 
 
-@overload(prefetch)
+@overload(prefetch, strict=False)  # which lets the two differ in their annotations
 def _compiled_prefetch(array: Any, row: Any, column: Any) -> Any:
-    return lambda array, row, column: _emit_prefetch(array, row, column)  # type: ignore[call-arg]
+    return lambda array, row, column: _emit_prefetch(array, row, column)
 
 
 @intrinsic

@@ -42,7 +42,7 @@ class EdgeSelector:
         self._mean = x.mean(axis=0, dtype=np.float64)
         edges = x.shape[1]
         # Each edge's reciprocal norm in each fold; 0 where it is constant or filtered out.
-        self._scale = xp.empty((len(self.train), edges), np.float32)
+        self._scale = xp.empty((edges, len(self.train)), np.float32)
         self._reach, self._slack = xp.empty((2, edges))
         regions, motion = (
             self._regions(filters),
@@ -56,13 +56,13 @@ class EdgeSelector:
                 scale *= ~self._follows(centred, scale, motion)
             if regions is not None and filters.ends is not None:
                 scale *= backend.upload(regions[:, filters.ends[:, span]].all(axis=1))
-            self._scale[:, span] = scale
+            self._scale[span] = scale.T
             self._reach[span] = xp.sqrt(self._left_out(centred * centred).max(axis=0))
             self._slack[span] = 1e-5 * xp.sqrt(
                 (centred * centred).sum(axis=0) + len(x) * self._mean[span] ** 2
             )
-        self._most = self._scale.max(axis=0)
-        self.allowed = int((self._scale > 0).sum(axis=1).min())  # in the poorest fold
+        self._most = self._scale.max(axis=1)
+        self.allowed = int((self._scale > 0).sum(axis=0).min())  # in the poorest fold
         if self.allowed == 0:
             raise InputError(
                 "No edge varies and passes the filters in every fold. Relax the filters."
@@ -113,7 +113,7 @@ class EdgeSelector:
             products = self._products(xp.take(self.x, batch, axis=1) - self._mean[batch], y)
             products += 1e-200
             xp.multiply(
-                products, xp.take(self._scale, batch, axis=1), out=scores[:, left : left + step]
+                products, xp.take(self._scale, batch, axis=0).T, out=scores[:, left : left + step]
             )
         return scores
 

@@ -17,6 +17,7 @@ KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
 FEATURES = (100, 500, 1000, 5000)
 FITS = ("auto", "sklearn", "cuml")
 KERNEL_WIDTH = 4.0  # of the Gaussian kernel, over the root of the number of edges
+_LEAST_Z_VARIANCE = 1e-11  # below which a z-score varies only by its rounding
 _CUML_FROM = 500  # people; cuML has no batched fit, and launching it outweighs a smaller one
 
 
@@ -58,24 +59,26 @@ def cells(kernels: Sequence[str], features: Sequence[int]) -> list[Hyperparamete
 
 
 def _within_person(backend: Backend, x: Array) -> Array:
-    """Z-score float64 (folds x) edges x people in place, over the edges."""
-    share = backend.xp.full((1, x.shape[-2]), 1 / x.shape[-2])
+    """Z-score (folds x) edges x people in place, over the edges."""
+    share = backend.xp.full((1, x.shape[-2]), 1 / x.shape[-2], x.dtype)
     x -= share @ x
-    x *= _reciprocal_root(backend, share @ (x * x))
+    x *= _reciprocal_root(backend, share @ (x * x), 1e-24)
     return x
 
 
-def _reciprocal_root(backend: Backend, variance: Array) -> Array:
-    return 1 / backend.xp.sqrt(backend.xp.where(variance > 1e-24, variance, np.inf))
+def _reciprocal_root(backend: Backend, variance: Array, least: float) -> Array:
+    return 1 / backend.xp.sqrt(backend.xp.where(variance > least, variance, np.inf))
 
 
 def _standardise(backend: Backend, x: Array, train: np.ndarray) -> tuple[Array, Array]:
     """Scale folds x edges x people in place, by each fold's training set. Return how."""
     flags = train[:, :, None]
     sizes = flags.sum(axis=1, keepdims=True)
-    mean = _within_person(backend, x) @ backend.upload(flags / sizes)
+    mean = _within_person(backend, x) @ backend.upload((flags / sizes).astype(x.dtype))
     x -= mean
-    scale = _reciprocal_root(backend, (x * x) @ backend.upload(flags / (sizes - 1)))
+    scale = _reciprocal_root(
+        backend, (x * x) @ backend.upload((flags / (sizes - 1)).astype(x.dtype)), _LEAST_Z_VARIANCE
+    )
     x *= scale
     return mean, scale
 
@@ -135,9 +138,8 @@ def cross_predict(
         np.full((len(wanted), *y.shape), np.nan),
     )
     used, places = np.unique(backend.download(chosen), return_inverse=True)
-    by_edge = xp.ascontiguousarray(xp.take(selector.x, backend.upload(used), axis=1).T).astype(
-        np.float64
-    )
+    # Stored edges stay in float32, in which LIBSVM keeps its kernel too.
+    by_edge = xp.ascontiguousarray(xp.take(selector.x, backend.upload(used), axis=1).T)
     places, diagonal = backend.upload(places.reshape(chosen.shape)), xp.arange(people)
     for count in dict.fromkeys(cell.features for cell in wanted):
         step = max(backend.batch_values // (people * max(count, people)), 1)
@@ -145,7 +147,7 @@ def cross_predict(
             trains = selector.train[first : first + step]
             x = by_edge[places[first : first + step, :count]]
             _standardise(backend, x, trains)
-            products = x.transpose(0, 2, 1) @ x
+            products = (x.transpose(0, 2, 1) @ x).astype(np.float64, copy=False)
             products /= x.shape[1]
             squares = products[:, diagonal, diagonal]
             for row, cell in (
