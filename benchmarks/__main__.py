@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import tempfile
+import traceback
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -71,6 +72,7 @@ def main() -> None:
     names = set(QUICK if is_quick else options.names or NAMES.keys() - ONLY_BY_NAME)
     if unknown := names - NAMES.keys():
         parser.error(f"unknown benchmark: {', '.join(unknown)}")
+    failed = []
     with tempfile.TemporaryDirectory(prefix="gpufc-bench-") as scratch:
         folders = (options.data or Path(scratch)).absolute(), Path(scratch)
         settings = not options.no_peers, options.scale, options.baseline, is_quick
@@ -80,7 +82,14 @@ def main() -> None:
                 print(f"\n### {question}\n\n{HEADER}", flush=True)
             for name in filter(names.__contains__, benchmarks):
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    print(*pool.submit(measure, NAMES[name], bench).result(), sep="\n", flush=True)
+                    rows = pool.submit(measure, NAMES[name], bench)
+                    if error := rows.exception():  # an hour's other rows are still wanted
+                        traceback.print_exception(error)
+                        failed.append(name)
+                    else:
+                        print(*rows.result(), sep="\n", flush=True)
+    if failed:
+        parser.exit(1, f"Failed: {', '.join(failed)}\n")
 
 
 if __name__ == "__main__":
