@@ -33,7 +33,7 @@ def _is_on_device(frame: FrameType | None) -> bool:
     """Go by the innermost of our own frames. scikit-learn's fits stay on the host."""
     while frame and "/gpufc/" not in frame.f_code.co_filename:
         frame = frame.f_back
-    if frame is None or frame.f_code.co_name == "fit_svr":
+    if frame is None:
         return False
     return any(part in frame.f_code.co_filename for part in _ON_DEVICE)
 
@@ -86,6 +86,8 @@ def _on_a_cohort(folder: Path) -> Iterator[tuple[str, Callable[[], object]]]:
     given: dict[str, Any] = {"participants": table, "device": "cpu"}
     yield "`compare`, 100 people x 2 x 400", partial(gpufc.compare, out, fd_column="fd", **given)
     yield "`glm` on them", partial(gpufc.glm, out, formula="age", test="age", **given)
+    permuting = partial(gpufc.glm, out, formula="age + fd", test="age", workers=1, **given)
+    yield "`glm` with 5,000 permutations", partial(permuting, permutations=5000)
     predict = partial(gpufc.predict, out, target="age", workers=1, **given)
     yield "`predict` on them, 20 permutations", partial(predict, kernel="linear", permutations=20)
     yield "`predict --model krr` on them", partial(predict, model="krr")

@@ -72,6 +72,7 @@ def _toolbox_permutation(x: np.ndarray, group: np.ndarray) -> Timing:
 
 
 def permutations(bench: Bench) -> Iterator[Result]:
+    from joblib.externals.loky import get_reusable_executor
     from nilearn.mass_univariate import permuted_ols
 
     x, group, covariates = _cohort()
@@ -79,11 +80,12 @@ def permutations(bench: Bench) -> Iterator[Result]:
     test = partial(permuted, x, design, _PERMUTATIONS, device=bench.device, workers=None)
 
     def nilearn() -> Timing:
-        """Take off what it does once, whatever the permutations."""
+        """Start its workers, and take off what it does once whatever the permutations."""
         call = partial(permuted_ols, group[:, None], x, covariates, n_jobs=machine.cores())
-        few, more = (timed(partial(call, n_perm=count))() for count in (4, 24))
+        _, few, more = (timed(partial(call, n_perm=count))() for count in (4, 4, 204))
+        get_reusable_executor().shutdown()  # or this process would wait minutes for its workers
         return more._replace(
-            seconds=few.seconds + (more.seconds - few.seconds) * _PERMUTATIONS / 20
+            seconds=few.seconds + (more.seconds - few.seconds) * _PERMUTATIONS / 200
         )
 
     shuffled = np.ones((_PEOPLE, 4 * 500), np.float32)
@@ -95,7 +97,7 @@ def permutations(bench: Bench) -> Iterator[Result]:
         f"Permutations of a linear model: {_PERMUTATIONS:,} on {_PEOPLE} people x {x.shape[1]:,} "
         "edges, 3 covariates"
     )
-    peer = "nilearn's `permuted_ols`, from 20 permutations", nilearn
+    peer = "nilearn's `permuted_ols`, from 200 permutations", nilearn
     if (
         found := bench.result(
             work, timed(test), peer, ("its products alone", products), "3x, or 1.5x the limit"

@@ -90,6 +90,7 @@ def from_the_store(bench: Bench) -> Iterator[Result]:
     root = volume_study(bench.data, runs := 40 * bench.scale)
     gpufc.ingest(root, store := bench.data / f"scans-{runs}.zarr")
     limit = "reading", _on_all_cores(_read, list(store.rglob("bold/0.0")))
+    limit[1]()  # brings the store into the page cache
     work = f"`run`: {runs} such float32 runs from the Zarr store"
     yield bench.result(
         work, bench.afresh("run", store, *_words(root)), limit=limit, with_baseline=True
