@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
 from gpufc.backend import Array, Backend, Sparse
+from gpufc.backend.cpu.threads import serial_blas
 from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError, check_choice
 from gpufc.scan.data.voxels import usable_columns
@@ -110,7 +111,9 @@ def clean(
     placement = DevicePlacement.of(x, device)
     series = placement.series(x)
     is_kept = keep_flags(None if keep is None else on_host(keep), len(series))
-    design = design_denoiser(strategy, checked_tr(tr), _regressors(confounds, is_kept), is_kept)
+    regressors = _regressors(confounds, is_kept)
+    with serial_blas():  # or else its idle threads spin on, beside the kernel's
+        design = design_denoiser(strategy, checked_tr(tr), regressors, is_kept)
     for note in design.notes:
         warnings.warn(note, stacklevel=2)
     [cleaned] = placement.backend.denoise(series, [design.denoiser])

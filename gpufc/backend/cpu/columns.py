@@ -1,8 +1,10 @@
 """Kernels that pass once over a block of frames: ranges, gathers and weighted sums."""
 
+from typing import Any
+
 import numpy as np
 
-from gpufc.backend.cpu.jit import kernel
+from gpufc.backend.cpu.jit import inlined, kernel
 
 _BAND_COLUMNS = 8192
 _MIN_WEIGHTS_PER_BAND = 8  # of a row, on average
@@ -12,16 +14,24 @@ _MIN_WEIGHTS_PER_BAND = 8  # of a row, on average
 def widen_range(
     x: np.ndarray, rows: np.ndarray, low: np.ndarray, high: np.ndarray, start: int, stop: int
 ) -> None:
-    infinity = np.float32(np.inf)
     low, high = low[start:stop], high[start:stop]
-    for row in rows:
-        frame = x[row, start:stop]
-        for j in range(len(frame)):
-            finite = abs(frame[j]) < infinity
-            below = frame[j] if finite else -infinity
-            above = frame[j] if finite else infinity
-            low[j] = below if below < low[j] else low[j]
-            high[j] = above if above > high[j] else high[j]
+    last = len(rows) - 1
+    for k in range(0, len(rows), 4):  # four frames share each load and store of the range
+        x0, x1 = x[rows[k], start:stop], x[rows[min(k + 1, last)], start:stop]
+        x2, x3 = x[rows[min(k + 2, last)], start:stop], x[rows[min(k + 3, last)], start:stop]
+        for j in range(len(x0)):
+            below, above = _widened(low[j], high[j], x0[j])
+            below, above = _widened(below, above, x1[j])
+            below, above = _widened(below, above, x2[j])
+            low[j], high[j] = _widened(below, above, x3[j])
+
+
+@inlined
+def _widened(low: float, high: float, value: float) -> tuple[Any, Any]:
+    infinity = np.float32(np.inf)
+    is_finite = abs(value) < infinity
+    below, above = value if is_finite else -infinity, value if is_finite else infinity
+    return below if below < low else low, above if above > high else high
 
 
 @kernel

@@ -9,52 +9,83 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.backend.cpu.jit import inlined, kernel, prefetch
+from gpufc.backend.cpu.jit import inlined, kernel, ordered_kernel, prefetch
 
 LANES = 64
+_FRAMES = 8
 _AHEAD = 12  # rows; a tile's lie too far apart for the processor to foresee them
 _unsigned: Any = np.uintp
 
 
-@kernel
+@ordered_kernel
 def _filter_pass(w: np.ndarray, sections: np.ndarray, state: np.ndarray, backward: bool) -> None:
-    """Four frames at a time go through each section, whose state stays in registers meanwhile."""
+    """A few frames at a time go through each section, whose state stays in registers meanwhile."""
     frames, flat, z = len(w), w.ravel(), state.ravel()
-    for done in range(0, frames, 4):
+    for done in range(0, frames, _FRAMES):
         for s in range(len(sections)):
             c = sections[s, 0], sections[s, 1], sections[s, 2], sections[s, 4], sections[s, 5]
-            if done + 4 > frames:
-                for step in range(done, frames):
-                    t = frames - 1 - step if backward else step
-                    z0, z1 = state[2 * s], state[2 * s + 1]
-                    for j in range(LANES):
-                        w[t, j], z0[j], z1[j] = _section(w[t, j], z0[j], z1[j], c)
+            is_band_pass = c[1] == 0 and c[2] == -c[0]
+            last, place = frames - 1 - done, 2 * s * LANES
+            # Only with constant arguments does the compiler see that the frames do not overlap.
+            if done + _FRAMES > frames:
+                for step in range(frames - done):
+                    t = last - step if backward else done + step
+                    _through_section(flat, t, 0, 1, z, place, c, False)
+            elif backward and is_band_pass:
+                _through_section(flat, last, -1, _FRAMES, z, place, c, True)
             elif backward:
-                _four_frames(flat, (frames - 1 - done) * LANES, -LANES, z, 2 * s * LANES, c)
+                _through_section(flat, last, -1, _FRAMES, z, place, c, False)
+            elif is_band_pass:
+                _through_section(flat, done, 1, _FRAMES, z, place, c, True)
             else:
-                _four_frames(flat, done * LANES, LANES, z, 2 * s * LANES, c)
+                _through_section(flat, done, 1, _FRAMES, z, place, c, False)
 
 
 @inlined
-def _four_frames(
-    w: np.ndarray, first: int, step: int, z: np.ndarray, state: int, c: tuple[float, ...]
+def _through_section(
+    w: np.ndarray,
+    first: int,
+    step: int,
+    frames: int,
+    z: np.ndarray,
+    place: int,
+    c: tuple[float, ...],
+    is_band_pass: bool,
 ) -> None:
-    """Only with a constant step can the compiler see that the frames do not overlap."""
+    """A transposed direct form II. A band-pass has b = (g, 0, -g), which saves two products."""
+    b0, b1, b2, a1, a2 = c
     for j in range(LANES):
-        t0, t1 = _unsigned(first + j), _unsigned(first + j + step)
-        t2, t3 = _unsigned(first + j + 2 * step), _unsigned(first + j + 3 * step)
-        s0, s1 = _unsigned(state + j), _unsigned(state + j + LANES)
-        y0, z0, z1 = _section(w[t0], z[s0], z[s1], c)
-        y1, z0, z1 = _section(w[t1], z0, z1, c)
-        y2, z0, z1 = _section(w[t2], z0, z1, c)
-        y3, z[s0], z[s1] = _section(w[t3], z0, z1, c)
-        w[t0], w[t1], w[t2], w[t3] = y0, y1, y2, y3
+        s0, s1 = _unsigned(place + j), _unsigned(place + j + LANES)
+        # The first state is held as z0 - a1 y, so that each frame waits for only one product.
+        z0, z1, y = z[s0], z[s1], 0.0
+        for k in range(frames):
+            t = _unsigned((first + k * step) * LANES + j)
+            x = w[t]
+            scaled = b0 * x
+            y = scaled + z0 - a1 * y if k else scaled + z0
+            z0 = z1 if is_band_pass else b1 * x + z1
+            z1 = (-scaled if is_band_pass else b2 * x) - a2 * y
+            w[t] = y
+        z[s0], z[s1] = z0 - a1 * y, z1
 
 
 @kernel
-def _section(x: float, z0: float, z1: float, c: tuple[float, ...]) -> tuple[float, float, float]:
-    y = c[0] * x + z0
-    return y, c[1] * x + z1 - c[3] * y, c[2] * x - c[4] * y
+def _remove_fit(w: np.ndarray, basis: np.ndarray, dual: np.ndarray) -> None:
+    """w -= basis @ (dual.T @ w). For a trend's few columns, BLAS would spend more on packing w."""
+    betas, last = np.zeros((basis.shape[1], LANES)), len(w) - 1
+    for t in range(0, len(w), 4):
+        t0, t1 = _unsigned(t), _unsigned(min(t + 1, last))
+        t2, t3 = _unsigned(min(t + 2, last)), _unsigned(min(t + 3, last))
+        for p in range(_unsigned(len(betas))):
+            d0, d1 = dual[t0, p], dual[t1, p] * (t < last)
+            d2, d3 = dual[t2, p] * (t + 1 < last), dual[t3, p] * (t + 2 < last)
+            for j in range(_unsigned(LANES)):
+                betas[p, j] += d0 * w[t0, j] + d1 * w[t1, j] + d2 * w[t2, j] + d3 * w[t3, j]
+    for t in range(_unsigned(len(w))):
+        for p in range(_unsigned(len(betas))):
+            weight = basis[t, p]
+            for j in range(_unsigned(LANES)):
+                w[t, j] -= weight * betas[p, j]
 
 
 @kernel
@@ -75,7 +106,7 @@ def denoise(
     n_kept, n_frames, edge = len(kept), len(kept) + len(gaps), head.shape[1]
     w = np.zeros((n_frames, LANES))
     y = np.zeros((n_kept, LANES), after_basis.dtype)
-    fit = y.copy()
+    fit, after_rows = y.copy(), after_basis.T.copy()
     for first in range(start, stop, LANES):
         left = _unsigned(first)
         lanes = _unsigned(min(LANES, stop - first))
@@ -94,12 +125,7 @@ def denoise(
                 for j in range(_unsigned(LANES)):
                     w[gap, j] += weight * w[row, j]
         if before_basis.shape[1]:
-            betas = np.dot(before_dual.T, w)
-            for t in range(_unsigned(n_frames)):
-                for p in range(_unsigned(len(betas))):
-                    weight = before_basis[t, p]
-                    for j in range(_unsigned(LANES)):
-                        w[t, j] -= weight * betas[p, j]
+            _remove_fit(w, before_basis, before_dual)
         if len(sections):
             state = np.dot(head, w[:edge])
             from_tail = np.dot(tail, w[n_frames - edge :])
@@ -110,7 +136,7 @@ def denoise(
             for j in range(_unsigned(LANES)):
                 y[t, j] = w[row, j]
         if after_basis.shape[1]:
-            np.dot(after_basis, np.dot(after_basis.T, y), fit)
+            np.dot(after_basis, np.dot(after_rows, y), fit)
         for t in range(_unsigned(n_kept)):
             for j in range(0, LANES + 1, 16):
                 prefetch(out, np.intp(t) + _AHEAD, first + j)

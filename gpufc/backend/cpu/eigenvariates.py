@@ -140,9 +140,15 @@ def eigenvariate(
         out[:] = np.nan
         return np.nan
     scale = (1.0 if v.sum() >= 0 else -1.0) / np.sqrt(n * _dot(v, v))
-    total = 0.0
-    for t in range(len(x)):
-        frame = x[t, left : left + n]
-        out[t] = scale * _dot(frame, v)
-        total += _dot(frame, frame)
+    total, last = 0.0, len(x) - 1
+    for t0 in range(0, len(x), 2):  # two frames at a time keep two streams from memory going
+        t1 = min(t0 + 1, last)
+        x0, x1 = x[t0, left : left + n], x[t1, left : left + n]
+        u0 = u1 = squares0 = squares1 = 0.0
+        for j in range(n):
+            a, b = np.float64(x0[j]), np.float64(x1[j])
+            u0, u1 = u0 + a * v[j], u1 + b * v[j]
+            squares0, squares1 = squares0 + a * a, squares1 + b * b
+        out[t0], out[t1] = scale * u0, scale * u1
+        total += squares0 + (squares1 if t1 > t0 else 0.0)
     return n * _dot(out, out) / total

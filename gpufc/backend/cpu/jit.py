@@ -14,14 +14,19 @@ from numba.extending import intrinsic, overload
 _FAST_MATH = {"contract", "reassoc", "nsz"}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], fast_math: set[str] = _FAST_MATH) -> Callable[..., Any]:
     """Compile a function at first use, cache it on disk, and run it without the GIL."""
-    jit = partial(numba.njit, function, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    jit = partial(numba.njit, function, nogil=True, fastmath=fast_math, error_model="numpy")
     try:
         return jit(cache=True)
     except RuntimeError:  # neither the package's folder nor the home folder is writable
         _warn_of_no_cache()
         return jit(cache=False)
+
+
+def ordered_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose sums keep their order. Reordering lengthens a recursion's chain of waits."""
+    return kernel(function, {"contract"})
 
 
 @cache  # once for all kernels
