@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
 from gpufc.backend import Sparse, interface, libsvm
+from gpufc.backend.cpu.lagged_products import LaggedProducts
 from gpufc.backend.definitions import plain_connectome, plain_denoise, plain_eigenvariates
 from gpufc.backend.selftest import random_denoiser, scaled_error, self_test
 
@@ -353,3 +354,16 @@ def test_the_solver_is_called_directly_and_has_a_fallback(rng, epsilon, monkeypa
     monkeypatch.setattr(libsvm, "_direct", None)
     monkeypatch.setattr(libsvm, "_fastest", libsvm._fastest.__wrapped__)
     np.testing.assert_array_equal(direct, np.hstack(libsvm.fit_svm(*case)))
+
+
+@pytest.mark.parametrize(
+    ("frames", "shift"), [(2, 1), (5, 4), (37, 2), (150, 3), (401, 7), (1200, 7), (90, 60)]
+)
+def test_cross_spectra_give_the_sums_over_time(rng, frames, shift):
+    x, y = (rng.standard_normal((frames, n), np.float32) for n in (5, 3))
+    pairs = rng.uniform(1, 2, shift + 1) * frames
+    products, found = LaggedProducts(frames, pairs), np.empty((2 * shift + 1, 5, 3), np.float32)
+    products.covariances(products.shifted_spectra(x), products.spectra(y), found)
+    for i, j in np.ndindex(5, 3):
+        sums = np.correlate(np.pad(x[:, i].astype(float), shift), y[:, j].astype(float))
+        assert_allclose(found[:, i, j], sums / np.r_[pairs[:0:-1], pairs], atol=3e-7)

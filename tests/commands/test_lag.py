@@ -45,8 +45,7 @@ def test_planted_delays_under_the_tr(device, tr):
     st.sampled_from([2, 1.6, 0.72, 0.4]), st.sets(st.integers(0, 149), max_size=6), st.booleans()
 )
 def test_any_tiling_equals_the_definition(device, monkeypatch, tr, censored, same):
-    monkeypatch.setattr(cpu_lags, "_STACKED_ROWS", 1)
-    monkeypatch.setattr(cpu_lags, "_COLUMNS", 24)
+    monkeypatch.setattr(cpu_lags, "_MOST_ROWS", 12)
     monkeypatch.setattr(cuda_lags, "_STRIP", 32)
     x, keep = delayed(np.linspace(-3, 3, 41), tr, 150, noise=1), ~np.isin(range(150), [*censored])
     x[~keep], y = np.nan, None if same else x[:, 3:38].copy()

@@ -1,14 +1,16 @@
-"""Time delays, a tile at a time: one matrix product gives every lag, and is searched in cache."""
+"""Time delays, a tile at a time: its covariances at every lag are searched in cache."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from gpufc.backend.cpu.jit import kernel
+from gpufc.backend.cpu.lagged_products import LaggedProducts
 from gpufc.backend.cpu.threads import spread
 from gpufc.backend.interface import SAME_SERIES_R, LagSearch
 
-_STACKED_ROWS, _COLUMNS = 1024, 1024
+_MOST_ROWS, _MOST_CROSS_SPECTRA = 128, 2**22  # of a tile, which is twice as wide as it is high
 _f32 = np.float32
 _SAME_SERIES_R = _f32(SAME_SERIES_R)
 
@@ -95,33 +97,22 @@ class _Tiles:
         self.y = x if y is None else y
         self.search = search
         self.same = y is None
-        self.lags = 2 * len(search.pairs) - 1
+        self.products = LaggedProducts(len(x), search.pairs)
         self.shape = x.shape[1], self.y.shape[1]
-        self.step = max(_STACKED_ROWS // self.lags // 16 * 16, 16)
+        self.step = min(_MOST_ROWS, math.isqrt(_MOST_CROSS_SPECTRA // 2 // self.products.width))
 
     def strip(self, top: int) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield rows, columns, delays, peaks and r; the arrays are overwritten by the next."""
         rows = slice(top, top + self.step)
-        frames = len(self.x)
-        half = self.lags // 2
-        height = self.x[:, rows].shape[1]
-        shifted = np.zeros((frames, self.lags, height), _f32)
-        for k in range(-half, half + 1):
-            source = self.x[max(k, 0) : frames + min(k, 0), rows]
-            target = shifted[max(-k, 0) : frames - max(k, 0), k + half]
-            np.multiply(source, _f32(1 / self.search.pairs[abs(k)]), out=target)
-        buffer = np.empty((self.lags + 2) * height * _COLUMNS, _f32)
-        for left in range(top if self.same else 0, self.shape[1], _COLUMNS):
-            columns = slice(left, left + _COLUMNS)
+        lags, height = self.products.lags, self.x[:, rows].shape[1]
+        half, of_rows = lags // 2, self.products.shifted_spectra(self.x[:, rows])
+        buffer = np.empty((lags + 2) * height * 2 * self.step, _f32)
+        for left in range(top if self.same else 0, self.shape[1], 2 * self.step):
+            columns = slice(left, left + 2 * self.step)
             others = self.y[:, columns]
-            tile_size = (self.lags + 2) * height * others.shape[1]
-            tile = buffer[:tile_size].reshape(self.lags + 2, height, -1)
+            tile = buffer[: (lags + 2) * height * others.shape[1]].reshape(lags + 2, height, -1)
             covariances, delays, peaks = tile[:-2], tile[-2], tile[-1]
-            np.matmul(
-                shifted.reshape(frames, -1).T,
-                others,
-                out=covariances.reshape(-1, covariances.shape[2]),
-            )
+            self.products.covariances(of_rows, self.products.spectra(others), covariances)
             _find_peaks(covariances, self.search.tr, self.search.max_lag, delays, peaks)
             if self.same and left == top:
                 square = delays[:, :height]
