@@ -171,6 +171,8 @@ class Shuffles(NamedTuple):
 
 
 LEAST_UNEXPLAINED = 1e-7  # share of a shuffled value, which float32 cannot tell from none
+# What varies less is rounding: a person's edges, and an edge's z-scores over people.
+LEAST_PERSON_VARIANCE, LEAST_EDGE_VARIANCE = 1e-24, 1e-11
 
 
 class Backend(Protocol):
@@ -304,6 +306,17 @@ class Backend(Protocol):
         a present person's. That permutes each value among those who have it. With u the product of
         the rows met and the residuals, and v = whitener @ u, F is ratio |v[-tested:]|^2 /
         (1 - |v|^2). A whitener is lower triangular, and makes the present rows orthonormal.
+        """
+
+    def standardised_edges(
+        self, x: Array, chosen: Array, train: np.ndarray
+    ) -> tuple[Array, Array, Array]:
+        """Gather the folds x k `chosen` rows (int64) of edges x people, and standardise them twice.
+
+        Each person is z-scored over a fold's edges. Then each edge gets a mean of 0 and an SD
+        (ddof 1) of 1 among the fold's people in `train`, which is folds x people flags. Return
+        folds x people x k, and the folds x k means and factors of the second step, all in the type
+        of x. What does not vary becomes 0.
         """
 
     def fit_svr(

@@ -67,6 +67,7 @@ def self_test(backend: Backend, svr: bool = False) -> list[Check]:
         ("lags", _lags, 1e-4),
         ("partial correlations", _partial_correlations, 1e-9),
         ("ranks", _ranks, 0.0),
+        ("standardised edges", _standardised_edges, 1e-5),
         ("rank sums", _rank_sums, 0.0),
         ("shuffled tests", _shuffled_tests, 1e-4),
         ("invert", _inverses, 1e-9),
@@ -291,6 +292,18 @@ def _ranks(backend: Backend, rng: np.random.Generator) -> _Cases:
     x = rng.normal(0, 5, (7, 301)).round(1).astype(np.float32)  # with ties, and zeros of each sign
     expected = np.sign(x[:, :, None] - x[:, None]).sum(axis=2) / 2
     yield "with ties", backend.download(backend.ranks(backend.upload(x))), expected
+
+
+def _standardised_edges(backend: Backend, rng: np.random.Generator) -> _Cases:
+    x = rng.normal(3, 1, (50, 37)).astype(np.float32)
+    chosen, train = np.argsort(rng.random((3, 50)))[:, :21], rng.random((3, 37)) < 0.7
+    found = backend.standardised_edges(backend.upload(x), backend.upload(chosen), train)
+    z, flags = x[chosen].astype(np.float64), train[:, None]
+    z = (z - z.mean(axis=1, keepdims=True)) / z.std(axis=1, keepdims=True)
+    mean, scale = z.mean(axis=2, where=flags), 1 / z.std(axis=2, ddof=1, where=flags)
+    expected = (z.swapaxes(1, 2) - mean[:, None]) * scale[:, None], mean, scale
+    for case, ours, plain in zip(("values", "means", "factors"), found, expected, strict=True):
+        yield case, backend.download(ours), plain
 
 
 def random_shuffles(

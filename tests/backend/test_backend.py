@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from scipy.sparse import csr_array
 
 from gpufc.backend import Sparse, interface, libsvm
@@ -367,3 +368,21 @@ def test_cross_spectra_give_the_sums_over_time(rng, frames, shift):
     for i, j in np.ndindex(5, 3):
         sums = np.correlate(np.pad(x[:, i].astype(float), shift), y[:, j].astype(float))
         assert_allclose(found[:, i, j], sums / np.r_[pairs[:0:-1], pairs], atol=3e-7)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize("count", [1, 2, 7])
+def test_standardised_edges_are_zero_where_nothing_varies(backend, rng, dtype, count):
+    x = rng.normal(0.3, 0.1, (9, 6)).astype(dtype)
+    x[0] += 5  # of two edges, everyone's z-scores are then the same
+    chosen, train = np.arange(count)[None], np.arange(6)[None] < 5
+    x[:, 5] = 0.7  # someone who is held out has one value on every edge
+    found = backend.standardised_edges(backend.upload(x), backend.upload(chosen), train)
+    [values], [mean], [scale] = map(backend.download, found)
+    assert values.dtype == dtype
+    if count <= 2:
+        assert not values.any()
+        return
+    z = stats.zscore(x[:count, :5].astype(float), axis=0)
+    assert_allclose(values[:5], stats.zscore(z, axis=1, ddof=1).T, atol=1e-3)
+    assert_allclose(values[5], -mean * scale, rtol=1e-6)

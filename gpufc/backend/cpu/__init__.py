@@ -10,6 +10,7 @@ import numpy as np
 from gpufc.backend import interface, machine, reducing
 from gpufc.backend.cpu import columns, denoise, despike, eigenvariates, lags, ranks, shuffled
 from gpufc.backend.cpu.picks import partial_correlations
+from gpufc.backend.cpu.standardising import standardise
 from gpufc.backend.cpu.threads import spread
 from gpufc.backend.interface import (
     Denoiser,
@@ -163,6 +164,17 @@ class CpuBackend:
         rows = shuffles.basis, shuffles.moves, shuffles.origins
         shuffled.statistics(products, tuple(tile), rows, shuffles.tested, out)
         return out
+
+    def standardised_edges(
+        self, x: np.ndarray, chosen: np.ndarray, train: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        out = np.empty((len(chosen), x.shape[1], chosen.shape[1]), x.dtype)
+        means, scales = np.empty((2, *chosen.shape), x.dtype)
+        for of_fold in zip(
+            self.upload(chosen).view(np.uint64), train, out, means, scales, strict=True
+        ):
+            standardise(x, *of_fold)
+        return out, means, scales
 
     def fit_svr(
         self, kernel: np.ndarray, y: np.ndarray, c: float, epsilon: float

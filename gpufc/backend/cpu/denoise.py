@@ -69,7 +69,7 @@ def _through_section(
         z[s0], z[s1] = z0 - a1 * y, z1
 
 
-@kernel
+@ordered_kernel
 def _remove_fit(w: np.ndarray, basis: np.ndarray, dual: np.ndarray) -> None:
     """w -= basis @ (dual.T @ w). For a trend's few columns, BLAS would spend more on packing w."""
     betas, last = np.zeros((basis.shape[1], LANES)), len(w) - 1

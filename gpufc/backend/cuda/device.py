@@ -12,7 +12,7 @@ from gpufc.backend.cuda.denoise import denoise
 from gpufc.backend.cuda.despike import despike
 from gpufc.backend.cuda.eigenvariates import eigenvariates
 from gpufc.backend.cuda.launcher import WARP, Launcher, pieces, threads_for
-from gpufc.backend.cuda.svr import fit_svr
+from gpufc.backend.cuda.svr import fit_svr, standardised_edges
 from gpufc.backend.interface import (
     LEAST_UNEXPLAINED,
     MAX_R,
@@ -224,6 +224,12 @@ class CudaBackend:
             **tile._asdict(),
         )
         return out
+
+    def standardised_edges(
+        self, x: Array, chosen: Array, train: np.ndarray
+    ) -> tuple[Array, Array, Array]:
+        shares = self.upload((train / train.sum(axis=1, keepdims=True)).astype(x.dtype))
+        return standardised_edges(self.xp, x[chosen], shares[:, :, None])
 
     def fit_svr(
         self, kernel: Array, y: np.ndarray, c: float, epsilon: float

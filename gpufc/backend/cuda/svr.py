@@ -1,4 +1,4 @@
-"""Support vector regression through cuML."""
+"""Support vector regression through cuML, and the scaling of its input."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufc.backend.cuda.memory import keep_pool
 from gpufc.backend.faults import device_call, reported
-from gpufc.backend.interface import Array
+from gpufc.backend.interface import LEAST_EDGE_VARIANCE, LEAST_PERSON_VARIANCE, Array
 from gpufc.errors import DeviceError
 
 
@@ -22,6 +22,23 @@ def import_svr(cupy: Any) -> Any:
     finally:
         keep_pool(cupy)
     return SVR
+
+
+def standardised_edges(cupy: Any, x: Array, shares: Array) -> tuple[Array, Array, Array]:
+    """Scale folds x edges x people in place. `shares` is 1 / n for a fold's n training people."""
+
+    def reciprocal_root(variance: Array, least: float) -> Array:
+        return 1 / cupy.sqrt(cupy.where(variance > least, variance, np.inf))
+
+    x -= x[:, :1].copy()  # leaves a constant exactly 0, which its mean would not
+    x -= x.mean(axis=1, keepdims=True)
+    x *= reciprocal_root((x * x).mean(axis=1, keepdims=True), LEAST_PERSON_VARIANCE)
+    mean = x @ shares
+    x -= mean
+    unbiased = shares / (1 - shares.max(axis=1, keepdims=True))
+    scale = reciprocal_root((x * x) @ unbiased, LEAST_EDGE_VARIANCE)
+    x *= scale
+    return x.transpose(0, 2, 1), mean[..., 0], scale[..., 0]
 
 
 def fit_svr(

@@ -36,6 +36,7 @@ class EdgeSelector:
     def __init__(self, backend: Backend, x: Array, fold: np.ndarray, filters: EdgeFilters) -> None:
         self.backend, self.x, xp = backend, x, backend.xp
         self.train = fold != np.arange(max(fold.max() + 1, 1))[:, None]  # folds x people
+        self.members = [(np.flatnonzero(flags), np.flatnonzero(~flags)) for flags in self.train]
         self._one_each = np.array_equal(fold, np.arange(len(fold)))
         self._held = backend.upload(1.0 * ~self.train)
         self._sizes = backend.upload(self.train.sum(axis=1, keepdims=True).astype(np.float64))
@@ -110,7 +111,7 @@ class EdgeSelector:
         scores = xp.empty((len(self.train), len(edges)))
         for left in range(0, len(edges), step := self.backend.batch_values // 2 // len(self.x) + 1):
             batch = edges[left : left + step]
-            products = self._products(xp.take(self.x, batch, axis=1) - self._mean[batch], y)
+            products = self._products(self.x.T[batch].T - self._mean[batch], y)
             products += 1e-200
             xp.multiply(
                 products, xp.take(self._scale, batch, axis=0).T, out=scores[:, left : left + step]

@@ -1,6 +1,6 @@
 """Support vector machines on selected edges, with everything learnt inside the training fold."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.backend import Array, Backend, get_backend
+from gpufc.backend.interface import LEAST_PERSON_VARIANCE
 from gpufc.backend.libsvm import fit_svm
 from gpufc.cohort.permutations import less_covariates
 from gpufc.cohort.prediction.edge_selection import EdgeFilters, EdgeSelector
@@ -17,7 +18,6 @@ KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
 FEATURES = (100, 500, 1000, 5000)
 FITS = ("auto", "sklearn", "cuml")
 KERNEL_WIDTH = 4.0  # of the Gaussian kernel, over the root of the number of edges
-_LEAST_Z_VARIANCE = 1e-11  # below which a z-score varies only by its rounding
 _CUML_FROM = 500  # people; cuML has no batched fit, and launching it outweighs a smaller one
 
 
@@ -58,31 +58,6 @@ def cells(kernels: Sequence[str], features: Sequence[int]) -> list[Hyperparamete
     ]
 
 
-def _within_person(backend: Backend, x: Array) -> Array:
-    """Z-score (folds x) edges x people in place, over the edges."""
-    share = backend.xp.full((1, x.shape[-2]), 1 / x.shape[-2], x.dtype)
-    x -= share @ x
-    x *= _reciprocal_root(backend, share @ (x * x), 1e-24)
-    return x
-
-
-def _reciprocal_root(backend: Backend, variance: Array, least: float) -> Array:
-    return 1 / backend.xp.sqrt(backend.xp.where(variance > least, variance, np.inf))
-
-
-def _standardise(backend: Backend, x: Array, train: np.ndarray) -> tuple[Array, Array]:
-    """Scale folds x edges x people in place, by each fold's training set. Return how."""
-    flags = train[:, :, None]
-    sizes = flags.sum(axis=1, keepdims=True)
-    mean = _within_person(backend, x) @ backend.upload((flags / sizes).astype(x.dtype))
-    x -= mean
-    scale = _reciprocal_root(
-        backend, (x * x) @ backend.upload((flags / (sizes - 1)).astype(x.dtype)), _LEAST_Z_VARIANCE
-    )
-    x *= scale
-    return mean, scale
-
-
 def _kernel(
     backend: Backend, name: str, products: Array, squares: tuple[Array, Array], width: float
 ) -> Array:
@@ -94,24 +69,39 @@ def _kernel(
     return products if name == "linear" else (1 + products) ** (KERNELS.index(name) + 1)
 
 
-def _fit(
-    backend: Backend, kernel: Array, y: np.ndarray, solver: Solver
-) -> tuple[np.ndarray, float]:
+def _settled(solver: Solver, y: np.ndarray, train: np.ndarray) -> list[tuple[float, float | None]]:
+    """Return C and epsilon for each row of training flags. Classes have no epsilon."""
+    sizes, ordered = train.sum(axis=1), np.sort(np.where(train, y, np.inf))
+
+    def quantile(share: float) -> np.ndarray:
+        place, rows = share * (sizes - 1), np.arange(len(train))
+        below, above = (ordered[rows, f(place).astype(int)] for f in (np.floor, np.ceil))
+        return below + (above - below) * (place % 1)
+
     if solver.classifies:
-        if np.ptp(y) == 0:
+        if (quantile(0) == quantile(1)).any():
             raise InputError(
                 "A training fold has only one class. Give more people of the other, or other folds."
             )
-        return fit_svm(kernel, y, solver.c or 1, None)
-    ordered = np.sort(y)
-    low, high = np.interp([0.25 * (len(y) - 1), 0.75 * (len(y) - 1)], np.arange(len(y)), ordered)
-    if not (spread := (high - low) / 1.349) > 0 and solver.c is None:
+        return [(solver.c or 1, None)] * len(train)
+    spreads = (quantile(0.75) - quantile(0.25)) / 1.349
+    if not (spreads > 0).all() and solver.c is None:
         raise InputError(
             "Most people share one value of the target, so SVR's C, IQR / 1.349, is 0. Give "
             "--svr-c, --classify, or --model krr."
         )
-    epsilon = spread / 10 if solver.epsilon is None else solver.epsilon
-    return backend.fit_svr(kernel, y, solver.c or spread, epsilon)
+    return [
+        (solver.c or spread, spread / 10 if solver.epsilon is None else solver.epsilon)
+        for spread in spreads.tolist()
+    ]
+
+
+def _fit(
+    backend: Backend, kernel: Array, y: np.ndarray, c: float, epsilon: float | None
+) -> tuple[np.ndarray, float]:
+    return (
+        fit_svm(kernel, y, c, None) if epsilon is None else backend.fit_svr(kernel, y, c, epsilon)
+    )
 
 
 def _fitter(backend: Backend, solver: Solver, is_worth_a_launch: bool) -> Backend:
@@ -132,43 +122,49 @@ def cross_predict(
 
     With targets x people for y, which share the kernels, return cells x targets x people.
     """
-    backend, xp, people = selector.backend, selector.backend.xp, y.shape[-1]
-    fitter, out = (
-        _fitter(backend, solver, people >= _CUML_FROM),
-        np.full((len(wanted), *y.shape), np.nan),
-    )
-    used, places = np.unique(backend.download(chosen), return_inverse=True)
+    backend, targets = selector.backend, np.atleast_2d(y)
+    fitter = _fitter(backend, solver, targets.shape[1] >= _CUML_FROM)
+    settings = [_settled(solver, target, selector.train) for target in targets]
+    out = np.full((len(wanted), *targets.shape), np.nan)
+    for row, fold, kernel in _fold_kernels(selector, chosen, wanted, solver.width, fitter):
+        inside, outside = selector.members[fold]
+        columns = fitter.xp.take(kernel, index := fitter.upload(inside), axis=1)
+        among = fitter.xp.take(columns, index, axis=0)
+        across = fitter.download(fitter.xp.take(columns, fitter.upload(outside), axis=0))
+        for target, predicted, own in zip(targets, out[row], settings, strict=True):
+            weights, intercept = _fit(fitter, among, target[inside], *own[fold])
+            predicted[outside] = across @ weights + intercept
+    return out.reshape(len(wanted), *y.shape)
+
+
+def _fold_kernels(
+    selector: EdgeSelector,
+    chosen: Array,
+    wanted: Sequence[Hyperparameters],
+    width: float,
+    fitter: Backend,
+) -> Iterator[tuple[int, int, Array]]:
+    """Yield a cell's number, a fold's, and their people x people kernel on the fitter's device."""
+    backend, people = selector.backend, len(selector.x)
     # Stored edges stay in float32, in which LIBSVM keeps its kernel too.
-    by_edge = xp.ascontiguousarray(xp.take(selector.x, backend.upload(used), axis=1).T)
-    places, diagonal = backend.upload(places.reshape(chosen.shape)), xp.arange(people)
+    by_edge = backend.xp.ascontiguousarray(selector.x.T)
     for count in dict.fromkeys(cell.features for cell in wanted):
         step = max(backend.batch_values // (people * max(count, people)), 1)
         for first in range(0, len(chosen), step):
-            trains = selector.train[first : first + step]
-            x = by_edge[places[first : first + step, :count]]
-            _standardise(backend, x, trains)
-            products = (x.transpose(0, 2, 1) @ x).astype(np.float64, copy=False)
-            products /= x.shape[1]
-            squares = products[:, diagonal, diagonal]
-            for row, cell in (
-                (row, cell) for row, cell in enumerate(wanted) if cell.features == count
-            ):
-                kernels = _kernel(backend, cell.kernel, products, (squares, squares), solver.width)
-                kernels = (
-                    kernels
-                    if fitter.name == backend.name
-                    else fitter.upload(backend.download(kernels))
-                )
-                for kernel, train in zip(kernels, trains, strict=True):
-                    inside, outside = (
-                        fitter.upload(np.flatnonzero(flags)) for flags in (train, ~train)
-                    )
-                    columns = fitter.xp.take(kernel, inside, axis=1)
-                    among, across = columns[inside], fitter.download(columns[outside])
-                    for target, predicted in zip(*map(np.atleast_2d, (y, out[row])), strict=True):
-                        weights, intercept = _fit(fitter, among, target[train], solver)
-                        predicted[~train] = across @ weights + intercept
-    return out
+            folds = slice(first, first + step)
+            x, _, _ = backend.standardised_edges(
+                by_edge, chosen[folds, :count], selector.train[folds]
+            )
+            products = (x @ x.transpose(0, 2, 1)).astype(np.float64, copy=False)
+            products *= 1 / x.shape[2]
+            squares = products.reshape(len(x), -1)[:, :: people + 1]
+            for row, cell in enumerate(wanted):
+                if cell.features == count:
+                    kernels = _kernel(backend, cell.kernel, products, (squares, squares), width)
+                    if fitter.name != backend.name:
+                        kernels = fitter.upload(backend.download(kernels))
+                    for fold, kernel in enumerate(kernels, first):
+                        yield row, fold, kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,9 +183,12 @@ class SvrModel:
     def predict(self, x: np.ndarray) -> np.ndarray:
         """Predict from people x the model's own edges."""
         host, k = get_backend("cpu"), len(self.edges)
-        x = (_within_person(host, np.array(x.T, np.float64)) - self.mean[:, None]) * self.scale[
-            :, None
-        ]
+        x = np.array(x.T, np.float64)
+        variance = x.var(axis=0)
+        z = (x - x.mean(axis=0)) / np.sqrt(
+            np.where(variance > LEAST_PERSON_VARIANCE, variance, np.inf)
+        )
+        x = (z - self.mean[:, None]) * self.scale[:, None]
         squares = (x * x).sum(axis=0) / k, (self.support**2).sum(axis=0) / k
         return (
             _kernel(host, self.kernel, x.T @ self.support / k, squares, self.width) @ self.dual
@@ -212,18 +211,19 @@ def fit_model(
 ) -> SvrModel:
     selector = EdgeSelector(backend, x, np.full(len(y), -1), filters)
     [edges] = selector.select(y, cell.features)
-    values = backend.xp.ascontiguousarray(backend.xp.take(x, edges, axis=1).T).astype(np.float64)
-    mean, scale = (
-        backend.download(part).ravel()
-        for part in _standardise(backend, values[None], selector.train)
+    by_edge = backend.xp.ascontiguousarray(x.T[edges]).astype(np.float64)
+    [values], *scaling = backend.standardised_edges(
+        by_edge, backend.xp.arange(len(edges))[None], selector.train
     )
-    products = values.T @ values / len(edges)
+    mean, scale = (backend.download(part).ravel() for part in scaling)
+    products = values @ values.T / len(edges)
     kernel = _kernel(
         backend, cell.kernel, products, (backend.xp.diagonal(products),) * 2, solver.width
     )
     fitter = _fitter(backend, solver, is_worth_a_launch=True)
-    dual, intercept = _fit(fitter, fitter.upload(backend.download(kernel)), y, solver)
-    support = backend.download(values)[:, dual != 0]
+    [settings] = _settled(solver, y, selector.train)
+    dual, intercept = _fit(fitter, fitter.upload(backend.download(kernel)), y, *settings)
+    support = backend.download(values)[dual != 0].T
     return SvrModel(
         cell.kernel,
         backend.download(edges),
@@ -259,7 +259,10 @@ class CrossValidation:
         solver: Solver,
         covariates: np.ndarray | None = None,
     ) -> "CrossValidation":
-        """Take people x edges; or such a matrix for each fold, and then one for everyone."""
+        """Take people x edges; or such a matrix for each fold, and then one for everyone.
+
+        Edges are gathered whole, so a matrix is copied unless each edge's people lie together.
+        """
         if len(fold) - np.bincount(fold).max() < 4:
             raise InputError(
                 f"{len(fold)} people leave under 4 to train on in a fold. Give more people, or "
@@ -273,11 +276,14 @@ class CrossValidation:
             selector = EdgeSelector(backend, edges, fold, EdgeFilters() if leaky else filters)
             return cls(selector, leaky, solver, known)
 
-        whole = of(everyones := backend.upload(x[-1] if x.ndim == 3 else x), fold)
+        def upload(edges: np.ndarray) -> Array:
+            return backend.upload(edges.T).T
+
+        whole = of(everyones := upload(x[-1] if x.ndim == 3 else x), fold)
         if x.ndim == 2 and not known.size:
             return whole
         parts = [
-            of(backend.upload(x[k]) if x.ndim == 3 else everyones, (fold == k) - 1)
+            of(upload(x[k]) if x.ndim == 3 else everyones, (fold == k) - 1)
             for k in range(fold.max() + 1)
         ]
         return replace(whole, of_folds=parts)

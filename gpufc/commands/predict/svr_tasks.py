@@ -97,7 +97,7 @@ class _Prepared:
         )
         settings = self.filters, work.options.select_once, self.solver, given["covariates"]
         self.validation = svr.CrossValidation.of(
-            resources.backend, given["x"], self.fold, *settings
+            resources.backend, given["by_edge"].swapaxes(-2, -1), self.fold, *settings
         )
         allowed = self.validation.allowed
         self.cells = list(
@@ -113,6 +113,7 @@ class _Prepared:
     def _control(self, fd: np.ndarray) -> np.ndarray:
         return self.validation.predict(self.study.target.y, [self.cells[self._predicted[2]]], fd)[0]
 
+    @cached_property
     def _unexplained(self) -> np.ndarray:
         y, covariates = self.study.target.y, self.validation.covariates
         return less_covariates(y, covariates) if covariates.size else y
@@ -122,7 +123,7 @@ class _Prepared:
         model = svr.fit_model(
             selector.backend,
             selector.x,
-            self._unexplained(),
+            self._unexplained,
             best,
             self.filters,
             self.solver,
@@ -135,12 +136,11 @@ class _Prepared:
         if study.target.labels:  # the folds were dealt by class, and must stay so
             blocks = numbered(self.fold, *([] if blocks is None else [blocks]))
         for index in indices:
-            y = study.shuffled(self._unexplained(), index, blocks)
+            y = study.shuffled(self._unexplained, index, blocks)
             predicted = self.validation.predict(y, self.cells)
             found = losses(study, adjusted := self.validation.adjusted(y), predicted)
-            if (
-                self.validation.covariates.size
-            ):  # held out, true residuals vary more than shuffled ones
+            # Held out, true residuals vary more than shuffled ones.
+            if self.validation.covariates.size:
                 found *= self._predicted[0].std() / adjusted.std()
             null.losses.append(found)
         if self.fd is not None and (

@@ -103,10 +103,10 @@ def _edges(
     if not kept.any():
         raise InputError(f"Those networks have no usable edge in {result_set.label}. Name others.")
     held_out = [*range(fold.max() + 1), -1] if differ_by_fold(study) else [-1]
-    x = np.empty((len(held_out), len(fold), kept.sum()), np.float32)
+    x = np.empty((len(held_out), kept.sum(), len(fold)), np.float32).swapaxes(1, 2)
     for matrix, k in zip(x, held_out, strict=True):
         for span, block in features.matrix(get_backend("cpu"), fold != k).blocks(None):
-            block.compress(kept, axis=1, out=matrix[span])
+            matrix[span] = block.compress(kept, axis=1)
     return x if len(x) > 1 else x[0], np.flatnonzero(features.columns)[kept]
 
 
@@ -138,7 +138,7 @@ def _run_set(
     x, numbers = _edges(study, result_set, options, fold, outcome.warnings)
     ends = np.array(np.triu_indices(len(result_set.parcels.names), 1))[:, numbers]
     arrays: dict[str, Any] = {
-        "x": x,
+        "by_edge": x.swapaxes(-2, -1),
         "fold": fold,
         "ends": ends,
         "covariates": study.of_target(result_set),
