@@ -62,23 +62,40 @@ def _least(values: np.ndarray) -> int:
 
 
 @kernel
+def _greatest(values: np.ndarray, counts: np.ndarray) -> float:
+    bits, greatest = values.view(np.int64), 0
+    for k in range(len(bits)):
+        greatest = max(greatest, bits[k] * counts[k])
+    return np.int64(greatest).view(np.float64)
+
+
+@kernel
 def betweenness(starts: np.ndarray, ends: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Count the shortest paths through each node (Brandes 2001), of a symmetric sparse graph."""
+    """Count the shortest paths through each node (Brandes 2001), of a symmetric sparse graph.
+
+    Each node's edges go from the shortest up, so that the search can leave them at the first that
+    leads beyond every node.
+    """
     n = len(starts) - 1
     total, order, before = np.zeros(n), np.empty(n, np.int64), np.empty(n, np.int64)
+    is_linked = starts[1:] > starts[:-1]
     for source in range(n):
         distance, waiting, paths = np.full(n, np.inf), np.full(n, np.inf), np.zeros(n)
         distance[source] = waiting[source] = 0
-        paths[source], reached = 1, 0
-        for _ in range(n):
+        paths[source], reached, furthest = 1, 0, np.inf
+        for step in range(n):
             node = _least(waiting)
             if waiting[node] == np.inf:
                 break
             waiting[node], order[reached] = np.inf, node
             reached += 1
             here = distance[node]
+            if step % 8 == 7:
+                furthest = _greatest(distance, is_linked)
             for k in range(starts[node], starts[node + 1]):
                 other, further = ends[k], here + lengths[k]
+                if further > furthest:
+                    break
                 if further < distance[other]:
                     distance[other] = waiting[other] = further
                     paths[other], before[other] = paths[node], node
@@ -106,13 +123,40 @@ def _through_any(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @kernel
+def _through_one(distances: np.ndarray) -> None:
+    """Allow symmetric lengths the paths of two edges: a row at a time, through four neighbours."""
+    n = len(distances)
+    row, neighbours = np.empty(n), np.empty(n + 3, np.uintp)
+    for i in range(1, n):
+        count, width = 0, np.uintp(min((i + 7) // 8 * 8, n))  # whole vectors
+        for m in range(n):
+            neighbours[count], row[m] = m, distances[i, m]
+            count += distances[i, m] < np.inf
+        neighbours[count : count + 3] = i  # infinitely far from itself
+        for first in range(0, count, 4):
+            m0, m1 = neighbours[first], neighbours[first + 1]
+            m2, m3 = neighbours[first + 2], neighbours[first + 3]
+            d0, d1, d2, d3 = distances[i, m0], distances[i, m1], distances[i, m2], distances[i, m3]
+            for j in range(width):
+                a = min(d0 + distances[m0, j], d1 + distances[m1, j])
+                b = min(d2 + distances[m2, j], d3 + distances[m3, j])
+                row[j] = min(row[j], min(a, b))
+        for j in range(i):
+            distances[i, j] = row[j]
+    for i in range(n):
+        for j in range(i):
+            distances[j, i] = distances[i, j]
+
+
+@kernel
 def _shorten(distances: np.ndarray) -> None:
     """Turn symmetric lengths, infinite on the diagonal, into distances.
 
     Each round doubles the edges that a path may have. A path with more than that leaves and
-    arrives by an edge, and has others between, so most pairs need no round, or only one.
+    arrives by an edge, and has others between, so most pairs need no round after the first.
     """
-    n, edges, has_changed = len(distances), 1, True
+    n, edges, has_changed = len(distances), 2, True
+    _through_one(distances)
     nearest = np.array([row[_least(row)] for row in distances])
     while has_changed:
         between, has_changed = (edges - 1) * nearest.min(), False

@@ -224,13 +224,14 @@ def _read_counts(path: str, atlas: str | None) -> _Graph:
 def _tables(values: np.ndarray, costs: Sequence[float], parcels: Parcels) -> Iterator[bytes]:
     """Yield the table of nodes, then of networks, from measures x costs x nodes."""
     values = np.concatenate([values, values.mean(axis=1, keepdims=True)], axis=1)
-    labels = [*costs, "mean"]
-    nodes = (
-        (name, network, cost, *row)
-        for name, network, by_cost in zip(parcels.names, parcels.networks, values.T, strict=True)
-        for cost, row in zip(labels, by_cost, strict=True)
-    )
-    yield derivatives.table_bytes(("node", "network", "cost", *MEASURES), nodes)
+    labels = [*(f"{cost:.7g}" for cost in costs), "mean"]
+    nodes = {
+        "node": np.repeat(parcels.names, len(labels)),
+        "network": np.repeat(parcels.networks, len(labels)),
+        "cost": np.tile(labels, len(parcels.names)),
+    }
+    by_node = (measure.T.ravel() for measure in values)
+    yield derivatives.columns_bytes(nodes | dict(zip(MEASURES, by_node, strict=True)))
     networks = (
         (network, cost, *row)
         for network, means in mean_by_network(values, parcels.networks).items()

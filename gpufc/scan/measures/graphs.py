@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from gpufc.errors import InputError, check_choice
 
@@ -33,20 +32,24 @@ def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) 
     if n <= 2:
         return out
     strongest = np.argsort(-edges, kind="stable")[: np.count_nonzero(edges > 0)]
+    ranks = np.full((n, n), len(edges))  # a cost keeps the edges up to some rank
+    ends = rows[strongest], columns[strongest]
+    ranks[ends] = ranks[ends[::-1]] = np.arange(len(strongest))
+    every = np.append(edges[strongest], np.zeros(len(edges) + 1 - len(strongest)))[ranks]
+    every_root, by_rank = np.cbrt(every), np.argsort(ranks, axis=1)
     for step, cost in enumerate(costs):
-        kept = strongest[: int(cost * len(edges) + 0.5)]
-        weights = np.zeros((n, n))
-        weights[rows[kept], columns[kept]] = weights[columns[kept], rows[kept]] = edges[kept]
-        cube_roots, graph = np.cbrt(weights), csr_array(weights)
+        is_kept = ranks < min(int(cost * len(edges) + 0.5), len(strongest))
+        weights, cube_roots, degree = every * is_kept, every_root * is_kept, is_kept.sum(axis=1)
         # Wang et al. (2016) take the cube root of each length; the original, of each path.
         with np.errstate(divide="ignore"):
             lengths = 1 / (cube_roots if efficiency == "wang" else weights)
-        degree = np.diff(graph.indptr)
-        links = graph.indptr.astype("u8"), graph.indices.astype("u8")
+        neighbours = by_rank[np.arange(n) < degree[:, None]]
+        links = np.append(0, degree.cumsum()).astype("u8"), neighbours.astype("u8")
+        link_lengths = 1 / weights[np.arange(n).repeat(degree), neighbours]
         pairs = np.maximum(degree * (degree - 1), 1)
         out[:, step, nodes] = (
             weights.sum(axis=1),
-            betweenness(*links, 1 / graph.data) / ((n - 1) * (n - 2)),
+            betweenness(*links, link_lengths) / ((n - 1) * (n - 2)),
             (cube_roots @ cube_roots * cube_roots).sum(axis=1) / pairs,  # Onnela et al. 2005
             neighbour_paths(cube_roots, lengths, efficiency != "wang") / pairs,
         )
