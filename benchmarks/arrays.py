@@ -62,11 +62,17 @@ def eigenvariates(bench: Bench) -> Iterator[Result]:
 
         return timed(all_of_them, times=parcels / count)
 
+    def least_work() -> None:
+        """Lanczos needs seven steps for six digits. Before them, unusable voxels must be found."""
+        vector = np.ones(size, np.float32)
+        with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+            list(pool.map(np.max, np.array_split(x, cores())))
+            parts = np.split(x, parcels, axis=1)
+            list(pool.map(lambda part: [part @ vector @ part for _ in range(7)], parts))
+
     work = f"Eigenvariates: {parcels} parcels of 1,300 voxels x 1,200 frames"
-    peer, limit = (
-        ("SciPy's `svds`", each(partial(svds, k=1), parcels)),
-        ("one pass over the array", timed(x.max)),
-    )
+    peer = "SciPy's `svds`", each(partial(svds, k=1), parcels)
+    limit = "reading it, and seven pairs of products by BLAS", timed(least_work)
     if (found := bench.result(work, ours, peer, limit, "5x")).peer:
         agree(np.abs(found.ours.value - np.transpose(found.peer.timing.value)).max(), 1e-3)
     yield found

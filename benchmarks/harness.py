@@ -22,7 +22,8 @@ HEADER = (
     + "|---" * 9
     + "|"
 )
-_ROUNDS, _SLOW_SECONDS = 3, 20  # what takes longer is measured once
+_ROUNDS, _SLOW_SECONDS = 3, 60  # what takes longer is measured once
+_SETTLING_SECONDS = 0.2  # for which the idle threads of BLAS spin on, after the measure before
 
 
 class Timing(NamedTuple):
@@ -103,6 +104,7 @@ def _watch(pid: int, done: threading.Event, peaks: list[int], memory: str) -> No
 
 
 def _once(work: Callable[[], Any], pid: int, memory: str) -> Timing:
+    time.sleep(_SETTLING_SECONDS * (pid == os.getpid()))
     done, peaks = threading.Event(), [0]
     watcher = threading.Thread(target=_watch, args=(pid, done, peaks, memory))
     watcher.start()

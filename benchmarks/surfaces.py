@@ -7,7 +7,9 @@ of its own, with numpy<1.24, pandas<2 and nibabel<4.
 import os
 import runpy
 import shutil
+import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,12 @@ from gpufc.io.atlases.pint_templates import read_template
 
 # ciftify runs all 50 iterations on seeds 2, 3 and 4, which cycle; 5 and 6 converge.
 _SEED = int(os.environ.get("GPUFC_PINT_SEED", 2))
+_START_UP = """
+import gc; gc.disable()
+import nibabel, numba, scipy.linalg, scipy.sparse, typer
+numba.core.registry.cpu_target.target_context.refresh()  # as loading any kernel does
+gc.freeze()
+"""
 
 
 def pint(bench: Bench) -> Iterator[Result]:
@@ -31,7 +39,9 @@ def pint(bench: Bench) -> Iterator[Result]:
     image = simulate(left, right, next(shared.glob("data/cabnp/*.dlabel.nii")), _SEED)
     image.to_filename(scan := bench.scratch / "scan.dtseries.nii")
     words = "--left-surface", left, "--right-surface", right, "--denoise", "none"
-    [ours] = in_turn(bench.afresh("pint", scan, *words))
+    start_up, ours = in_turn(
+        partial(command, sys.executable, "-c", _START_UP), bench.afresh("pint", scan, *words)
+    )
     table, peer = pd.read_csv(next(bench.scratch.rglob("*_pint.tsv")), sep="\t"), None
     if bench.peers and shutil.which("ciftify_PINT_vertices"):
         start = read_template(None)
@@ -50,7 +60,7 @@ def pint(bench: Bench) -> Iterator[Result]:
         )
         agree((pd.read_csv(bench.scratch / "c_summary.csv").pvertex != table.vertex).sum(), 0)
     work = f"`pint`: 180 frames; {table.outcome[0]} at iteration {table.iterations[0]}"
-    yield Result(work, ours, peer, target="80x")
+    yield Result(work, ours, peer, Against("starting its libraries", start_up), "80x")
 
     x, models = np.zeros((180, 2, 32_492), np.float32), image.header.get_axis(1)
     for side, name in enumerate(("LEFT", "RIGHT")):

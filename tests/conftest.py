@@ -77,7 +77,7 @@ def demo(tmp_path_factory):
 @pytest.fixture
 def copy_of_demo(demo, tmp_path):
     return shutil.copytree(
-        demo, tmp_path / "out", ignore=shutil.ignore_patterns("sub-*.tsv", "fmriprep")
+        demo, tmp_path / "out", ignore=shutil.ignore_patterns("sub-*.tsv", "fmriprep", "surface")
     )
 
 

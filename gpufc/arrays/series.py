@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
 from gpufc.backend import Array, Backend, Sparse
-from gpufc.backend.cpu.threads import serial_blas
+from gpufc.backend.blas import serial_blas
 from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError, check_choice
 from gpufc.scan.data.voxels import usable_columns

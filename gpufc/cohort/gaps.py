@@ -8,6 +8,12 @@ from typing import Self
 import numpy as np
 
 
+def renumbered(patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the patterns that occur, always with 0, and each value's place among them."""
+    used, places = np.unique(np.r_[0, patterns], return_inverse=True)
+    return used, places[1:].astype(np.int32)
+
+
 @dataclass(frozen=True, eq=False)
 class Gaps:
     """Values that the same people lack have one pattern; no one lacks those of pattern 0."""
@@ -51,8 +57,8 @@ class Gaps:
 
     def among(self, flags: np.ndarray) -> Self:
         """Return the gaps of some of the values."""
-        used, patterns = np.unique(np.r_[0, self.patterns[flags]], return_inverse=True)
-        return type(self)(self.people, patterns[1:].astype(np.int32), self.bits[used])
+        used, patterns = renumbered(self.patterns[flags])
+        return type(self)(self.people, patterns, self.bits[used])
 
     def of_people(self) -> np.ndarray:
         """Return how many values each person lacks."""

@@ -1,10 +1,9 @@
 """Taking one run through every variant that is wanted of it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from gpufc.engine.analysis import (
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.run_source import RunSource, ScanNeeded, steps_key
 from gpufc.errors import InputError
+from gpufc.grouping import grouped
 from gpufc.scan.data.means import Means
 from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import FittedStrategy
@@ -32,18 +32,10 @@ from gpufc.scan.measures.regions import (
 )
 from gpufc.store.results.entries import RunRecord
 
-Item = TypeVar("Item")
 _BEYOND_MEANS = (
     " OUT has the run's means, but a new atlas, despiking, smoothing, eigenvariates, maps and "
     "saved images need the scan itself."
 )
-
-
-def grouped(items: Iterable[Item], key: Callable[[Item], object]) -> list[list[Item]]:
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return list(groups.values())
 
 
 def _needs_voxels(variant: Variant, source: RunSource) -> bool:

@@ -10,10 +10,10 @@ import numpy as np
 from gpufc.engine.commits import Committer
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.compute.scheduling import WorkerDied, execute
-from gpufc.engine.extraction import grouped
 from gpufc.engine.faults import recording_outcome, writing_to
 from gpufc.engine.run_source import RunSource, ScanNeeded, steps_key
 from gpufc.errors import InputError
+from gpufc.grouping import grouped
 from gpufc.io.runs import Run
 from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import selection_settings

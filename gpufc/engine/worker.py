@@ -8,12 +8,13 @@ import numpy as np
 from gpufc.engine.analysis import ExtractedTarget, RunExtract, Target, Variant
 from gpufc.engine.commits import Committer, ResultData, Sidecar, new_entry
 from gpufc.engine.compute.resources import TaskResources
-from gpufc.engine.extraction import RunExtractor, grouped
+from gpufc.engine.extraction import RunExtractor
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.resuming import Inputs
 from gpufc.engine.run_source import RunSource
 from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
+from gpufc.grouping import grouped
 from gpufc.io.runs import Run
 from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import filtered_bands

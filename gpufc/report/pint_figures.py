@@ -60,7 +60,7 @@ def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.nda
 
 def _is_on_the_right_face(points_mm: np.ndarray, here: np.ndarray) -> bool:
     """Along the line of sight, a point belongs to the nearer face of its hemisphere."""
-    in_line = points_mm[np.abs(points_mm[:, 2] - here[2]) < 8]
+    in_line = points_mm.compress(np.abs(points_mm[:, 2] - here[2]) < 8, axis=0)
     across = in_line[np.hypot(*(in_line[:, 1:] - here[1:]).T) < 8, 0]
     return bool(here[0] >= (across.min() + across.max()) / 2)
 

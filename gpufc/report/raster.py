@@ -25,29 +25,30 @@ class SurfaceView(NamedTuple):
 
 def paint_surface(mesh: Mesh, facing: int, colours: np.ndarray) -> SurfaceView:
     """Paint a shaded mesh from one side, with red, green and blue for each vertex."""
-    corners = mesh.points_mm[mesh.triangles]
-    far_to_near = np.argsort(facing * corners[:, :, 0].sum(axis=1))
-    corners, triangles = corners[far_to_near], mesh.triangles[far_to_near]
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    light = np.abs(normals[:, 0]) / (np.linalg.norm(normals, axis=1) + 1e-12)
-    faces = np.ones((len(corners) + 1, 3))  # the last is the background
-    faces[:-1] = colours[triangles].mean(axis=1)[:, :3] * (0.55 + 0.45 * light[:, None])
+    x, y, z = (axis[mesh.triangles.T] for axis in mesh.points_mm.T.astype(np.float32))
+    far_to_near = np.argsort(facing * x.sum(axis=0))
+    first, second = (np.stack([axis[k] - axis[0] for axis in (x, y, z)]) for k in (1, 2))
+    normals = np.cross(first, second, axis=0)
+    light = np.abs(normals[0]) / (np.linalg.norm(normals, axis=0) + 1e-12)
+    shaded = sum(colours[:, :3].take(corner, axis=0) for corner in mesh.triangles.T) * (
+        255 / 3 * (0.55 + 0.45 * light[:, None])
+    )
+    faces = np.full((len(light) + 1, 3), 255, np.uint8)  # the last is the background
+    faces[:-1] = shaded.astype(np.uint8).take(far_to_near, axis=0)
     # Points spread over each triangle paint it, the nearest last. Matplotlib's own polygons take
     # twenty times as long.
-    flat = (corners[:, :, 1:] * [facing, 1]).astype(np.float32)
-    low, pixel_mm = flat.min(axis=(0, 1)), np.percentile(mesh.edges.data, 95) / _STEPS
-    weights = np.array(
-        [(a, b, _STEPS - a - b) for a in range(_STEPS + 1) for b in range(_STEPS + 1 - a)]
-    )
-    x, y = (
-        ((flat[..., k] - low[k]) @ (weights.T / _STEPS / pixel_mm) + 0.5).astype(np.int32)
-        for k in (0, 1)
-    )
-    nearest = np.full((y.max() + 1, x.max() + 1), -1)
-    np.maximum.at(
-        nearest.ravel(), (y * nearest.shape[1] + x).ravel(), np.arange(len(x)).repeat(len(weights))
-    )
-    return SurfaceView((255 * faces).astype(np.uint8)[nearest[::-1]], low, float(pixel_mm))
+    flat = np.stack([facing * y, z]).take(far_to_near, axis=2)
+    low, pixel_mm = flat.min(axis=(1, 2)), float(np.percentile(mesh.edges.data, 95)) / _STEPS
+    corners = (flat - low[:, None, None]) / pixel_mm + 0.5
+    width, height = corners.max(axis=(1, 2)).astype(int) + 2
+    nearest, order = np.full(height * width, -1), np.arange(len(light))
+    for a in range(_STEPS + 1):
+        for b in range(_STEPS + 1 - a):
+            weights = np.array([a, b, _STEPS - a - b], np.float32) / _STEPS
+            across, up = np.einsum("k,ikt->it", weights, corners).astype(np.intp)
+            np.maximum.at(nearest, up * width + across, order)
+    pixels = faces.take(nearest.reshape(height, width)[::-1], axis=0)
+    return SurfaceView(pixels, low, pixel_mm)
 
 
 @cache

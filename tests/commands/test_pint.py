@@ -227,3 +227,15 @@ def test_mistakes_get_clear_messages(brain):
     brain.write_template()
     with pytest.raises(gpufc.InputError, match=r"network\(s\) 9 have one ROI"):
         brain.run(scan)
+
+
+def test_the_demos_people_are_told_apart_by_their_places(demo, tmp_path):
+    folder = demo / "sourcedata/simulated/surface"
+    options = {"template": folder / "template.tsv", "denoise": "baseline", "device": "cpu"}
+    assert gpufc.pint(folder / "runs.tsv", tmp_path, **options).ok == 8
+    runs, people = (
+        read_tsv(tmp_path / f"group/pint/desc-baseline_{name}.tsv")
+        for name in ("runs", "distances")
+    )
+    assert (runs.within_after > runs.within_before).all()
+    assert (people.within_mm < people.between_mm).all()

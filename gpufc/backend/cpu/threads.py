@@ -4,41 +4,10 @@ Numba's own thread pools either abort or queue when two Dask threads call them a
 kernels are serial and this pool runs them side by side.
 """
 
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache
 
-from threadpoolctl import ThreadpoolController
-
-_lock = threading.Lock()
-_users = 0
-_limits = ExitStack()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    import scipy.linalg.cython_blas  # noqa: F401  (Numba calls this BLAS; load it to limit it)
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is the whole process's, so its users are counted."""
-    global _users
-    with _lock:
-        if _users == 0:
-            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                _limits.close()
+from gpufc.backend.blas import serial_blas
 
 
 def spread(work: Callable[[int, int], object], size: int, step: int, threads: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpufc.errors import InputError, suggest
+from gpufc.grouping import label_order
 
 Value = TypeVar("Value")
 QUALITY_COMPONENT = re.compile(r"qc([1-9]\d*)")
@@ -76,11 +77,8 @@ def model_matrix(formula: str, columns: Mapping[str, np.ndarray], rows: int) -> 
 
     table = pd.DataFrame(columns, index=range(rows))
     for name, x in columns.items():
-        if x.dtype == object:  # with session 2 before session 10
-            levels = sorted(
-                set(x), key=lambda level: level.zfill(64) if level.isdecimal() else level
-            )
-            table[name] = pd.Categorical(x, levels)
+        if x.dtype == object:
+            table[name] = pd.Categorical(x, sorted(set(x), key=label_order))
     matrix = _explained(
         formula,
         lambda: formulaic.model_matrix(_right_side(formula), table, na_action="raise", context={}),

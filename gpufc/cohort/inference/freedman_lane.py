@@ -12,6 +12,7 @@ import numpy as np
 
 from gpufc.backend import Array, Backend, get_backend
 from gpufc.backend.interface import LEAST_UNEXPLAINED, ResidualTile, Shuffles
+from gpufc.cohort.gaps import renumbered
 from gpufc.cohort.inference.linear import ColumnFits, Design
 from gpufc.cohort.means import within_people
 from gpufc.cohort.permutations import numbered, permutation, sign_flips
@@ -143,8 +144,8 @@ class TestedColumns(NamedTuple):
         return xp.copysign(xp.sqrt((grown - 1) * float(most_df / most_k)), statistics)
 
     def tile(self, backend: Backend, span: slice, residuals: Array) -> ResidualTile:
-        used, patterns = np.unique(np.r_[0, self.patterns[span]], return_inverse=True)
+        used, patterns = renumbered(self.patterns[span])
         absent = np.unpackbits(self.bits[used], axis=1, count=len(residuals))
         ratios = (self.df_error[span] / self.df_tested[span]).astype(np.float32)
-        arrays = patterns[1:].astype(np.int32), absent, np.asarray(self.whiteners[used]), ratios
+        arrays = patterns, absent, np.asarray(self.whiteners[used]), ratios
         return ResidualTile(residuals, *map(backend.upload, arrays))

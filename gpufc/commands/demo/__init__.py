@@ -8,6 +8,7 @@ from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.compare import compare
 from gpufc.commands.demo.simulation import write_cohort
+from gpufc.commands.demo.surfaces import write_surface_scans
 from gpufc.commands.glm import glm
 from gpufc.commands.predict import predict
 from gpufc.commands.report_runs import report_runs
@@ -35,6 +36,7 @@ def demo(
     log.info("Simulating a cohort in %s", folder)
     with writing_to(out):
         cohort = write_cohort(folder)
+        write_surface_scans(folder / "surface")
     strategies = ["baseline", "9p", "36p"]
     summary = run(cohort.fmriprep, out, atlas=cohort.atlas, denoise=strategies, device=device)
     table = compare(out, device=device)

@@ -151,7 +151,7 @@ class Tester:
         assert self.permutations
         has_test, columns = np.isfinite(found.test.p), TestedColumns.of(fits, exchange)
         correction: familywise.Correction = familywise.LargestStatistic()
-        more = {}
+        more, observed = {}, columns.observed
         if self.model.correction == "nbs":
             assert values.ends is not None
             k, df = found.test.df
@@ -160,11 +160,11 @@ class Tester:
             found.threshold = self.model.threshold or (NBS_THRESHOLD if k == 1 else float(usual))
             root = found.threshold ** (1 if k == 1 else 0.5)
             correction = familywise.NetworkBased(values.ends[:, has_test], root)
-            more["component"] = correction.components(columns.observed)[0]
+            more["component"] = correction.components(observed)[0]
         elif self.model.correction == "tfce":
             assert values.brain
             correction = _enhancement(values.brain, np.flatnonzero(has_test))
-        scores = correction.scores(columns.observed)
+        scores = correction.scores(observed)
         if self.model.correction == "tfce":
             more["tfce"] = scores * np.sign(columns.statistics)
         null = self.permutations.null(columns, unit_residuals(rows, fits), exchange, correction)

@@ -15,6 +15,7 @@ from gpufc.commands.common.cohorts import RUN_MEASURES, read_cohort
 from gpufc.engine.gathering import RunState
 from gpufc.engine.resuming import settings_digest
 from gpufc.errors import InputError
+from gpufc.grouping import label_order
 from gpufc.io.runs import Run
 from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.store.results.corrections import CORRECTIONS
@@ -83,12 +84,7 @@ def in_order(runs: Sequence[Run]) -> list[Run]:
     def place(run: Run) -> tuple[object, ...]:
         session = run.entity("ses") or ""
         rest = [pair for pair in run.entities if pair[0] not in ("run", "dir")]
-        return (
-            run.entity("sub"),
-            session.zfill(64) if session.isdecimal() else session,
-            rest,
-            run.name,
-        )
+        return run.entity("sub"), label_order(session), rest, run.name
 
     return sorted(runs, key=place)
 

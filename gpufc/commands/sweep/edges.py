@@ -12,10 +12,10 @@ from scipy.spatial.distance import pdist
 from gpufc.backend import Array, Backend
 from gpufc.commands.sweep.cohort import Pipeline, SweepCohort
 from gpufc.engine.analysis import joined_entities
-from gpufc.engine.extraction import grouped
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.run_source import RunSource, ScanNeeded
 from gpufc.errors import InputError
+from gpufc.grouping import grouped
 from gpufc.io.runs import Run
 from gpufc.scan.data.means import Means
 from gpufc.scan.data.parcellation import Parcellation

@@ -14,9 +14,9 @@ from gpufc.commands.sweep.scoring import SweepTask, SweepWorker
 from gpufc.engine.commits import Committer
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.compute.scheduling import WorkerDied, execute
-from gpufc.engine.extraction import grouped
 from gpufc.engine.gathering import MeansGatherer, RunState
 from gpufc.errors import GpufcError, InputError, join_some
+from gpufc.grouping import grouped
 from gpufc.io.runs import Run
 from gpufc.scan.denoising.fitting import selection_settings
 from gpufc.scan.denoising.strategy import Strategy

@@ -12,13 +12,14 @@ log = logging.getLogger("gpufc")
 @contextmanager
 def tracked(items: Iterator[T], total: int) -> Iterator[Iterator[T]]:
     """Give the same items, and show how many have passed."""
-    from rich import progress
     from rich.console import Console
 
     console = Console(stderr=True)
     if not console.is_terminal:
         yield _logged(items, total)
         return
+    from rich import progress
+
     columns = (
         progress.BarColumn(),
         progress.MofNCompleteColumn(),

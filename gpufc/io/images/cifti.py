@@ -4,6 +4,7 @@ import re
 import threading
 from functools import lru_cache
 from typing import TYPE_CHECKING
+from xml.etree import ElementTree
 from xml.parsers.expat import ExpatError
 
 import numpy as np
@@ -68,6 +69,7 @@ def parse_cifti(
     except (
         Cifti2HeaderError,
         ExpatError,
+        ElementTree.ParseError,
         ArithmeticError,
         AttributeError,
         LookupError,
@@ -90,25 +92,36 @@ def _matrix(xml: bytes) -> "Cifti2Matrix":
     return Cifti2Extension("cifti", xml).get_content().matrix
 
 
+def _without_indices(element: bytes) -> tuple[bytes, list[dict[str, np.ndarray]]]:
+    """Take each brain model's indices out of the XML, since nibabel would add them one by one."""
+    root, indices = ElementTree.fromstring(element), []
+    for model in root.iter("BrainModel"):
+        indices.append({part.tag: np.array((part.text or "").split(), np.int64) for part in model})
+        del model[:]
+    return ElementTree.tostring(root), indices
+
+
 @lru_cache(8)
 def _geometry(element: bytes) -> tuple[Geometry, list[int]]:
-    [models] = _matrix(b'<CIFTI Version="2"><Matrix>' + element + b"</Matrix></CIFTI>")
+    rest, indices = _without_indices(element)
+    [models] = _matrix(b'<CIFTI Version="2"><Matrix>' + rest + b"</Matrix></CIFTI>")
     if names := tuple(parcel.name for parcel in models.parcels):
         return Regions(names), list(models.applies_to_matrix_dimension)
     grid = None if models.volume is None else _grid(models.volume)
     structures, offset = [], 0
-    for model in sorted(models.brain_models, key=lambda model: model.index_offset):
+    pairs = zip(models.brain_models, indices, strict=True)
+    for model, own in sorted(pairs, key=lambda pair: pair[0].index_offset):
         name = model.brain_structure.removeprefix("CIFTI_STRUCTURE_")
         mesh_size = None
         if model.model_type == "CIFTI_MODEL_TYPE_SURFACE":
             mesh_size = model.surface_number_of_vertices
-            members = np.array(list(model.vertex_indices), np.int64)
+            members = own["VertexIndices"]
             if not 0 <= members.min() <= members.max() < mesh_size <= limits.ELEMENTS:
                 raise ValueError(f"the vertices of {name} do not fit a mesh of {mesh_size}")
         elif grid is None:
             raise ValueError(f"{name} has voxels but no volume")
         else:
-            voxels = np.array(list(model.voxel_indices_ijk), np.int64)
+            voxels = own["VoxelIndicesIJK"].reshape(-1, 3)
             members = np.ravel_multi_index(tuple(voxels.T), grid.shape, order="F").astype(np.int64)
         if (model.index_offset, model.index_count) != (offset, len(members)):
             raise ValueError(f"the offset or the count of {name} is wrong")

@@ -1,8 +1,9 @@
 """Which of the results in OUT make up each cohort. All others are kept, with their reason."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable
 
+from gpufc.grouping import grouped
 from gpufc.io.layouts.choosing.spaces import space_filter
 from gpufc.io.layouts.folders import plain
 from gpufc.io.runs import SPATIAL_ENTITIES
@@ -84,13 +85,6 @@ def _unfitness(entry: Entry) -> str | None:
     return None
 
 
-def _grouped(entries: Iterable[Entry], key: Callable[[Entry], Hashable]) -> list[list[Entry]]:
-    groups = defaultdict(list)
-    for entry in entries:
-        groups[key(entry)].append(entry)
-    return list(groups.values())
-
-
 def _drop_renamed(result_set: ResultSet, scans: dict[str, str]) -> None:
     """Entries of version 1 may name a scan in a way that has since been corrected."""
     entries = result_set.entries
@@ -125,9 +119,9 @@ def _keep_one_space(result_set: ResultSet) -> None:
     entries = list(result_set.entries.values())
     ranks = {
         space(group[0]): (len(group), max(entry.created for entry in group))
-        for group in _grouped(entries, space)
+        for group in grouped(entries, space)
     }
-    for copies in _grouped(entries, acquisition) if len(ranks) > 1 else ():
+    for copies in grouped(entries, acquisition) if len(ranks) > 1 else ():
         best = space(max(copies, key=lambda entry: ranks[space(entry)]))
         others = [entry.name for entry in copies if space(entry) != best]
         result_set.leave_out(others, "whose scan counts in another space (choose with --space)")

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpufc.cohort.means import defined_mean
 from gpufc.errors import InputError, check_choice, join_some
+from gpufc.grouping import label_order
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.connectomes import KINDS
 from gpufc.store.results.entries import Entry, RunRecord, digest
@@ -103,12 +104,7 @@ class ResultSet:
         sessions = defaultdict(list)
         for entry in self.people[subject]:
             sessions[entry.entities.get("ses", "")].append(entry)
-        return [
-            sessions[name]
-            for name in sorted(
-                sessions, key=lambda name: name.zfill(64) if name.isdecimal() else name
-            )
-        ]
+        return [sessions[name] for name in sorted(sessions, key=label_order)]
 
     @cached_property
     def parcels(self) -> Parcels:
