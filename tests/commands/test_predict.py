@@ -53,12 +53,11 @@ def test_svr_equals_the_plain_loop(device, folds):
     )
     cells = svr.cells(svr.KERNELS, [20, 90])
     # libsvm stops within 1e-3 of the optimum, by a path that rounding can change.
-    assert_allclose(
-        validation.predict(y, cells), [svr_loop(x, y, fold, *cell, fd) for cell in cells], atol=3e-3
-    )
-    assert_allclose(
-        validation.predict(y, cells[:1], fd)[0], svr_loop(x, y, fold, *cells[0], fd, fd), atol=3e-3
-    )
+    expected = [svr_loop(x, y, fold, *cell, fd) for cell in cells]
+    motion = svr_loop(x, y, fold, *cells[0], fd, fd)
+    for is_permuted in (False, True):  # which have a solver each
+        assert_allclose(validation.predict(y, cells, None, is_permuted), expected, atol=3e-3)
+        assert_allclose(validation.predict(y, cells[:1], fd, is_permuted)[0], motion, atol=3e-3)
 
 
 @given(st.integers(0, 1000), st.sampled_from([None, 2, 5]), st.integers(1, 60), st.floats(0, 50))

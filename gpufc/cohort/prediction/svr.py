@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
 FEATURES = (100, 500, 1000, 5000)
 FITS = ("auto", "sklearn", "cuml")
 KERNEL_WIDTH = 4.0  # of the Gaussian kernel, over the root of the number of edges
-_CUML_FROM = 500  # people; cuML has no batched fit, and launching it outweighs a smaller one
+_LARGE_FROM = 500  # people. A smaller fit is not worth cuML's launches, or LIBSVM's shrinking
+_Settings = tuple[float, float | None]  # C and epsilon
 
 
 class Hyperparameters(NamedTuple):
@@ -69,7 +71,7 @@ def _kernel(
     return products if name == "linear" else (1 + products) ** (KERNELS.index(name) + 1)
 
 
-def _settled(solver: Solver, y: np.ndarray, train: np.ndarray) -> list[tuple[float, float | None]]:
+def _settled(solver: Solver, y: np.ndarray, train: np.ndarray) -> list[_Settings]:
     """Return C and epsilon for each row of training flags. Classes have no epsilon."""
     sizes, ordered = train.sum(axis=1), np.sort(np.where(train, y, np.inf))
 
@@ -91,7 +93,10 @@ def _settled(solver: Solver, y: np.ndarray, train: np.ndarray) -> list[tuple[flo
             "--svr-c, --classify, or --model krr."
         )
     return [
-        (solver.c or spread, spread / 10 if solver.epsilon is None else solver.epsilon)
+        (
+            float(solver.c or spread),
+            spread / 10 if solver.epsilon is None else float(solver.epsilon),
+        )
         for spread in spreads.tolist()
     ]
 
@@ -117,24 +122,54 @@ def cross_predict(
     y: np.ndarray,
     wanted: Sequence[Hyperparameters],
     solver: Solver,
+    is_permuted: bool = False,
 ) -> np.ndarray:
     """Return cells x people predictions, each from the edges that its fold has chosen.
 
     With targets x people for y, which share the kernels, return cells x targets x people.
     """
-    backend, targets = selector.backend, np.atleast_2d(y)
-    fitter = _fitter(backend, solver, targets.shape[1] >= _CUML_FROM)
+    backend, targets = selector.backend, np.atleast_2d(y).astype(np.float64)
+    is_large = targets.shape[1] >= _LARGE_FROM
+    fitter = _fitter(backend, solver, is_large)
+    by_smo = is_permuted and solver.fits == "auto" and not (is_large or solver.classifies)
     settings = [_settled(solver, target, selector.train) for target in targets]
     out = np.full((len(wanted), *targets.shape), np.nan)
     for row, fold, kernel in _fold_kernels(selector, chosen, wanted, solver.width, fitter):
         inside, outside = selector.members[fold]
-        columns = fitter.xp.take(kernel, index := fitter.upload(inside), axis=1)
-        among = fitter.xp.take(columns, index, axis=0)
-        across = fitter.download(fitter.xp.take(columns, fitter.upload(outside), axis=0))
-        for target, predicted, own in zip(targets, out[row], settings, strict=True):
-            weights, intercept = _fit(fitter, among, target[inside], *own[fold])
-            predicted[outside] = across @ weights + intercept
+        of_fold = [own[fold] for own in settings]
+        predict = _smo_predictions if by_smo else partial(_library_predictions, fitter)
+        out[row][:, outside] = predict(kernel, inside, outside, targets, of_fold)
     return out.reshape(len(wanted), *y.shape)
+
+
+def _library_predictions(
+    fitter: Backend,
+    kernel: Array,
+    inside: np.ndarray,
+    outside: np.ndarray,
+    targets: np.ndarray,
+    settings: Sequence[_Settings],
+) -> list[np.ndarray]:
+    """Fit each target inside a fold, and predict it outside."""
+    columns = fitter.xp.take(kernel, index := fitter.upload(inside), axis=1)
+    among = fitter.xp.take(columns, index, axis=0)
+    across = fitter.download(fitter.xp.take(columns, fitter.upload(outside), axis=0))
+    fits = (_fit(fitter, among, y[inside], *own) for y, own in zip(targets, settings, strict=True))
+    return [across @ weights + intercept for weights, intercept in fits]
+
+
+def _smo_predictions(
+    kernel: np.ndarray,
+    inside: np.ndarray,
+    outside: np.ndarray,
+    targets: np.ndarray,
+    settings: Sequence[_Settings],
+) -> list[np.ndarray]:
+    from gpufc.backend import smo
+
+    across = kernel[outside]
+    fits = (smo.fit(kernel, inside, y, *own) for y, own in zip(targets, settings, strict=True))
+    return [across @ weights + intercept for weights, intercept in fits]
 
 
 def _fold_kernels(
@@ -300,17 +335,23 @@ class CrossValidation:
         return out
 
     def predict(
-        self, y: np.ndarray, wanted: Sequence[Hyperparameters], instead: np.ndarray | None = None
+        self,
+        y: np.ndarray,
+        wanted: Sequence[Hyperparameters],
+        instead: np.ndarray | None = None,
+        is_permuted: bool = False,
     ) -> np.ndarray:
         """Predict y; or, from the edges that y chooses, other numbers instead."""
         if self.of_folds:  # each gives NaN for the people whom it trains on
-            return np.fmax.reduce([each.predict(y, wanted, instead) for each in self.of_folds])
+            return np.fmax.reduce(
+                [each.predict(y, wanted, instead, is_permuted) for each in self.of_folds]
+            )
         if self.covariates.size:
             y = less_covariates(y, self.covariates, self.selector.train[0])
         chosen = (self.leaky or self.selector).select(y, max(cell.features for cell in wanted))
         if self.leaky:
             chosen = self.selector.backend.xp.concatenate([chosen] * len(self.selector.train))
         if instead is None:
-            return cross_predict(self.selector, chosen, y, wanted, self.solver)
+            return cross_predict(self.selector, chosen, y, wanted, self.solver, is_permuted)
         solver = Solver(self.solver.fits, width=self.solver.width)  # C was in the target's unit
-        return cross_predict(self.selector, chosen, instead, wanted, solver)
+        return cross_predict(self.selector, chosen, instead, wanted, solver, is_permuted)

@@ -110,8 +110,9 @@ class _Prepared:
         predicted = self.validation.predict(y, self.cells)
         return adjusted, predicted, int(losses(self.study, adjusted, predicted).argmin())
 
-    def _control(self, fd: np.ndarray) -> np.ndarray:
-        return self.validation.predict(self.study.target.y, [self.cells[self._predicted[2]]], fd)[0]
+    def _control(self, fd: np.ndarray, is_permuted: bool = False) -> np.ndarray:
+        best = self.cells[self._predicted[2]]
+        return self.validation.predict(self.study.target.y, [best], fd, is_permuted)[0]
 
     @cached_property
     def _unexplained(self) -> np.ndarray:
@@ -137,7 +138,7 @@ class _Prepared:
             blocks = numbered(self.fold, *([] if blocks is None else [blocks]))
         for index in indices:
             y = study.shuffled(self._unexplained, index, blocks)
-            predicted = self.validation.predict(y, self.cells)
+            predicted = self.validation.predict(y, self.cells, is_permuted=True)
             found = losses(study, adjusted := self.validation.adjusted(y), predicted)
             # Held out, true residuals vary more than shuffled ones.
             if self.validation.covariates.size:
@@ -147,7 +148,7 @@ class _Prepared:
             some := range(indices.start, min(indices.stop, MOST_CONTROL_PERMUTATIONS))
         ):
             fd = np.array([study.shuffled(self.fd, index, study.sites) for index in some])
-            null.control.extend(scores(fd.T, self._control(fd).T)["rmse"])
+            null.control.extend(scores(fd.T, self._control(fd, is_permuted=True).T)["rmse"])
         return null
 
 
