@@ -22,11 +22,23 @@ def clean(bench: Bench) -> Iterator[Result]:
     same = {"confounds": rng.standard_normal((1200, 36)), "high_pass": 0.009, "low_pass": 0.08}
     options = {"tr": 0.72, "filter_order": 5, "padding": "odd", "device": bench.device}
     theirs = partial(signal.clean, x, t_r=0.72, standardize=None, butterworth__copy=True, **same)
+    basis = rng.standard_normal((1200, 37), np.float32)
+
+    def without_filter(part: np.ndarray) -> None:
+        out = np.empty_like(part)
+        for left in range(0, part.shape[1], 256):
+            tile = part[:, left : left + 256]
+            np.subtract(tile, basis @ (basis.T @ tile), out=out[:, left : left + 256])
+
+    def least_work() -> None:
+        with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+            list(pool.map(without_filter, np.array_split(x, cores(), axis=1)))
+
     found = bench.result(
         f"`clean`: 1,200 x {x.shape[1]:,}, 36 regressors, order-5 band-pass",
         timed(lambda: gpufc.clean(x, **options, **same)[:, :100].copy()),
         ("`nilearn.signal.clean`", timed(lambda: theirs()[:, :100].copy())),
-        ("copying the array", timed(lambda: x.copy().shape)),
+        ("the regression alone, by BLAS on tiles", timed(least_work)),
         "25x",
     )
     if found.peer:
