@@ -59,7 +59,10 @@ def _plain_permutation(out: Path, index: int) -> float:
 def permutations(bench: Bench) -> Iterator[Result]:
     out = stored_results(bench.data, 79, 567)
     words = "--participants", out / "people.tsv", "--target", "age", "--kernel", "linear"
-    ours = partial(bench.gpufc, "predict", out, *words, "--features", 500, "--permutations", 1000)
+    ours, few = (
+        partial(bench.gpufc, "predict", out, *words, "--features", 500, "--permutations", count)
+        for count in (1000, 18)  # both start a cluster
+    )
 
     def plain() -> Timing:
         with ProcessPoolExecutor(cores()) as pool:
@@ -67,9 +70,8 @@ def permutations(bench: Bench) -> Iterator[Result]:
         return Timing(1000 * float(np.mean(seconds)) / cores(), 0)
 
     peer = "the plain loop, a process a core, from one each", plain
-    yield bench.result(
-        "`predict`: 1,000 permutations, 79 people x 160,461 edges", ours, peer, target="80x"
-    )
+    work = "`predict`: 1,000 permutations, 79 people x 160,461 edges"
+    yield bench.result(work, ours, peer, ("18 permutations", few), "80x")
 
 
 def _pearson(a: np.ndarray, b: np.ndarray) -> np.ndarray:

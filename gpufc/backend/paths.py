@@ -62,10 +62,10 @@ def _least(values: np.ndarray) -> int:
 
 
 @kernel
-def _greatest(values: np.ndarray, counts: np.ndarray) -> float:
+def _greatest(values: np.ndarray, is_counted: np.ndarray) -> float:
     bits, greatest = values.view(np.int64), 0
     for k in range(len(bits)):
-        greatest = max(greatest, bits[k] * counts[k])
+        greatest = max(greatest, bits[k] * is_counted[k])
     return np.int64(greatest).view(np.float64)
 
 

@@ -104,9 +104,9 @@ def _settled(solver: Solver, y: np.ndarray, train: np.ndarray) -> list[_Settings
 def _fit(
     backend: Backend, kernel: Array, y: np.ndarray, c: float, epsilon: float | None
 ) -> tuple[np.ndarray, float]:
-    return (
-        fit_svm(kernel, y, c, None) if epsilon is None else backend.fit_svr(kernel, y, c, epsilon)
-    )
+    if epsilon is None:
+        return fit_svm(kernel, y, c, None)
+    return backend.fit_svr(kernel, y, c, epsilon)
 
 
 def _fitter(backend: Backend, solver: Solver, is_worth_a_launch: bool) -> Backend:
@@ -220,9 +220,8 @@ class SvrModel:
         host, k = get_backend("cpu"), len(self.edges)
         x = np.array(x.T, np.float64)
         variance = x.var(axis=0)
-        z = (x - x.mean(axis=0)) / np.sqrt(
-            np.where(variance > LEAST_PERSON_VARIANCE, variance, np.inf)
-        )
+        variance[variance <= LEAST_PERSON_VARIANCE] = np.inf
+        z = (x - x.mean(axis=0)) / np.sqrt(variance)
         x = (z - self.mean[:, None]) * self.scale[:, None]
         squares = (x * x).sum(axis=0) / k, (self.support**2).sum(axis=0) / k
         return (
