@@ -61,7 +61,7 @@ def permutations(bench: Bench) -> Iterator[Result]:
     words = "--participants", out / "people.tsv", "--target", "age", "--kernel", "linear"
     ours, few = (
         partial(bench.gpufc, "predict", out, *words, "--features", 500, "--permutations", count)
-        for count in (1000, 18)  # both start a cluster
+        for count in (1000, 130)  # both start a cluster
     )
 
     def plain() -> Timing:
@@ -71,7 +71,7 @@ def permutations(bench: Bench) -> Iterator[Result]:
 
     peer = "the plain loop, a process a core, from one each", plain
     work = "`predict`: 1,000 permutations, 79 people x 160,461 edges"
-    yield bench.result(work, ours, peer, ("18 permutations", few), "80x")
+    yield bench.result(work, ours, peer, ("130 permutations", few), "80x")
 
 
 def _pearson(a: np.ndarray, b: np.ndarray) -> np.ndarray:
