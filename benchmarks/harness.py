@@ -22,7 +22,8 @@ HEADER = (
     + "|---" * 9
     + "|"
 )
-_ROUNDS, _SLOW_SECONDS = 3, 60  # what takes longer is measured once
+_ROUNDS = 3
+_SLOW_SECONDS, _SLOW_SECONDS_IF_QUICK = 60, 15  # what takes longer is measured once
 _SETTLING_SECONDS = 0.2  # for which the idle threads of BLAS spin on, after the measure before
 
 
@@ -123,7 +124,7 @@ def timed(work: Callable[..., Any], *arguments: Any, times: float = 1) -> Measur
     return lambda: _once(partial(work, *arguments), os.getpid(), "first").scaled(times)
 
 
-def in_turn(*measures: Measure) -> list[Timing]:
+def in_turn(*measures: Measure, slow_seconds: float = _SLOW_SECONDS) -> list[Timing]:
     """Return the median of each, from rounds in which a drift in the machine's speed hits all."""
     found: list[list[Timing]] = [[] for _ in measures]
     waiting = list(zip(measures, found, strict=True))
@@ -132,7 +133,7 @@ def in_turn(*measures: Measure) -> list[Timing]:
             start = time.perf_counter()
             own[-1:] = [last._replace(value=None) for last in own[-1:]]
             own.append(measure())
-            if len(own) == 1 and time.perf_counter() - start > _SLOW_SECONDS:
+            if len(own) == 1 and time.perf_counter() - start > slow_seconds:
                 waiting = [pair for pair in waiting if pair[1] is not own]
     return [
         Timing(
@@ -182,7 +183,9 @@ class Bench:
         if with_baseline and self.baseline:
             others["baseline"] = "", partial(ours, cwd=self.baseline)
         named = {role: pair for role, pair in others.items() if pair}
-        *timings, own = in_turn(*(measure for _, measure in named.values()), ours)
+        slow_seconds = _SLOW_SECONDS_IF_QUICK if self.is_quick else _SLOW_SECONDS
+        measures = *(measure for _, measure in named.values()), ours
+        *timings, own = in_turn(*measures, slow_seconds=slow_seconds)
         found = {role: Against(named[role][0], t) for role, t in zip(named, timings, strict=True)}
         baseline = found["baseline"].timing if "baseline" in found else None
         return Result(work, own, found.get("peer"), found.get("limit"), target, baseline)

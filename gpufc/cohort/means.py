@@ -8,6 +8,9 @@ import numpy as np
 
 def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
     """Return the mean of some arrays, wherever any of them has a value."""
+    if isinstance(arrays, np.ndarray) and arrays.ndim == 1:  # too many to take one at a time
+        defined = arrays[~np.isnan(arrays)]
+        return np.asarray(defined.mean(dtype=float) if len(defined) else np.nan)
     total, count = np.zeros(()), np.zeros((), int)
     for array in arrays:
         total = total + np.where(np.isnan(array), 0, array.astype(float))

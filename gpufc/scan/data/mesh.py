@@ -7,6 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    x, y, z = vectors.T
+    return np.sqrt(x * x + y * y + z * z)
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """The surface of one hemisphere."""
@@ -33,7 +38,7 @@ class Mesh:
     @cached_property
     def edges(self) -> csr_array:
         low, high, _ = self._sides
-        lengths = np.linalg.norm(self.points_mm[high] - self.points_mm[low], axis=1)
+        lengths = _lengths(self._at(high) - self._at(low))
         return self._symmetric(low, high, lengths)
 
     @cached_property
@@ -41,11 +46,11 @@ class Mesh:
         """The edges, and the straight lines across each two triangles when they are laid flat."""
         low, high, opposite = self._sides
         twin = np.flatnonzero((low[1:] == low[:-1]) & (high[1:] == high[:-1]))
-        origin = self.points_mm[low[twin]]
+        origin = self._at(low[twin])
         corners = np.stack([opposite[twin], opposite[twin + 1]])
-        side = self.points_mm[high[twin]] - origin
-        arms = self.points_mm[corners] - origin
-        length = np.linalg.norm(side, axis=1)
+        side = self._at(high[twin]) - origin
+        arms = self._at(corners) - origin
+        length = _lengths(side)
         with np.errstate(invalid="ignore", divide="ignore"):  # degenerate triangles give no line
             along = np.einsum("cij,ij->ci", arms, side) / length
             away = np.sqrt(np.maximum(np.einsum("cij,cij->ci", arms, arms) - along**2, 0))
@@ -61,6 +66,9 @@ class Mesh:
             np.concatenate([edges.data[upper], across]),
         )
 
+    def _at(self, vertices: np.ndarray) -> np.ndarray:
+        return self.points_mm.take(vertices, axis=0)  # several times as fast as indexing
+
     def _symmetric(self, low: np.ndarray, high: np.ndarray, lengths: np.ndarray) -> csr_array:
         """Return the graph with the shortest of the lengths given for each pair."""
         n = len(self.points_mm)
@@ -69,7 +77,8 @@ class Mesh:
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         shortest = np.minimum.reduceat(lengths[order], firsts)
         ends = order[firsts]
-        pairs = np.concatenate([[low[ends], high[ends]], [high[ends], low[ends]]], axis=1)
+        # The lower triangle goes first, so that each row's columns ascend and need no sorting.
+        pairs = np.concatenate([[high[ends], low[ends]], [low[ends], high[ends]]], axis=1)
         return csr_array((np.tile(shortest, 2), tuple(pairs)), (n, n))
 
     def distances(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
