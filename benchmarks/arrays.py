@@ -1,6 +1,6 @@
 """The array functions. On a GPU their times include the copies to it and back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -10,6 +10,12 @@ from threadpoolctl import threadpool_limits
 import gpufc
 from benchmarks.harness import Bench, Measure, Result, agree, timed
 from gpufc.backend.machine import cores
+
+
+def _on_threads(work: Callable[[np.ndarray], object], parts: Sequence[np.ndarray]) -> list:
+    """A thread for each part is faster than BLAS's own threads."""
+    with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(work, parts))
 
 
 def clean(bench: Bench) -> Iterator[Result]:
@@ -31,8 +37,7 @@ def clean(bench: Bench) -> Iterator[Result]:
             np.subtract(tile, basis @ (basis.T @ tile), out=out[:, left : left + 256])
 
     def least_work() -> None:
-        with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
-            list(pool.map(without_filter, np.array_split(x, cores(), axis=1)))
+        _on_threads(without_filter, np.array_split(x, cores(), axis=1))
 
     found = bench.result(
         f"`clean`: 1,200 x {x.shape[1]:,}, 36 regressors, order-5 band-pass",
@@ -55,32 +60,25 @@ def eigenvariates(bench: Bench) -> Iterator[Result]:
 
     rng, parcels, size = np.random.default_rng(0), 100 * bench.scale, 1300
     x = rng.standard_normal((1200, parcels * size), np.float32)
-    for part in np.split(x, parcels, axis=1):  # as denoised: a few weak components in noise
+    parts = np.split(x, parcels, axis=1)
+    for part in parts:  # as denoised: a few weak components in noise
         loadings = rng.normal([[0.25], [0], [0]], [[0.1], [0.2], [0.15]], (3, size))
         part += rng.standard_normal((1200, 3)) @ loadings
     labels = np.repeat(np.arange(1, parcels + 1), size)
     ours = timed(lambda: gpufc.parcellate(x, labels, aggregate="eigen", device=bench.device))
 
     def each(solve: Callable[[np.ndarray], tuple], count: int) -> Measure:
-        """A thread for each parcel is faster than BLAS's own threads."""
-
         def one(part: np.ndarray) -> np.ndarray:
             u, s, vt = solve(np.ascontiguousarray(part))
             return u[:, 0] * s[0] * np.sign(vt[0].sum()) / np.sqrt(size)
 
-        def all_of_them() -> list[np.ndarray]:
-            with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
-                return list(pool.map(one, np.split(x, parcels, axis=1)[:count]))
-
-        return timed(all_of_them, times=parcels / count)
+        return timed(_on_threads, one, parts[:count], times=parcels / count)
 
     def least_work() -> None:
         """Lanczos needs seven steps for six digits. Before them, unusable voxels must be found."""
         vector = np.ones(size, np.float32)
-        with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
-            list(pool.map(np.max, np.array_split(x, cores())))
-            parts = np.split(x, parcels, axis=1)
-            list(pool.map(lambda part: [part @ vector @ part for _ in range(7)], parts))
+        _on_threads(np.max, np.array_split(x, cores()))
+        _on_threads(lambda part: [part @ vector @ part for _ in range(7)], parts)
 
     work = f"Eigenvariates: {parcels} parcels of 1,300 voxels x 1,200 frames"
     peer = "SciPy's `svds`", each(partial(svds, k=1), parcels)

@@ -132,12 +132,12 @@ def cross_predict(
     is_large = targets.shape[1] >= _LARGE_FROM
     fitter = _fitter(backend, solver, is_large)
     by_smo = is_permuted and solver.fits == "auto" and not (is_large or solver.classifies)
+    predict = _smo_predictions if by_smo else partial(_library_predictions, fitter)
     settings = [_settled(solver, target, selector.train) for target in targets]
     out = np.full((len(wanted), *targets.shape), np.nan)
     for row, fold, kernel in _fold_kernels(selector, chosen, wanted, solver.width, fitter):
         inside, outside = selector.members[fold]
         of_fold = [own[fold] for own in settings]
-        predict = _smo_predictions if by_smo else partial(_library_predictions, fitter)
         out[row][:, outside] = predict(kernel, inside, outside, targets, of_fold)
     return out.reshape(len(wanted), *y.shape)
 

@@ -32,10 +32,10 @@ def graph_measures(matrix: np.ndarray, costs: Sequence[float], efficiency: str) 
     if n <= 2:
         return out
     strongest = np.argsort(-edges, kind="stable")[: np.count_nonzero(edges > 0)]
-    ranks = np.full((n, n), len(edges))  # a cost keeps the edges up to some rank
+    ranks = np.full((n, n), len(strongest))  # a cost keeps the edges up to some rank
     ends = rows[strongest], columns[strongest]
     ranks[ends] = ranks[ends[::-1]] = np.arange(len(strongest))
-    every = np.append(edges[strongest], np.zeros(len(edges) + 1 - len(strongest)))[ranks]
+    every = np.append(edges[strongest], 0)[ranks]  # the last rank is no edge
     every_root, by_rank = np.cbrt(every), np.argsort(ranks, axis=1)
     for step, cost in enumerate(costs):
         is_kept = ranks < min(int(cost * len(edges) + 0.5), len(strongest))
