@@ -122,7 +122,8 @@ def _geometry(element: bytes) -> tuple[Geometry, list[int]]:
             raise ValueError(f"{name} has voxels but no volume")
         else:
             voxels = own["VoxelIndicesIJK"].reshape(-1, 3)
-            members = np.ravel_multi_index(tuple(voxels.T), grid.shape, order="F").astype(np.int64)
+            places = np.ravel_multi_index(tuple(voxels.T), grid.shape, order="F")
+            members = np.asarray(places, np.int64)
         if (model.index_offset, model.index_count) != (offset, len(members)):
             raise ValueError(f"the offset or the count of {name} is wrong")
         members.flags.writeable = False
