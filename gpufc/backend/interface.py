@@ -77,7 +77,7 @@ class VoxelState(NamedTuple):
     missing: Array  # int32 count of values that were not finite
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ZeroPhase:
     """A forward and a backward pass through S second-order sections, with no padding stored.
 

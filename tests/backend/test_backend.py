@@ -1,17 +1,20 @@
 """Each method of the interface, on each device, against plain float64 NumPy and SciPy."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import signal, stats
 from scipy.sparse import csr_array
 
 from gpufc.backend import Sparse, interface, libsvm
+from gpufc.backend.cpu import CpuBackend
 from gpufc.backend.cpu.lagged_products import LaggedProducts
 from gpufc.backend.definitions import plain_connectome, plain_denoise, plain_eigenvariates
 from gpufc.backend.selftest import random_denoiser, scaled_error, self_test
+from gpufc.scan.denoising import filters
 
 FLOATS = [np.float32, np.float64]
 KINDS = ["covariance", "correlation", "fisherz"]
@@ -190,6 +193,27 @@ def test_unlike_denoisers_together(backend, rng, series, dtype):
 def test_denoising_at_extreme_sizes(backend, rng, frames, after):
     x, denoiser = raw(rng, frames, 2), random_denoiser(rng, frames, sections=2, after=after)
     assert_close(denoise(backend, x, [denoiser])[0], plain_denoise(x, denoiser))
+
+
+@pytest.mark.parametrize("series", [15, 16, 17, 128, 2048 + 145])
+def test_a_series_is_denoised_alike_wherever_it_stands(rng, series):
+    x, denoiser = raw(rng, 140, series), random_denoiser(rng, 140, gaps=9, sections=1, after=13)
+    [result] = CpuBackend(2).denoise(x, [denoiser])
+    assert_close(result, plain_denoise(x, denoiser))
+    assert_array_equal(CpuBackend(1).denoise(x[:, ::-1].copy(), [denoiser])[0], result[:, ::-1])
+
+
+@pytest.mark.parametrize("padding", ["odd", "constant"])
+@pytest.mark.parametrize("order", [1, 2, 5, 10])
+@pytest.mark.parametrize("band", [(1e-5, 8e-3), (2e-4, 0.2), (0.01, 0.011), (0.001, 0.499)])
+def test_band_passes_at_extreme_cutoffs(backend, rng, band, order, padding):
+    x = raw(rng, 1501, 3) + np.linspace(0, 500, 1501, dtype=np.float32)[:, None]
+    zero_phase = filters.butterworth(filters.Band(*band), order, padding, len(x))
+    denoiser = replace(random_denoiser(rng, len(x)), filter=zero_phase)
+    sos = signal.butter(order, band, "bandpass", output="sos", fs=1)
+    padlen = len(x) - 1 if padding == "constant" else None
+    expected = signal.sosfiltfilt(sos, x.astype(float) - x[0], 0, padding, padlen)
+    assert_close(denoise(backend, x, [denoiser])[0], expected)
 
 
 def test_denoising_keeps_constants_at_zero_and_nan_in_its_series(backend, rng):

@@ -91,27 +91,7 @@ class CpuBackend:
         return out
 
     def denoise(self, x: np.ndarray, denoisers: Sequence[Denoiser]) -> list[np.ndarray]:
-        return [self._denoise(x, denoiser) for denoiser in denoisers]
-
-    def _denoise(self, x: np.ndarray, denoiser: Denoiser) -> np.ndarray:
-        out = np.empty((len(denoiser.kept), x.shape[1]), np.float32)
-        # Filtered series have lost their mean and drift, so float32 products keep their digits.
-        after = denoiser.after_basis
-        if len(denoiser.filter.sections):
-            after = after.astype(np.float32)
-        fill, zero_phase = denoiser.fill, denoiser.filter
-        design = (
-            (denoiser.rows, denoiser.kept, denoiser.gaps),
-            (fill.indptr.astype(np.int64), fill.indices.astype(np.int64), fill.data),
-            (denoiser.before_basis, denoiser.before_dual, after),
-            (zero_phase.sections, zero_phase.head, zero_phase.carry, zero_phase.tail),
-        )
-
-        def work(start: int, stop: int) -> None:
-            denoise.denoise(x, out, start, stop, *design)
-
-        spread(work, x.shape[1], 32 * denoise.LANES, self.threads)
-        return out
+        return [denoise.denoise(x, denoiser, self.threads) for denoiser in denoisers]
 
     def despike(self, x: np.ndarray, basis: np.ndarray) -> np.ndarray:
         out = np.empty_like(x)
