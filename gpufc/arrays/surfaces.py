@@ -16,7 +16,7 @@ from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.geometry import CORTEX, Grayordinates, Structure
 from gpufc.scan.data.voxels import Voxels, usable_columns
 from gpufc.scan.data.workspace import Workspace
-from gpufc.scan.measures.personalisation import Personalised, PintSettings, personalise
+from gpufc.scan.measures.personalisation import Personalised, PintSettings, Rois, personalise
 from gpufc.scan.measures.rois import Cortex
 from gpufc.store.scratch import FrameAllocator
 
@@ -142,4 +142,4 @@ def personalise_rois(
     held = workspace.hold(len(series), len(elements))
     held.append(backend.xp.take(series, backend.upload(elements), axis=1))
     voxels = Voxels(workspace, geometry, anatomy, elements, held)
-    return personalise(voxels, Cortex(geometry, anatomy), read_template(template), settings)
+    return personalise(Rois(voxels, Cortex(geometry, anatomy), read_template(template)), settings)

@@ -1,13 +1,15 @@
 """The figures of `gpufc pint`."""
 
 import io
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from PIL import Image
 
+from gpufc.backend import machine
 from gpufc.report.drawings import colour_limit, heatmap, network_colours
 from gpufc.report.page import Figure
-from gpufc.report.raster import VIEWS, Sheet, paint_surface
+from gpufc.report.raster import VIEWS, Sheet, SurfaceView, paint_surface
 from gpufc.scan.measures.rois import Cortex
 from gpufc.store.results.entries import unpack_matrix
 from gpufc.store.results.sets import ResultSet
@@ -28,20 +30,31 @@ def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.nda
         name: tuple(int(255 * x) for x in rgb) for name, rgb in network_colours(networks).items()
     }
     sheet = Sheet(2 * int(cell[0]) + 260, 2 * int(cell[1]))
-    for side, facing in VIEWS:
-        mesh, is_lateral = cortex.meshes[side == "R"], (side == "R") == (facing > 0)
+    is_right = start >= cortex.offset
+    faces_right = np.array(
+        [
+            _is_on_the_right_face(cortex.meshes[right].points_mm, here)
+            for right, here in zip(is_right.tolist(), cortex.points_mm[start], strict=True)
+        ]
+    )
+
+    def paint(side: str, facing: int) -> SurfaceView:
+        mesh = cortex.meshes[side == "R"]
+        return paint_surface(mesh, facing, np.full((len(mesh.points_mm), 3), 0.95))
+
+    with ThreadPoolExecutor(machine.threads_each(1)) as pool:
+        views = list(pool.map(paint, *zip(*VIEWS, strict=True)))
+    for (side, facing), view in zip(VIEWS, views, strict=True):
+        is_lateral = (side == "R") == (facing > 0)
         corner = cell * [side == "R", not is_lateral] + [10, _TITLE]
         title = f"{'Right' if side == 'R' else 'Left'}, {'lateral' if is_lateral else 'medial'}"
         sheet.text((corner[0] + _VIEW[0] / 2, corner[1] - _TITLE / 2), title, size=25)
-        view = paint_surface(mesh, facing, np.full((len(mesh.points_mm), 3), 0.95))
         size = np.array(view.pixels.shape[1::-1])
         zoom = (_VIEW / size).min()
         sheet.paste(Image.fromarray(view.pixels), tuple(corner), tuple(zoom * size), is_smooth=True)
         flat = (cortex.points_mm[:, 1:] * [facing, 1] - view.corner_mm) / view.pixel_mm
         places = corner + zoom * (flat * [1, -1] + [0, size[1]])
-        for roi in np.flatnonzero((start >= cortex.offset) == (side == "R")):
-            if _is_on_the_right_face(mesh.points_mm, cortex.points_mm[start[roi]]) != (facing > 0):
-                continue
+        for roi in np.flatnonzero((is_right == (side == "R")) & (faces_right == (facing > 0))):
             colour, here = colours[networks[roi]], tuple(places[start[roi]])
             for there in map(tuple, places[ends[:, roi]]):
                 sheet.pen.line([here, there], colour, 2)

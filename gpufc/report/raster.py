@@ -38,7 +38,8 @@ def paint_surface(mesh: Mesh, facing: int, colours: np.ndarray) -> SurfaceView:
     # Points spread over each triangle paint it, the nearest last. Matplotlib's own polygons take
     # twenty times as long.
     flat = np.stack([facing * y, z]).take(far_to_near, axis=2)
-    low, pixel_mm = flat.min(axis=(1, 2)), float(np.percentile(mesh.edges.data, 95)) / _STEPS
+    sides_mm = np.linalg.norm([first, second, second - first], axis=1)
+    low, pixel_mm = flat.min(axis=(1, 2)), float(np.percentile(sides_mm, 95)) / _STEPS
     corners = (flat - low[:, None, None]) / pixel_mm + 0.5
     width, height = corners.max(axis=(1, 2)).astype(int) + 2
     nearest, order = np.full(height * width, -1), np.arange(len(light))

@@ -24,6 +24,7 @@ from gpufc.backend.interface import (
 from gpufc.backend.libsvm import fit_svm
 
 _FRAMES_PER_PIECE = 16
+_TERMS_PER_PIECE = 2**20  # fewer take less time than starting a thread does
 
 
 class CpuBackend:
@@ -87,7 +88,8 @@ class CpuBackend:
                 x[start:stop], weights.starts, weights.columns, weights.values, out[start:stop]
             )
 
-        spread(work, len(x), _FRAMES_PER_PIECE, self.threads)
+        frames = max(_FRAMES_PER_PIECE, _TERMS_PER_PIECE // max(len(weights.columns), 1))
+        spread(work, len(x), frames, self.threads)
         return out
 
     def denoise(self, x: np.ndarray, denoisers: Sequence[Denoiser]) -> list[np.ndarray]:

@@ -81,7 +81,7 @@ class PintAnalysis(VoxelAnalysis[PintSettings, Cortex, _Extract]):
         settings, template, voxels = target.variant.options, self.template, rois.voxels
         moved, centres = None, rois.start
         if target.atlas.startswith(PERSONAL):
-            moved = personalise(voxels, rois.cortex, template, settings)
+            moved = personalise(rois, settings)
             centres = centres + moved.vertices - template.vertices
         weights, blank = rois.weights(centres, settings.sampling_mm), np.full(len(centres), np.nan)
         parcellation = Parcellation(

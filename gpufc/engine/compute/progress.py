@@ -1,6 +1,7 @@
 """The progress bar: live on a terminal, and a line at each tenth in a log."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -12,13 +13,11 @@ log = logging.getLogger("gpufc")
 @contextmanager
 def tracked(items: Iterator[T], total: int) -> Iterator[Iterator[T]]:
     """Give the same items, and show how many have passed."""
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
+    if not (sys.stderr and sys.stderr.isatty()):
         yield _logged(items, total)
         return
     from rich import progress
+    from rich.console import Console
 
     columns = (
         progress.BarColumn(),
@@ -26,6 +25,7 @@ def tracked(items: Iterator[T], total: int) -> Iterator[Iterator[T]]:
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
     )
+    console = Console(stderr=True)
     with progress.Progress(*columns, console=console, refresh_per_second=4) as display:
         yield iter(display.track(items, total))
 

@@ -45,7 +45,8 @@ class Mesh:
     def _graph(self) -> csr_array:
         """The edges, and the straight lines across each two triangles when they are laid flat."""
         low, high, opposite = self._sides
-        twin = np.flatnonzero((low[1:] == low[:-1]) & (high[1:] == high[:-1]))
+        repeats = (low[1:] == low[:-1]) & (high[1:] == high[:-1])
+        twin, edge = np.flatnonzero(repeats), np.flatnonzero(np.concatenate([[True], ~repeats]))
         origin = self._at(low[twin])
         corners = np.stack([opposite[twin], opposite[twin + 1]])
         side = self._at(high[twin]) - origin
@@ -57,13 +58,12 @@ class Mesh:
             crossing = along[0] + (along[1] - along[0]) * away[0] / away.sum(axis=0)
         inside = (crossing > 0) & (crossing < length)
         across = np.hypot(along[1] - along[0], away.sum(axis=0))[inside]
-        first, second = np.sort(corners[:, inside], axis=0)
-        edges = self.edges.tocoo()
-        upper = edges.row < edges.col
+        first, second = corners.compress(inside, axis=1)
+        low, high = low[edge], high[edge]
         return self._symmetric(
-            np.concatenate([edges.row[upper], first]),
-            np.concatenate([edges.col[upper], second]),
-            np.concatenate([edges.data[upper], across]),
+            np.concatenate([low, np.minimum(first, second)]),
+            np.concatenate([high, np.maximum(first, second)]),
+            np.concatenate([_lengths(self._at(high) - self._at(low)), across]),
         )
 
     def _at(self, vertices: np.ndarray) -> np.ndarray:
@@ -76,10 +76,10 @@ class Mesh:
         order = np.argsort(keys, kind="stable")
         firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
         shortest = np.minimum.reduceat(lengths[order], firsts)
-        ends = order[firsts]
+        low, high = (ends.astype(np.int32)[order[firsts]] for ends in (low, high))
         # The lower triangle goes first, so that each row's columns ascend and need no sorting.
-        pairs = np.concatenate([[high[ends], low[ends]], [low[ends], high[ends]]], axis=1)
-        return csr_array((np.tile(shortest, 2), tuple(pairs)), (n, n))
+        pairs = np.concatenate([high, low]), np.concatenate([low, high])
+        return csr_array((np.tile(shortest, 2), pairs), (n, n))
 
     def distances(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return sources x targets distances; inf between parts of a mesh that do not touch."""

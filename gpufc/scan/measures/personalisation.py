@@ -199,14 +199,13 @@ class Rois:
         return np.sqrt(squares / np.where(sizes > 1, sizes - 1, np.nan))
 
 
-def personalise(
-    voxels: Voxels, cortex: Cortex, template: PintTemplate, settings: PintSettings
-) -> Personalised:
+def personalise(rois: Rois, settings: PintSettings) -> Personalised:
     """Search for one run's ROIs, on smoothed series if the settings ask for them."""
     if settings.search_fwhm_mm:
-        usable = np.ones(len(voxels.elements), bool)
+        voxels, usable = rois.voxels, np.ones(len(rois.voxels.elements), bool)
         voxels = smoothed(voxels, smoothing_passes(voxels, usable, settings.search_fwhm_mm))
-    return Rois(voxels, cortex, template).search(settings)
+        rois = Rois(voxels, rois.cortex, rois.template)
+    return rois.search(settings)
 
 
 def network_means(matrix: np.ndarray, networks: tuple[str, ...]) -> tuple[list[str], np.ndarray]:
