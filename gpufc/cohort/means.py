@@ -8,12 +8,13 @@ import numpy as np
 
 def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
     """Return the mean of some arrays, wherever any of them has a value."""
-    stacks = [arrays] if isinstance(arrays, np.ndarray) else (array[None] for array in arrays)
+    if isinstance(arrays, np.ndarray) and arrays.ndim == 1:  # too many to take one at a time
+        defined = arrays[~np.isnan(arrays)]
+        return np.asarray(defined.mean(dtype=float) if len(defined) else np.nan)
     total, count = np.zeros(()), np.zeros((), int)
-    for stack in stacks:
-        is_defined = ~np.isnan(stack)
-        total = total + stack.sum(axis=0, dtype=float, where=is_defined)
-        count = count + is_defined.sum(axis=0)
+    for array in arrays:
+        total = total + np.where(np.isnan(array), 0, array.astype(float))
+        count = count + ~np.isnan(array)
     return total / np.where(count, count, np.nan)
 
 
