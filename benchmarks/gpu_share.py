@@ -33,9 +33,7 @@ def _is_on_device(frame: FrameType | None) -> bool:
     """Go by the innermost of our own frames. Small fits stay on the host, by LIBSVM or SMO."""
     while frame and "/gpufc/" not in frame.f_code.co_filename:
         frame = frame.f_back
-    if frame is None or frame.f_code.co_qualname.startswith("_smo_predictions"):
-        return False
-    return any(part in frame.f_code.co_filename for part in _ON_DEVICE)
+    return frame is not None and any(part in frame.f_code.co_filename for part in _ON_DEVICE)
 
 
 def _share(work: Callable[[], object]) -> float:

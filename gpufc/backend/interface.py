@@ -319,6 +319,12 @@ class Backend(Protocol):
         of x. What does not vary becomes 0.
         """
 
+    def edge_products(self, x: Array, chosen: Array, train: np.ndarray) -> Array:
+        """Return folds x people x people float64 sums of products of the `standardised_edges`.
+
+        A GPU holds all the folds' standardised edges at once; the CPU holds one fold's.
+        """
+
     def fit_svr(
         self, kernel: Array, y: np.ndarray, c: float, epsilon: float
     ) -> tuple[np.ndarray, float]:

@@ -304,6 +304,8 @@ def _standardised_edges(backend: Backend, rng: np.random.Generator) -> _Cases:
     expected = (z.swapaxes(1, 2) - mean[:, None]) * scale[:, None], mean, scale
     for case, ours, plain in zip(("values", "means", "factors"), found, expected, strict=True):
         yield case, backend.download(ours), plain
+    products = backend.edge_products(backend.upload(x), backend.upload(chosen), train)
+    yield "products", backend.download(products), expected[0] @ expected[0].swapaxes(1, 2)
 
 
 def random_shuffles(

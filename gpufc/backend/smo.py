@@ -6,6 +6,8 @@ sample has one signed weight, not two, and loops go into SIMD. A small fit takes
 time, which matters for permutations alone.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpufc.backend.cpu.jit import inlined, ordered_kernel
@@ -31,6 +33,19 @@ def _margins(weight: float, c: float, epsilon: float) -> tuple[float, float]:
     rise = epsilon if weight < 0 else -epsilon if weight < c else -np.inf
     fall = -epsilon if weight > 0 else epsilon if weight > -c else np.inf
     return rise, fall
+
+
+def predict(
+    kernel: np.ndarray,
+    train: np.ndarray,
+    test: np.ndarray,
+    targets: np.ndarray,
+    settings: Sequence[tuple[float, float | None]],
+) -> list[np.ndarray]:
+    """Fit each target, with its C and epsilon, to the people in `train`; predict `test`."""
+    across = kernel[test]
+    fits = (fit(kernel, train, y, *own) for y, own in zip(targets, settings, strict=True))
+    return [across @ weights + intercept for weights, intercept in fits]
 
 
 @ordered_kernel

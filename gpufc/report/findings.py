@@ -22,6 +22,20 @@ class Prediction(NamedTuple):
     null: np.ndarray
 
 
+class Nodes(NamedTuple):
+    """What a figure of edges needs of a result set. It is small enough to send to a worker."""
+
+    name: str  # in a file's name
+    label: str
+    centroids_mm: np.ndarray
+    networks: Sequence[str]
+
+    @classmethod
+    def of(cls, result_set: ResultSet) -> "Nodes":
+        places, networks = result_set.typical("centroids_mm"), result_set.parcels.networks
+        return cls(f"{result_set.atlas}_{result_set.variant}", result_set.label, places, networks)
+
+
 def prediction(
     result_set: ResultSet,
     name: str,
@@ -71,7 +85,7 @@ def _roc(axes: Axes, labels: Sequence[str], found: Prediction) -> str:
 
 
 def edges(
-    result_set: ResultSet,
+    nodes: Nodes,
     name: str,
     ends: np.ndarray,
     values: np.ndarray,
@@ -79,7 +93,7 @@ def edges(
     caption: str,
 ) -> Figure:
     """Draw some edges in their matrix and, where the parcels have places, on a glass brain."""
-    places, networks = result_set.typical("centroids_mm"), result_set.parcels.networks
+    places, networks = nodes.centroids_mm, nodes.networks
     matrix = np.zeros((len(places),) * 2)
     matrix[ends[0], ends[1]] = matrix[ends[1], ends[0]] = values
     known, limit = (
@@ -117,8 +131,4 @@ def edges(
                 colorbar=False,
                 **style,
             )
-        return Figure(
-            f"{name}_{result_set.atlas}_{result_set.variant}_edges",
-            f"{result_set.label}: {caption}.",
-            png(figure),
-        )
+        return Figure(f"{name}_{nodes.name}_edges", f"{nodes.label}: {caption}.", png(figure))

@@ -395,6 +395,19 @@ def test_cross_spectra_give_the_sums_over_time(rng, frames, shift):
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize("people", [5, 8, 9, 16, 17, 32, 79])  # about the lengths of vectors
+def test_edge_products_equal_scipys(backend, rng, dtype, people):
+    x = rng.normal(3, 0.1, (400, people)).astype(dtype)
+    chosen, train = np.argsort(rng.random((3, 400)))[:, :301], ~np.eye(3, people, dtype=bool)
+    found = backend.edge_products(backend.upload(x), backend.upload(chosen), train)
+    assert found.dtype == np.float64
+    for products, edges, flags in zip(backend.download(found), chosen, train, strict=True):
+        z = stats.zscore(x[edges].astype(float), axis=0)
+        z = stats.zmap(z, z[:, flags], axis=1, ddof=1)
+        assert_allclose(products, z.T @ z, atol=20 * np.finfo(dtype).eps * (z.T @ z).max())
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("count", [1, 2, 7])
 def test_standardised_edges_are_zero_where_nothing_varies(backend, rng, dtype, count):
     x = rng.normal(0.3, 0.1, (9, 6)).astype(dtype)

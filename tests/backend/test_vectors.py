@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpufc.backend.cpu.vectors import as_float64, line_length, load, prefetch, store, zeros_like
+from gpufc.backend.cpu.vectors import (
+    as_float64,
+    line_length,
+    load,
+    prefetch,
+    store,
+    total,
+    zeros_like,
+)
 
 
 def combine(x, out):
@@ -14,6 +22,7 @@ def combine(x, out):
     a, b = load(x, 1, 3, n), load(x, 2, 0, n)
     store(out, 0, 1, x[0, 0] * a - a * b + zeros_like(a))
     store(out, 1, 2, 0.1 * as_float64(load(x, 0, 1, 4)))
+    out[1, 0] = total(a - x[0, 1])
 
 
 @pytest.mark.parametrize("function", [combine, numba.njit(combine)], ids=["python", "compiled"])
@@ -25,6 +34,7 @@ def test_vectors_are_slices_of_rows(function, result, dtype, n):
     function(x, out)
     expected[0, 1 : 1 + n] = x[1, 3 : 3 + n] * (x[0, 0] - x[2, :n])
     expected[1, 2:6] = 0.1 * x[0, 1:5].astype(float)
+    expected[1, 0] = x[1, 3 : 3 + n].sum() - n * x[0, 1]
     assert_array_equal(out, expected)
 
 

@@ -55,9 +55,13 @@ def test_svr_equals_the_plain_loop(device, folds):
     # libsvm stops within 1e-3 of the optimum, by a path that rounding can change.
     expected = [svr_loop(x, y, fold, *cell, fd) for cell in cells]
     motion = svr_loop(x, y, fold, *cells[0], fd, fd)
+    backwards = svr_loop(x, y[::-1], fold, *cells[0], fd)
     for is_permuted in (False, True):  # which have a solver each
-        assert_allclose(validation.predict(y, cells, None, is_permuted), expected, atol=3e-3)
-        assert_allclose(validation.predict(y, cells[:1], fd, is_permuted)[0], motion, atol=3e-3)
+        found = validation.predict(np.array([y[::-1], y]), cells, None, is_permuted)
+        assert_allclose(found[1], expected, atol=3e-3)
+        assert_allclose(found[0, 0], backwards, atol=3e-3)
+        [[found]] = validation.predict(y[None], cells[:1], fd, is_permuted)
+        assert_allclose(found, motion, atol=3e-3)
 
 
 @given(st.integers(0, 1000), st.sampled_from([None, 2, 5]), st.integers(1, 60), st.floats(0, 50))
@@ -68,9 +72,10 @@ def test_screening_never_loses_an_edge(seed, folds, count, outlier):
     fold = assign_folds(np.arange(12), folds, rng)
     tsnr, ends = rng.normal(100, 20, (12, 9)) + np.arange(9) * 9, rng.integers(9, size=(2, 300))
     x, filters = x.astype(np.float32), EdgeFilters(None, tsnr, 105, ends)
-    for one_fold, edges in enumerate(
-        EdgeSelector(get_backend("cpu"), x, fold, filters).select(y, count)
-    ):
+    _, chosen = EdgeSelector(get_backend("cpu"), x, fold, filters).select(
+        np.array([y[::-1], y]), count
+    )
+    for one_fold, edges in enumerate(chosen):
         train = fold != one_fold
         r = np.abs(np.corrcoef(y[train], x[train].T)[0, 1:])
         r[~(np.median(tsnr[train], axis=0) >= 105)[ends].all(axis=0)] = -1
@@ -85,7 +90,7 @@ def test_cuml_fits_where_it_is_asked_to():
             validation = svr.CrossValidation.of(
                 get_backend("cuda"), x, np.arange(30), EdgeFilters(), False, svr.Solver(fits)
             )
-            [ours] = validation.predict(y, [svr.Hyperparameters("rbf", 20)])
+            [[ours]] = validation.predict(y[None], [svr.Hyperparameters("rbf", 20)])
             assert emulator.launches["cuml.svm.SVR"] == count
             assert_allclose(ours, svr_loop(x, y, np.arange(30), "rbf", 20), atol=3e-3)
         model = gpufc.EdgeSVR("rbf", 20, "cuda").fit(x[1:], y[1:])
@@ -107,12 +112,10 @@ def test_noise_is_at_chance_unless_edges_are_chosen_once():
             )
             for once in (False, True)
         )
-        honest.append(found := scores(y, fair.predict(y, cell)[0]))
-        leaky.append(scores(y, unfair.predict(y, cell)[0])["r"])
-        null = [
-            scores(z := y[permutation(people, seed, n)], fair.predict(z, cell)[0])["rmse"]
-            for n in range(19)
-        ]
+        honest.append(found := scores(y, fair.predict(y[None], cell)[0, 0]))
+        leaky.append(scores(y, unfair.predict(y[None], cell)[0, 0])["r"])
+        shuffled = np.array([y[permutation(people, seed, n)] for n in range(19)])
+        null = scores(shuffled.T, fair.predict(shuffled, cell)[:, 0].T)["rmse"]
         p.append((1 + np.sum(null <= found["rmse"])) / 20)
     assert np.mean([own["r"] for own in honest]) < 0.05 and np.mean(leaky) > 0.7
     assert stats.kstest(np.array(p) - 0.025, "uniform").pvalue > 0.05

@@ -10,7 +10,7 @@ import numpy as np
 from gpufc.backend import interface, machine, reducing
 from gpufc.backend.cpu import columns, denoise, despike, eigenvariates, lags, ranks, shuffled
 from gpufc.backend.cpu.picks import partial_correlations
-from gpufc.backend.cpu.standardising import standardise
+from gpufc.backend.cpu.standardising import standardise, with_whole_vectors
 from gpufc.backend.cpu.threads import spread
 from gpufc.backend.interface import (
     Denoiser,
@@ -150,13 +150,20 @@ class CpuBackend:
     def standardised_edges(
         self, x: np.ndarray, chosen: np.ndarray, train: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        out = np.empty((len(chosen), x.shape[1], chosen.shape[1]), x.dtype)
+        out = with_whole_vectors(x, *chosen.shape)
         means, scales = np.empty((2, *chosen.shape), x.dtype)
-        for of_fold in zip(
-            self.upload(chosen).view(np.uint64), train, out, means, scales, strict=True
-        ):
+        for of_fold in zip(self.upload(chosen), train, out, means, scales, strict=True):
             standardise(x, *of_fold)
-        return out, means, scales
+        return out[..., : x.shape[1]].transpose(0, 2, 1), means, scales
+
+    def edge_products(self, x: np.ndarray, chosen: np.ndarray, train: np.ndarray) -> np.ndarray:
+        count, people = chosen.shape[1], x.shape[1]
+        values, scaling = with_whole_vectors(x, count), np.empty((2, count), x.dtype)
+        out = np.empty((len(chosen), people, people))
+        for edges, flags, products in zip(self.upload(chosen), train, out, strict=True):
+            standardise(x, edges, flags, values, *scaling)
+            products[:] = (values.T @ values)[:people, :people]
+        return out
 
     def fit_svr(
         self, kernel: np.ndarray, y: np.ndarray, c: float, epsilon: float

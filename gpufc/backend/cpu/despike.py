@@ -2,16 +2,13 @@
 the running ones by minima and maxima, and those over time by counting, one bit at a time.
 """
 
-from typing import Any
-
 import numpy as np
 
-from gpufc.backend.cpu.jit import kernel
+from gpufc.backend.cpu.jit import kernel, unsigned
 from gpufc.backend.interface import SIGMA_PER_MEDIAN, SPIKE_KNEE, SPIKE_MADS, SPIKE_REACH
 
 LANES = 64
 _WINDOW = 9
-_unsigned: Any = np.uintp
 
 
 @kernel
@@ -31,7 +28,7 @@ def _median_of_nine(v: tuple[float, ...]) -> float:
 
 @kernel
 def _three(x: np.ndarray, at: int) -> tuple[float, float, float]:
-    return x[_unsigned(at)], x[_unsigned(at + LANES)], x[_unsigned(at + 2 * LANES)]
+    return x[unsigned(at)], x[unsigned(at + LANES)], x[unsigned(at + 2 * LANES)]
 
 
 @kernel
@@ -44,12 +41,12 @@ def _running(x: np.ndarray, medians: np.ndarray, mads: np.ndarray) -> None:
     """Fill each frame's median and MAD of 9. The tiles are flat, so that one loop does all."""
     edge = _WINDOW // 2 * LANES
     for k in range(len(x) - 2 * edge):
-        medians[_unsigned(k + edge)] = _median_of_nine(_window(x, k))
+        medians[unsigned(k + edge)] = _median_of_nine(_window(x, k))
     for k in range(len(x) - 2 * edge):
-        v, m = _window(x, k), medians[_unsigned(k + edge)]
+        v, m = _window(x, k), medians[unsigned(k + edge)]
         first = abs(v[0] - m), abs(v[1] - m), abs(v[2] - m), abs(v[3] - m), abs(v[4] - m)
         rest = abs(v[5] - m), abs(v[6] - m), abs(v[7] - m), abs(v[8] - m)
-        mads[_unsigned(k + edge)] = _median_of_nine(first + rest)
+        mads[unsigned(k + edge)] = _median_of_nine(first + rest)
     for values in (medians, mads):
         for k in range(edge):
             values[k] = values[edge + k % LANES]
@@ -64,11 +61,11 @@ def _count_below(bits: np.ndarray, trial: np.ndarray, counts: np.ndarray) -> Non
         for j in range(LANES):
             count, limit = counts[j], trial[j]
             for row in range(8):
-                count = np.int32(count + np.int32(bits[_unsigned(top + row * LANES + j)] < limit))
+                count = np.int32(count + np.int32(bits[unsigned(top + row * LANES + j)] < limit))
             counts[j] = count
     for top in range(whole, len(bits), LANES):
         for j in range(LANES):
-            counts[j] += np.int32(bits[_unsigned(top + j)] < trial[j])
+            counts[j] += np.int32(bits[unsigned(top + j)] < trial[j])
 
 
 @kernel
@@ -89,7 +86,7 @@ def _medians(sizes: np.ndarray) -> np.ndarray:
         lower[:] = 0
         for top in range(0, len(bits), LANES):
             for j in range(LANES):
-                value = bits[_unsigned(top + j)]
+                value = bits[unsigned(top + j)]
                 lower[j] = max(lower[j], value if value < upper[j] else np.int32(0))
         for j in range(LANES):
             lower[j] = lower[j] if counts[j] == frames // 2 else upper[j]
@@ -103,7 +100,7 @@ def _squash(x: np.ndarray, residuals: np.ndarray, sigmas: np.ndarray) -> None:
     for t in range(len(x)):
         count = 0
         for j in range(LANES):  # with no branch to mispredict
-            found[_unsigned(count)] = j
+            found[unsigned(count)] = j
             count += abs(residuals[t, j]) > knees[j]
         for j in found[:count]:
             beyond, reach = abs(residuals[t, j]) - knees[j], np.float32(SPIKE_REACH) * sigmas[j]

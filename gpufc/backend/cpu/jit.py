@@ -6,9 +6,11 @@ from functools import cache, partial
 from typing import Any
 
 import numba
+import numpy as np
 
 # Sums may be reordered and fused, which SIMD needs. NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
+unsigned: Any = np.uintp  # spares an index the test for being negative
 
 
 def kernel(function: Callable[..., Any], fast_math: set[str] = _FAST_MATH) -> Callable[..., Any]:

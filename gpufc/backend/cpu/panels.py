@@ -1,15 +1,12 @@
 """Panels, and their products. A panel has LANES columns, so each of its rows is one vector."""
 
-from typing import Any
-
 import numpy as np
 
-from gpufc.backend.cpu.jit import inlined, ordered_kernel
+from gpufc.backend.cpu.jit import inlined, ordered_kernel, unsigned
 from gpufc.backend.cpu.vectors import line_length, load, store, zeros_like
 
 LANES = 16
 _TERMS = 128  # of a product are summed apart, which rounds less than one long sum
-_unsigned: Any = np.uintp  # spares an index the test for being negative
 
 
 @ordered_kernel
@@ -17,18 +14,18 @@ def add_product(c: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
     """c += a @ b, for panels b and c. BLAS would spend as long on packing a as on the product."""
     n, whole = line_length(c), len(c) - len(c) % 6
     for first in range(0, len(b), _TERMS):
-        terms = range(_unsigned(first), _unsigned(min(first + _TERMS, len(b))))
+        terms = range(unsigned(first), unsigned(min(first + _TERMS, len(b))))
         for i in range(0, whole, 6):  # twelve sums fill the registers of AVX2
             for j in range(0, LANES, n):
                 c0 = c1 = c2 = c3 = c4 = c5 = zeros_like(load(c, i, j, n))
                 for k in terms:
                     line = load(b, k, j, n)
-                    c0 = c0 + a[_unsigned(i), k] * line
-                    c1 = c1 + a[_unsigned(i + 1), k] * line
-                    c2 = c2 + a[_unsigned(i + 2), k] * line
-                    c3 = c3 + a[_unsigned(i + 3), k] * line
-                    c4 = c4 + a[_unsigned(i + 4), k] * line
-                    c5 = c5 + a[_unsigned(i + 5), k] * line
+                    c0 = c0 + a[unsigned(i), k] * line
+                    c1 = c1 + a[unsigned(i + 1), k] * line
+                    c2 = c2 + a[unsigned(i + 2), k] * line
+                    c3 = c3 + a[unsigned(i + 3), k] * line
+                    c4 = c4 + a[unsigned(i + 4), k] * line
+                    c5 = c5 + a[unsigned(i + 5), k] * line
                 store(c, i, j, load(c, i, j, n) + c0)
                 store(c, i + 1, j, load(c, i + 1, j, n) + c1)
                 store(c, i + 2, j, load(c, i + 2, j, n) + c2)
@@ -40,8 +37,8 @@ def add_product(c: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
             own_sum = other_sum = zeros_like(load(c, i, 0, LANES))
             for k in terms:
                 row = load(b, k, 0, LANES)
-                own_sum = own_sum + a[_unsigned(i), k] * row
-                other_sum = other_sum + a[_unsigned(other), k] * row
+                own_sum = own_sum + a[unsigned(i), k] * row
+                other_sum = other_sum + a[unsigned(other), k] * row
             store(c, i, 0, load(c, i, 0, LANES) + own_sum)
             if other > i:
                 store(c, other, 0, load(c, other, 0, LANES) + other_sum)

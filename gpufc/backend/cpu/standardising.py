@@ -1,42 +1,53 @@
-"""Gathering a fold's edges and standardising them, in cache. Inner loops run along the edges."""
+"""Gathering a fold's edges and standardising them, in cache. Vectors run along the people."""
 
 import numpy as np
 
-from gpufc.backend.cpu.jit import inlined, kernel
+from gpufc.backend.cpu.jit import inlined, ordered_kernel
+from gpufc.backend.cpu.vectors import as_float64, line_length, load, store, total, zeros_like
 from gpufc.backend.interface import LEAST_EDGE_VARIANCE, LEAST_PERSON_VARIANCE
+
+
+def with_whole_vectors(x: np.ndarray, *shape: int) -> np.ndarray:
+    """Return room for rows of x, with spare columns. BLAS too is a quarter faster on those."""
+    return np.empty((*shape, x.shape[1] + -x.shape[1] % line_length(x)), x.dtype)
 
 
 @inlined
 def _gather(x: np.ndarray, edges: np.ndarray, out: np.ndarray) -> None:
-    """out = x[edges].T, four edges at a time, so that each store has three beside it."""
-    whole = len(edges) // 4 * 4
-    for k in range(0, whole, 4):
-        e0, e1, e2, e3 = edges[k], edges[k + 1], edges[k + 2], edges[k + 3]
-        for p in range(len(out)):
-            out[p, k], out[p, k + 1] = x[e0, p], x[e1, p]
-            out[p, k + 2], out[p, k + 3] = x[e2, p], x[e3, p]
-    for k in range(whole, len(edges)):
-        out[:, k] = x[edges[k]]
+    people, n = x.shape[1], line_length(x)
+    if people < n:
+        out[:] = 0
+        out[:, :people] = x[edges]
+        return
+    for k, edge in enumerate(edges):
+        store(out, k, out.shape[1] - n, zeros_like(load(x, edge, 0, n)))
+        for p in range(0, people - n, n):
+            store(out, k, p, load(x, edge, p, n))
+        store(out, k, people - n, load(x, edge, people - n, n))
 
 
-# As a kernel of its own, this rounds one way when newly compiled and another from the cache.
 @inlined
-def _z_score(values: np.ndarray) -> None:
-    first, total, squares = values[0], values.dtype.type(0), values.dtype.type(0)
-    for k in range(len(values)):
-        values[k] -= first  # leaves a constant exactly 0, which its mean would not
-        total += values[k]
-    mean = values.dtype.type(total / len(values))
-    for k in range(len(values)):
-        values[k] -= mean
-        squares += values[k] * values[k]
-    variance = squares / len(values)
-    scale = values.dtype.type(1 / np.sqrt(variance) if variance > LEAST_PERSON_VARIANCE else 0)
-    for k in range(len(values)):
-        values[k] *= scale
+def _z_score_columns(values: np.ndarray) -> None:
+    n = line_length(values)
+    moments, scaling = np.empty((2, n)), np.empty((2, n), values.dtype)
+    for p in range(0, values.shape[1], n):
+        first = load(values, 0, p, n)  # taking it off leaves a constant 0; its mean would not
+        sums = squares = zeros_like(as_float64(first))
+        for k in range(len(values)):
+            wide = as_float64(load(values, k, p, n) - first)
+            sums, squares = sums + wide, squares + wide * wide
+        store(moments, 0, 0, 1 / len(values) * sums)
+        store(moments, 1, 0, 1 / len(values) * squares)
+        for lane in range(n):
+            variance = moments[1, lane] - moments[0, lane] ** 2
+            scaling[0, lane] = moments[0, lane]
+            scaling[1, lane] = 1 / np.sqrt(variance) if variance > LEAST_PERSON_VARIANCE else 0
+        mean, scale = load(scaling, 0, 0, n), load(scaling, 1, 0, n)
+        for k in range(len(values)):
+            store(values, k, p, (load(values, k, p, n) - first - mean) * scale)
 
 
-@kernel
+@ordered_kernel
 def standardise(
     x: np.ndarray,
     edges: np.ndarray,
@@ -45,21 +56,30 @@ def standardise(
     means: np.ndarray,
     scales: np.ndarray,
 ) -> None:
-    """Fill the results of `Backend.standardised_edges` for one fold."""
+    """Fill the results of `Backend.standardised_edges` for one fold.
+
+    `out` is edges x people, from `with_whole_vectors`. Its spare columns get finite values.
+    """
     _gather(x, edges, out)
-    for p in range(len(out)):
-        _z_score(out[p])
-    trained, count = np.flatnonzero(train), len(edges)
-    origin, sums, squares = out[trained[0]], np.zeros(count), np.zeros(count)
-    for person in trained:
-        for k in range(count):
-            value = np.float64(out[person, k] - origin[k])
-            sums[k] += value
-            squares[k] += value * value
-    for k in range(count):
-        means[k] = origin[k] + sums[k] / len(trained)
-        variance = (squares[k] - sums[k] * sums[k] / len(trained)) / (len(trained) - 1)
+    _z_score_columns(out)
+    n, trained, first = line_length(x), train.sum(), train.argmax()
+    weights = np.zeros((1, out.shape[1]), x.dtype)
+    weights[0, : len(train)] = train
+    for k in range(len(edges)):
+        origin, sums = out[k, first], zeros_like(load(out, k, 0, n))
+        for p in range(0, out.shape[1], n):
+            sums = sums + (load(out, k, p, n) - origin) * load(weights, 0, p, n)
+        means[k] = origin + total(sums) / trained
+    for k in range(len(edges)):
+        mean, squares = means[k], zeros_like(load(out, k, 0, n))
+        for p in range(0, out.shape[1], n):
+            centred = load(out, k, p, n) - mean
+            squares = squares + centred * centred * load(weights, 0, p, n)
+        scales[k] = total(squares)
+    for k in range(len(edges)):
+        variance = scales[k] / (trained - 1)
         scales[k] = 1 / np.sqrt(variance) if variance > LEAST_EDGE_VARIANCE else 0
-    for p in range(len(out)):
-        for k in range(count):
-            out[p, k] = (out[p, k] - means[k]) * scales[k]
+    for k in range(len(edges)):
+        mean, scale = means[k], scales[k]
+        for p in range(0, out.shape[1], n):
+            store(out, k, p, (load(out, k, p, n) - mean) * scale)

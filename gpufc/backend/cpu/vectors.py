@@ -1,7 +1,7 @@
 """Vectors, for kernels whose sums must stay in registers. Numba's own loops store them each step.
 
 A vector is a few neighbours in a row of a C-contiguous array. It has +, - and *, with another
-vector or, on its left, a number of its type. LLVM spreads it over the registers that the processor
+vector or a number of its type. LLVM spreads it over the registers that the processor
 has. Each function's body says what it means; a kernel gets the instructions that follow it.
 """
 
@@ -120,6 +120,26 @@ def _emit_zeros_like(context: Any, builder: Any, signature: Any, arguments: Any)
     return ir.Constant(arguments[0].type, None)
 
 
+def total(vector: np.ndarray) -> float:
+    """Each half is added to the other, until one number is left."""
+    return vector.sum()
+
+
+@type_callable(total)
+def _type_total(_: Any) -> Any:
+    return lambda vector: vector.dtype
+
+
+@lower_builtin(total, _Vector)
+def _emit_total(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    [vector] = arguments
+    while half := vector.type.count // 2:  # lengths are powers of two
+        lanes = ir.VectorType(cgutils.int32_t, half)
+        parts = (ir.Constant(lanes, list(range(first, first + half))) for first in (0, half))
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, part) for part in parts))
+    return builder.extract_element(vector, cgutils.int32_t(0))
+
+
 def line_length(array: np.ndarray) -> int:
     """How many of its values fill a line of the cache. In a kernel, this is a constant."""
     return _LINE_BYTES // array.itemsize
@@ -154,21 +174,27 @@ def _emit_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -
     return context.get_dummy_value()
 
 
+def _in_every_lane(builder: Any, value: Any, vector: ir.VectorType) -> Any:
+    if value.type == vector:
+        return value
+    value = builder.insert_element(ir.Constant(vector, None), value, cgutils.int32_t(0))
+    first_lane = ir.Constant(ir.VectorType(cgutils.int32_t, vector.count), None)
+    return builder.shuffle_vector(value, value, first_lane)
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     def result_type(a: Any, b: Any) -> _Vector | None:
-        return b if isinstance(b, _Vector) and a in (b, b.dtype) else None
+        vector, other = (a, b) if isinstance(a, _Vector) else (b, a)
+        return vector if isinstance(vector, _Vector) and other in (vector, vector.dtype) else None
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        a, b = arguments
-        if a.type != b.type:  # a number, which goes into every lane
-            a = builder.insert_element(ir.Constant(b.type, None), a, cgutils.int32_t(0))
-            first_lane = ir.Constant(ir.VectorType(cgutils.int32_t, b.type.count), None)
-            a = builder.shuffle_vector(a, a, first_lane)
+        vector = context.get_value_type(signature.return_type)
+        a, b = (_in_every_lane(builder, value, vector) for value in arguments)
         return getattr(builder, instruction)(a, b, flags=["contract"])
 
     type_callable(operation)(lambda _: result_type)
-    lower_builtin(operation, _Vector, _Vector)(emit)
-    lower_builtin(operation, types.Float, _Vector)(emit)
+    for pair in (_Vector, _Vector), (types.Float, _Vector), (_Vector, types.Float):
+        lower_builtin(operation, *pair)(emit)
 
 
 _define(operator.add, "fadd")

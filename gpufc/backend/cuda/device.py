@@ -231,6 +231,10 @@ class CudaBackend:
         shares = self.upload((train / train.sum(axis=1, keepdims=True)).astype(x.dtype))
         return standardised_edges(self.xp, x[chosen], shares[:, :, None])
 
+    def edge_products(self, x: Array, chosen: Array, train: np.ndarray) -> Array:
+        values, _, _ = self.standardised_edges(x, chosen, train)
+        return (values @ values.transpose(0, 2, 1)).astype(np.float64, copy=False)
+
     def fit_svr(
         self, kernel: Array, y: np.ndarray, c: float, epsilon: float
     ) -> tuple[np.ndarray, float]:

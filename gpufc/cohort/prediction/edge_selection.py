@@ -4,6 +4,7 @@ A training fold's sums are the whole cohort's, less those of the people who are 
 on what they can change rules out most edges before any fold is looked at.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -106,28 +107,38 @@ class EdgeSelector:
         )
 
     def _scores(self, y: _Target, edges: Array) -> Array:
-        """Return folds x edges values that order them as |r| does; 0 only for those ruled out."""
+        """Return edges x folds values that order them as |r| does; 0 only for those ruled out."""
         xp = self.backend.xp
-        scores = xp.empty((len(self.train), len(edges)))
+        scores = xp.take(self._scale, edges, axis=0).astype(np.float64)
         for left in range(0, len(edges), step := self.backend.batch_values // 2 // len(self.x) + 1):
             batch = edges[left : left + step]
             products = self._products(self.x.T[batch].T - self._mean[batch], y)
             products += 1e-200
-            xp.multiply(
-                products, xp.take(self._scale, batch, axis=0).T, out=scores[:, left : left + step]
-            )
+            scores[left : left + step] *= products.T
         return scores
 
-    def select(self, target: np.ndarray, count: int) -> Array:
-        """Return folds x count edges, the strongest first; fewer if fewer are allowed."""
-        xp, count, y = self.backend.xp, min(count, self.allowed), self._target(target)
-        whole = abs(y.centred.astype(self.x.dtype) @ self.x)
+    def select(self, targets: np.ndarray, count: int) -> Iterator[Array]:
+        """Yield folds x count edges for each target, the strongest first; fewer if fewer are
+        allowed. The targets share the one pass over all edges."""
+        centred = (targets - targets.mean(axis=1, keepdims=True)).astype(self.x.dtype)
+        wholes = self.backend.upload(centred) @ self.x
+        for target, whole in zip(targets, wholes, strict=True):
+            yield self._strongest(target, abs(whole), min(count, self.allowed))
+
+    def _strongest(self, target: np.ndarray, whole: Array, count: int) -> Array:
+        """`whole` is the size of each edge's sum of products with the target, over everyone."""
+        xp, y = self.backend.xp, self._target(target)
+        likely = xp.argpartition(-whole * self._most, min(2 * count, len(whole)) - 1)[: 2 * count]
+        of_likely = self._scores(y, likely)
+        floor = xp.sort(of_likely.T, axis=1)[:, -count].min()
         # By Cauchy and Schwarz, holding out a fold changes a sum of products by at most its reach.
         rounding = self._slack * float(target.std() * len(target) ** 0.5)
-        bound = (whole + self._reach * y.reach + rounding) * self._most
-        likely = xp.argpartition(-whole * self._most, min(2 * count, len(whole)) - 1)[: 2 * count]
-        floor = xp.sort(self._scores(y, likely), axis=1)[:, -count].min()
-        scores = self._scores(y, edges := xp.flatnonzero(bound >= floor))
+        is_possible = (whole + self._reach * y.reach + rounding) * self._most >= floor
+        is_possible[likely] = False
+        of_others = self._scores(y, others := xp.flatnonzero(is_possible))
+        rivals = xp.flatnonzero((of_others >= floor).any(axis=1))
+        edges = xp.concatenate([likely, others[rivals]])
+        scores = xp.ascontiguousarray(xp.concatenate([of_likely, of_others[rivals]]).T)
         best = xp.argpartition(scores, len(edges) - count, axis=1)[:, -count:]
         order = xp.argsort(-xp.take_along_axis(scores, best, axis=1), axis=1)
         return edges[xp.take_along_axis(best, order, axis=1)]

@@ -1,8 +1,8 @@
 """Support vector machines on selected edges, with everything learnt inside the training fold."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -131,8 +131,11 @@ def cross_predict(
     backend, targets = selector.backend, np.atleast_2d(y).astype(np.float64)
     is_large = targets.shape[1] >= _LARGE_FROM
     fitter = _fitter(backend, solver, is_large)
-    by_smo = is_permuted and solver.fits == "auto" and not (is_large or solver.classifies)
-    predict = _smo_predictions if by_smo else partial(_library_predictions, fitter)
+    predict: Callable[..., list[np.ndarray]] = partial(_library_predictions, fitter)
+    if is_permuted and solver.fits == "auto" and not (is_large or solver.classifies):
+        from gpufc.backend import smo
+
+        predict = smo.predict
     settings = [_settled(solver, target, selector.train) for target in targets]
     out = np.full((len(wanted), *targets.shape), np.nan)
     for row, fold, kernel in _fold_kernels(selector, chosen, wanted, solver.width, fitter):
@@ -158,20 +161,6 @@ def _library_predictions(
     return [across @ weights + intercept for weights, intercept in fits]
 
 
-def _smo_predictions(
-    kernel: np.ndarray,
-    inside: np.ndarray,
-    outside: np.ndarray,
-    targets: np.ndarray,
-    settings: Sequence[_Settings],
-) -> list[np.ndarray]:
-    from gpufc.backend import smo
-
-    across = kernel[outside]
-    fits = (smo.fit(kernel, inside, y, *own) for y, own in zip(targets, settings, strict=True))
-    return [across @ weights + intercept for weights, intercept in fits]
-
-
 def _fold_kernels(
     selector: EdgeSelector,
     chosen: Array,
@@ -187,12 +176,11 @@ def _fold_kernels(
         step = max(backend.batch_values // (people * max(count, people)), 1)
         for first in range(0, len(chosen), step):
             folds = slice(first, first + step)
-            x, _, _ = backend.standardised_edges(
-                by_edge, chosen[folds, :count], selector.train[folds]
+            products = backend.edge_products(
+                by_edge, edges := chosen[folds, :count], selector.train[folds]
             )
-            products = (x @ x.transpose(0, 2, 1)).astype(np.float64, copy=False)
-            products *= 1 / x.shape[2]
-            squares = products.reshape(len(x), -1)[:, :: people + 1]
+            products *= 1 / edges.shape[1]
+            squares = products.reshape(len(edges), -1)[:, :: people + 1]
             for row, cell in enumerate(wanted):
                 if cell.features == count:
                     kernels = _kernel(backend, cell.kernel, products, (squares, squares), width)
@@ -244,7 +232,7 @@ def fit_model(
     solver: Solver,
 ) -> SvrModel:
     selector = EdgeSelector(backend, x, np.full(len(y), -1), filters)
-    [edges] = selector.select(y, cell.features)
+    [[edges]] = selector.select(y[None], cell.features)
     by_edge = backend.xp.ascontiguousarray(x.T[edges]).astype(np.float64)
     [values], *scaling = backend.standardised_edges(
         by_edge, backend.xp.arange(len(edges))[None], selector.train
@@ -335,22 +323,30 @@ class CrossValidation:
 
     def predict(
         self,
-        y: np.ndarray,
+        targets: np.ndarray,
         wanted: Sequence[Hyperparameters],
         instead: np.ndarray | None = None,
         is_permuted: bool = False,
     ) -> np.ndarray:
-        """Predict y; or, from the edges that y chooses, other numbers instead."""
+        """Return targets x cells x people predictions, each from the edges that its target chooses.
+
+        Those edges predict the numbers `instead`, if there are any: one row of them, or several.
+        """
         if self.of_folds:  # each gives NaN for the people whom it trains on
-            return np.fmax.reduce(
-                [each.predict(y, wanted, instead, is_permuted) for each in self.of_folds]
-            )
+            parts = (each.predict(targets, wanted, instead, is_permuted) for each in self.of_folds)
+            return reduce(np.fmax, parts)
+        selector, solver, found = self.selector, self.solver, []
         if self.covariates.size:
-            y = less_covariates(y, self.covariates, self.selector.train[0])
-        chosen = (self.leaky or self.selector).select(y, max(cell.features for cell in wanted))
-        if self.leaky:
-            chosen = self.selector.backend.xp.concatenate([chosen] * len(self.selector.train))
-        if instead is None:
-            return cross_predict(self.selector, chosen, y, wanted, self.solver, is_permuted)
-        solver = Solver(self.solver.fits, width=self.solver.width)  # C was in the target's unit
-        return cross_predict(self.selector, chosen, instead, wanted, solver, is_permuted)
+            targets = np.array(
+                [less_covariates(y, self.covariates, selector.train[0]) for y in targets]
+            )
+        if instead is not None:
+            solver = Solver(solver.fits, width=solver.width)  # C was in the target's unit
+        choices = (self.leaky or selector).select(targets, max(cell.features for cell in wanted))
+        for y, own in zip(targets, choices, strict=True):
+            chosen = (
+                selector.backend.xp.concatenate([own] * len(selector.train)) if self.leaky else own
+            )
+            values = y if instead is None else instead
+            found.append(cross_predict(selector, chosen, values, wanted, solver, is_permuted))
+        return np.array(found)

@@ -165,7 +165,9 @@ class SetOutputs:
                 "the strongest"
             )
             drawn = values.ends[:, passing], found.test.statistic[passing]
-            blocks.append(findings.edges(result_set, name, *drawn, statistic, caption))
+            blocks.append(
+                findings.edges(findings.Nodes.of(result_set), name, *drawn, statistic, caption)
+            )
         table = values.names | {name: columns[name] for name in _SHOWN if name in columns}
         lowest = np.argsort(found.test.p)[:_LOWEST_SHOWN]
         rows = [{name: column[k].item() for name, column in table.items()} for k in lowest]

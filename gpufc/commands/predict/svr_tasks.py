@@ -18,6 +18,8 @@ from gpufc.commands.common.sharing import read_shared
 from gpufc.commands.predict.study import MOST_CONTROL_PERMUTATIONS, PredictionStudy
 from gpufc.engine.compute.resources import TaskResources
 from gpufc.errors import DeviceError
+from gpufc.report import findings
+from gpufc.report.page import Figure
 
 _preparing = threading.Lock()
 
@@ -39,6 +41,7 @@ class Observed(NamedTuple):
     best: int
     control: np.ndarray | None  # mean FD, as the best cell's edges predict it
     model: svr.SvrModel  # of everyone
+    figure: Figure  # of its weights, drawn while other workers permute
 
 
 class SvrNull(NamedTuple):
@@ -53,6 +56,7 @@ class SvrWork:
     folder: Path
     study: PredictionStudy
     options: SvrOptions
+    nodes: findings.Nodes
 
     def __hash__(self) -> int:
         return hash(self.folder)
@@ -91,9 +95,10 @@ class _Prepared:
     def __init__(self, work: SvrWork, resources: TaskResources) -> None:
         self.study, given = work.study, read_shared(work.folder)
         self.solver = _working(work.options.solver, resources.backend)
+        self.nodes, self.ends = work.nodes, given["ends"]
         self.fold, self.fd = given["fold"], given.get("control")
         self.filters = EdgeFilters(
-            given.get("fd"), given.get("tsnr"), work.options.min_tsnr or 0, given["ends"]
+            given.get("fd"), given.get("tsnr"), work.options.min_tsnr or 0, self.ends
         )
         settings = self.filters, work.options.select_once, self.solver, given["covariates"]
         self.validation = svr.CrossValidation.of(
@@ -107,12 +112,13 @@ class _Prepared:
     @cached_property
     def _predicted(self) -> tuple[np.ndarray, np.ndarray, int]:
         adjusted = self.validation.adjusted(y := self.study.target.y)
-        predicted = self.validation.predict(y, self.cells)
+        [predicted] = self.validation.predict(y[None], self.cells)
         return adjusted, predicted, int(losses(self.study, adjusted, predicted).argmin())
 
     def _control(self, fd: np.ndarray, is_permuted: bool = False) -> np.ndarray:
-        best = self.cells[self._predicted[2]]
-        return self.validation.predict(self.study.target.y, [best], fd, is_permuted)[0]
+        # With nothing to choose, a worker need not fit the observed target at all.
+        best = self.cells[self._predicted[2] if len(self.cells) > 1 else 0]
+        return self.validation.predict(self.study.target.y[None], [best], fd, is_permuted)[0, 0]
 
     @cached_property
     def _unexplained(self) -> np.ndarray:
@@ -130,15 +136,23 @@ class _Prepared:
             self.solver,
         )
         control = None if self.fd is None else self._control(self.fd)
-        return Observed(self.cells, *self._predicted, control, model)
+        figure = findings.edges(
+            self.nodes,
+            f"{self.study.folder.name}-svr",
+            self.ends[:, model.edges],
+            model.weights,
+            "Weight",
+            "the heaviest edges of the model that was fitted to everyone",
+        )
+        return Observed(self.cells, *self._predicted, control, model, figure)
 
     def null(self, indices: range) -> SvrNull:
         study, null, blocks = self.study, SvrNull([], []), self.study.sites
         if study.target.labels:  # the folds were dealt by class, and must stay so
             blocks = numbered(self.fold, *([] if blocks is None else [blocks]))
-        for index in indices:
-            y = study.shuffled(self._unexplained, index, blocks)
-            predicted = self.validation.predict(y, self.cells, is_permuted=True)
+        targets = np.array([study.shuffled(self._unexplained, index, blocks) for index in indices])
+        predictions = self.validation.predict(targets, self.cells, is_permuted=True)
+        for y, predicted in zip(targets, predictions, strict=True):
             found = losses(study, adjusted := self.validation.adjusted(y), predicted)
             # Held out, true residuals vary more than shuffled ones.
             if self.validation.covariates.size:

@@ -35,7 +35,8 @@ from gpufc.store.derivatives import Row
 from gpufc.store.models import ARRAYS, SavedModel, Training, write_model
 from gpufc.store.results.sets import ResultSet
 
-_PERMUTATIONS_A_TASK, _MOST_TASKS = 2, 200
+_TASKS = 100  # or as near as these limits allow
+_PERMUTATIONS_A_TASK = 2, 32  # which share a pass over all edges
 _MARKER_EDGES = 32
 _INFLATED = "edges chosen on everyone, so inflated"
 
@@ -145,13 +146,12 @@ def _run_set(
     }
     arrays |= _filters(study, result_set, options) | {"control": study.control(result_set)}
     tasks = batches(
-        study.permutations, max(_PERMUTATIONS_A_TASK, study.permutations // _MOST_TASKS)
+        study.permutations, int(np.clip(study.permutations // _TASKS, *_PERMUTATIONS_A_TASK))
     )
     with shared_folder(study.folder, **arrays) as folder:
         try:
-            found, *parts = map_tasks(
-                SvrWork(folder, study, options), [None, *tasks], study.compute
-            )
+            work = SvrWork(folder, study, options, findings.Nodes.of(result_set))
+            found, *parts = map_tasks(work, [None, *tasks], study.compute)
         finally:
             release_folds()
     assert isinstance(found, Observed)
@@ -191,9 +191,8 @@ def _run_set(
     )
     outcome.draw(study, result_set, "svr", drawn, _INFLATED * options.select_once)
     _save_model(study, result_set, found, x, numbers, options.select_once, outcome)
-    _describe_weights(
-        study, result_set, ends[:, found.model.edges], found.model.weights, key, outcome
-    )
+    outcome.figures[result_set].append(found.figure)
+    _tabulate_weights(result_set, ends[:, found.model.edges], found.model.weights, key, outcome)
 
 
 def _score_rows(
@@ -263,8 +262,7 @@ def _save_model(
     outcome.files[result_set] = [path]
 
 
-def _describe_weights(
-    study: PredictionStudy,
+def _tabulate_weights(
     result_set: ResultSet,
     ends: np.ndarray,
     weights: np.ndarray,
@@ -278,8 +276,3 @@ def _describe_weights(
         for flags in (weights > 0, weights < 0)
     )
     outcome.add("regions", key, node=names, network=networks, positive=positive, negative=negative)
-    caption = "the heaviest edges of the model that was fitted to everyone"
-    figure = findings.edges(
-        result_set, f"{study.folder.name}-svr", ends, weights, "Weight", caption
-    )
-    outcome.figures[result_set].append(figure)
