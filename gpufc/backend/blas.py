@@ -1,11 +1,15 @@
 """Holding BLAS to one thread, while other threads have the cores."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+from gpufc.backend import machine
 
 _lock = threading.Lock()
 _users = 0
@@ -34,3 +38,10 @@ def serial_blas() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _limits.close()
+
+
+@contextmanager
+def on_threads() -> Iterator[Callable[..., Iterator[Any]]]:
+    """Yield a `map` that has a thread for each core."""
+    with serial_blas(), ThreadPoolExecutor(machine.threads_each(1)) as pool:
+        yield pool.map

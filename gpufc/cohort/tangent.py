@@ -3,16 +3,13 @@
 Eigenvectors of one matrix at a time are all the work, so it runs on the host's threads.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from gpufc.backend import get_backend, machine
+from gpufc.backend import get_backend
+from gpufc.backend.blas import on_threads
 from gpufc.errors import InputError
 from gpufc.scan.measures.connectomes import ledoit_wolf
 
@@ -42,17 +39,11 @@ def _logarithm(whitening: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return (vectors * np.log(values)) @ vectors.T
 
 
-@contextmanager
-def _threads() -> Iterator[Callable[..., Iterator[Any]]]:
-    with threadpool_limits(1), ThreadPoolExecutor(machine.threads_each(1)) as pool:
-        yield pool.map
-
-
 def geometric_mean(covariances: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
     """Return the matrix at which the mean logarithm of people x parcels x parcels is 0."""
     mean = covariances.mean(axis=0, dtype=np.float64) if start is None else start
     step, previous = 1.0, None
-    with _threads() as each:
+    with on_threads() as each:
         for _ in range(_MOST_STEPS):
             values, vectors = np.linalg.eigh(mean)
             root, whitening = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
@@ -75,7 +66,7 @@ def tangent_edges(covariances: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Return people x edges of logm(G^-1/2 C G^-1/2), as float32."""
     whitening, upper = _of_eigenvalues(lambda x: x**-0.5, mean), ~np.tri(len(mean), dtype=bool)
     edges = np.empty((len(covariances), upper.sum()), np.float32)
-    with _threads() as each:
+    with on_threads() as each:
         for row, matrix in zip(
             edges, each(partial(_logarithm, whitening), covariances), strict=True
         ):

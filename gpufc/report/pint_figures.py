@@ -1,12 +1,11 @@
 """The figures of `gpufc pint`."""
 
 import io
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from PIL import Image
 
-from gpufc.backend import machine
+from gpufc.backend.blas import on_threads
 from gpufc.report.drawings import colour_limit, heatmap, network_colours
 from gpufc.report.page import Figure
 from gpufc.report.raster import VIEWS, Sheet, SurfaceView, paint_surface
@@ -42,8 +41,8 @@ def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.nda
         mesh = cortex.meshes[side == "R"]
         return paint_surface(mesh, facing, np.full((len(mesh.points_mm), 3), 0.95))
 
-    with ThreadPoolExecutor(machine.threads_each(1)) as pool:
-        views = list(pool.map(paint, *zip(*VIEWS, strict=True)))
+    with on_threads() as each:
+        views = list(each(paint, *zip(*VIEWS, strict=True)))
     for (side, facing), view in zip(VIEWS, views, strict=True):
         is_lateral = (side == "R") == (facing > 0)
         corner = cell * [side == "R", not is_lateral] + [10, _TITLE]
@@ -73,8 +72,8 @@ def moves(result_set: ResultSet, cortex: Cortex, start: np.ndarray, ends: np.nda
 
 def _is_on_the_right_face(points_mm: np.ndarray, here: np.ndarray) -> bool:
     """Along the line of sight, a point belongs to the nearer face of its hemisphere."""
-    in_line = points_mm.compress(np.abs(points_mm[:, 2] - here[2]) < 8, axis=0)
-    across = in_line[np.hypot(*(in_line[:, 1:] - here[1:]).T) < 8, 0]
+    x, y, z = points_mm.T
+    across = x[(y - here[1]) ** 2 + (z - here[2]) ** 2 < 8**2]
     return bool(here[0] >= (across.min() + across.max()) / 2)
 
 

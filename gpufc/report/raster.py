@@ -1,12 +1,13 @@
 """Pictures that Pillow paints, where importing Matplotlib would outweigh the command's own work."""
 
-import io
+import struct
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from isal import isal_zlib
 from PIL import Image, ImageDraw, ImageFont
 
 from gpufc.scan.data.mesh import Mesh
@@ -14,6 +15,7 @@ from gpufc.scan.data.mesh import Mesh
 _STEPS = 6  # pixels along a triangle's side
 VIEWS = (("L", -1), ("L", 1), ("R", -1), ("R", 1))  # a hemisphere, seen from the left or the right
 _INK = "#1c2430"
+_PNG_SIGNATURE, _PNG_RGB, _PNG_FILTER_UP = b"\x89PNG\r\n\x1a\n", 2, 2
 Point = tuple[float, float]
 
 
@@ -83,6 +85,15 @@ class Sheet:
         self.pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill, outline, 2)
 
     def png(self) -> bytes:
-        file = io.BytesIO()
-        self._image.save(file, "PNG", compress_level=1)
-        return file.getvalue()
+        """Pillow's own writer tries every filter on every row, and takes four times as long."""
+        width, height = self._image.size
+        pixels = np.asarray(self._image).reshape(height, 3 * width)
+        rows = np.empty((height, 1 + 3 * width), np.uint8)
+        rows[:, 0], rows[0, 1:] = _PNG_FILTER_UP, pixels[0]
+        np.subtract(pixels[1:], pixels[:-1], out=rows[1:, 1:])
+        header = struct.pack(">IIBB3x", width, height, 8, _PNG_RGB)
+        chunks = b"IHDR" + header, b"IDAT" + isal_zlib.compress(rows.data, 1), b"IEND"
+        return _PNG_SIGNATURE + b"".join(
+            struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", isal_zlib.crc32(chunk))
+            for chunk in chunks
+        )

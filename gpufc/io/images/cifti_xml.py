@@ -21,7 +21,8 @@ def _map(axes: str, kind: str, content: Iterable[str] = "", /, **attributes: obj
 
 
 def _numbers(values: np.ndarray) -> str:
-    return " ".join(map(str, values.ravel().tolist()))
+    # One format for all takes a third of the time of joining them.
+    return ("%s " * values.size % tuple(values.ravel().tolist()))[:-1]
 
 
 def _volume(grid: Grid) -> str:
