@@ -50,10 +50,11 @@ def comparison(bench: Bench) -> Iterator[Result]:
     yield Result("`compare`: 2,000 people x 2 sessions x 400 regions", ours, target="2 GB")
 
 
-def _plain_permutation(out: Path, index: int) -> float:
+def _plain_permutations(out: Path, seed: int) -> list[float]:
     (x, y), people = _arrays(out), np.arange(79)
+    targets = (y[permutation(people, seed, index)] for index in range(4))
     with threadpool_limits(1):
-        return timed(svr_loop, x, y[permutation(people, 0, index)], people, "linear", 500)().seconds
+        return [timed(svr_loop, x, target, people, "linear", 500)().seconds for target in targets]
 
 
 def permutations(bench: Bench) -> Iterator[Result]:
@@ -66,10 +67,10 @@ def permutations(bench: Bench) -> Iterator[Result]:
 
     def plain() -> Timing:
         with ProcessPoolExecutor(cores()) as pool:
-            seconds = list(pool.map(partial(_plain_permutation, out), range(cores())))
+            seconds = list(pool.map(partial(_plain_permutations, out), range(cores())))
         return Timing(1000 * float(np.mean(seconds)) / cores(), 0)
 
-    peer = "the plain loop, a process a core, from one each", plain
+    peer = "the plain loop, a process a core, from four each", plain
     work = "`predict`: 1,000 permutations, 79 people x 160,461 edges"
     yield bench.result(work, ours, peer, ("130 permutations", few), "80x")
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import gpufc
-from benchmarks.harness import Against, Bench, Result, agree, command, in_turn, timed
+from benchmarks.harness import Against, Bench, Measure, Result, agree, command, in_turn, timed
 from gpufc.io.atlases.pint_templates import read_template
 
 # ciftify runs all 50 iterations on seeds 2, 3 and 4, which cycle; 5 and 6 converge.
@@ -29,6 +29,19 @@ gc.freeze()
 """
 
 
+def _steadied(measure: Measure) -> Measure:
+    """Make each round a median, where the peer's one run averages over minutes of drift."""
+    return lambda: in_turn(measure)[0]
+
+
+def _write_template(csv: Path) -> Path:
+    start = read_template(None)
+    networks = np.unique(start.networks, return_inverse=True)[1] + 2
+    columns = {"hemi": start.hemis, "NETWORK": networks, "roiidx": range(1, 81)}
+    pd.DataFrame(columns | {"tvertex": start.vertices}).to_csv(csv, index=False)
+    return csv
+
+
 def pint(bench: Bench) -> Iterator[Result]:
     shared = Path(os.environ.get("GPUFC_TEST_DATA", "../shared")).absolute()
     if not shared.is_dir():
@@ -39,28 +52,18 @@ def pint(bench: Bench) -> Iterator[Result]:
     image = simulate(left, right, next(shared.glob("data/cabnp/*.dlabel.nii")), _SEED)
     image.to_filename(scan := bench.scratch / "scan.dtseries.nii")
     words = "--left-surface", left, "--right-surface", right, "--denoise", "none"
-    start_up, ours = in_turn(
-        partial(command, sys.executable, "-c", _START_UP), bench.afresh("pint", scan, *words)
-    )
-    table, peer = pd.read_csv(next(bench.scratch.rglob("*_pint.tsv")), sep="\t"), None
+    start_up = partial(command, sys.executable, "-c", _START_UP)
+    measures = [_steadied(start_up), _steadied(bench.afresh("pint", scan, *words))]
     if bench.peers and shutil.which("ciftify_PINT_vertices"):
-        start = read_template(None)
-        columns = {
-            "hemi": start.hemis,
-            "NETWORK": np.unique(start.networks, return_inverse=True)[1] + 2,
-        }
-        pd.DataFrame(columns | {"roiidx": range(1, 81), "tvertex": start.vertices}).to_csv(
-            csv := bench.scratch / "t.csv", index=False
-        )
-        peer = Against(
-            "ciftify",
-            command(
-                "ciftify_PINT_vertices", "--pcorr", scan, left, right, csv, bench.scratch / "c"
-            ),
-        )
+        files = scan, left, right, _write_template(bench.scratch / "t.csv"), bench.scratch / "c"
+        measures.append(partial(command, "ciftify_PINT_vertices", "--pcorr", *files))
+    limit, ours, *theirs = in_turn(*measures, slow_seconds=np.inf)
+    table, peer = pd.read_csv(next(bench.scratch.rglob("*_pint.tsv")), sep="\t"), None
+    if theirs:
+        peer = Against("ciftify", *theirs)
         agree((pd.read_csv(bench.scratch / "c_summary.csv").pvertex != table.vertex).sum(), 0)
     work = f"`pint`: 180 frames; {table.outcome[0]} at iteration {table.iterations[0]}"
-    yield Result(work, ours, peer, Against("starting its libraries", start_up), "80x")
+    yield Result(work, ours, peer, Against("starting its libraries", limit), "80x")
 
     x, models = np.zeros((180, 2, 32_492), np.float32), image.header.get_axis(1)
     for side, name in enumerate(("LEFT", "RIGHT")):
