@@ -23,7 +23,7 @@ BUDGETS = {
     "compare": (2, 72, 21, 918, 135),
     "glm": (0, 12, 4, 101, 32),
     "glm, 128 permutations": (1, 9, 3, 176, 4),
-    "predict svr": (1, 1307, 26, 197, 4479),
+    "predict svr": (1, 1197, 26, 197, 4479),
     "predict krr": (0, 7, 4, 200, 9),
 }
 ON_GPU = {"device": "cuda", "workers": 1}

@@ -14,6 +14,8 @@ from scipy import special
 from gpufc.backend import Array, Backend
 from gpufc.errors import InputError
 
+_ROUNDING = 1e-5  # of a float32 sum of products, as a share of its factors' norms
+
 
 @dataclass(frozen=True, eq=False)
 class EdgeFilters:
@@ -28,7 +30,7 @@ class EdgeFilters:
 class _Target(NamedTuple):
     centred: Array
     shifts: Array  # the weights of the people whom each fold takes off a sum of products
-    reach: float  # their largest norm
+    reach: float  # their largest norm, or the target's SD if that is more
 
 
 class EdgeSelector:
@@ -45,11 +47,10 @@ class EdgeSelector:
         edges = x.shape[1]
         # Each edge's reciprocal norm in each fold; 0 where it is constant or filtered out.
         self._scale = xp.empty((edges, len(self.train)), np.float32)
-        self._reach, self._slack = xp.empty((2, edges))
-        regions, motion = (
-            self._regions(filters),
-            None if filters.fd is None else self._target(filters.fd),
-        )
+        self._margin = xp.empty(edges)  # see `_strongest`
+        regions, motion = self._regions(filters), None
+        if filters.fd is not None:
+            motion = self._target(fd := filters.fd - filters.fd.mean(), backend.upload(fd))
         for left in range(0, edges, step := backend.batch_values // len(x) + 1):
             span = slice(left, left + step)
             centred = x[:, span] - self._mean[span]
@@ -59,11 +60,12 @@ class EdgeSelector:
             if regions is not None and filters.ends is not None:
                 scale *= backend.upload(regions[:, filters.ends[:, span]].all(axis=1))
             self._scale[span] = scale.T
-            self._reach[span] = xp.sqrt(self._left_out(centred * centred).max(axis=0))
-            self._slack[span] = 1e-5 * xp.sqrt(
-                (centred * centred).sum(axis=0) + len(x) * self._mean[span] ** 2
-            )
+            squares = centred * centred
+            size = xp.sqrt(squares.sum(axis=0) + len(x) * self._mean[span] ** 2)
+            reach = xp.sqrt(self._left_out(squares).max(axis=0))
+            self._margin[span] = reach + _ROUNDING * len(x) ** 0.5 * size
         self._most = self._scale.max(axis=1)
+        self._margin *= self._most
         self.allowed = int((self._scale > 0).sum(axis=0).min())  # in the poorest fold
         if self.allowed == 0:
             raise InputError(
@@ -79,12 +81,13 @@ class EdgeSelector:
         spread = total - self._left_out(squares) - self._left_out(centred) ** 2 / self._sizes
         return 1 / xp.sqrt(xp.where(spread > 1e-12 * total, spread, np.inf))
 
-    def _target(self, y: np.ndarray) -> _Target:
-        y, held = y - y.mean(), ~self.train
+    def _target(self, y: np.ndarray, on_device: Array) -> _Target:
+        """Both arguments have the same values, whose mean is 0."""
+        held = ~self.train
         shifts = (y + (held @ y / self.train.sum(axis=1))[:, None]) * held
         held_out = shifts.diagonal()[:, None] if self._one_each else shifts
-        reach = float(np.linalg.norm(shifts, axis=1).max())
-        return _Target(self.backend.upload(y), self.backend.upload(held_out), reach)
+        reach = float(max(np.linalg.norm(shifts, axis=1).max(), y.std()))
+        return _Target(on_device, self.backend.upload(held_out), reach)
 
     def _products(self, centred: Array, y: _Target) -> Array:
         """Return the size of each fold's sum of products about its own means."""
@@ -107,38 +110,36 @@ class EdgeSelector:
         )
 
     def _scores(self, y: _Target, edges: Array) -> Array:
-        """Return edges x folds values that order them as |r| does; 0 only for those ruled out."""
+        """Return folds x edges values that order them as |r| does; 0 only for those ruled out."""
         xp = self.backend.xp
-        scores = xp.take(self._scale, edges, axis=0).astype(np.float64)
+        scores = xp.empty((len(self.train), len(edges)))
         for left in range(0, len(edges), step := self.backend.batch_values // 2 // len(self.x) + 1):
             batch = edges[left : left + step]
             products = self._products(self.x.T[batch].T - self._mean[batch], y)
             products += 1e-200
-            scores[left : left + step] *= products.T
+            xp.multiply(
+                products, xp.take(self._scale, batch, axis=0).T, out=scores[:, left : left + step]
+            )
         return scores
 
     def select(self, targets: np.ndarray, count: int) -> Iterator[Array]:
         """Yield folds x count edges for each target, the strongest first; fewer if fewer are
         allowed. The targets share the one pass over all edges."""
-        centred = (targets - targets.mean(axis=1, keepdims=True)).astype(self.x.dtype)
-        wholes = self.backend.upload(centred) @ self.x
-        for target, whole in zip(targets, wholes, strict=True):
-            yield self._strongest(target, abs(whole), min(count, self.allowed))
+        on_device = self.backend.upload(centred := targets - targets.mean(axis=1, keepdims=True))
+        wholes = abs(on_device.astype(self.x.dtype) @ self.x)
+        wholes *= self._most
+        for y, uploaded, whole in zip(centred, on_device, wholes, strict=True):
+            yield self._strongest(self._target(y, uploaded), whole, min(count, self.allowed))
 
-    def _strongest(self, target: np.ndarray, whole: Array, count: int) -> Array:
-        """`whole` is the size of each edge's sum of products with the target, over everyone."""
-        xp, y = self.backend.xp, self._target(target)
-        likely = xp.argpartition(-whole * self._most, min(2 * count, len(whole)) - 1)[: 2 * count]
-        of_likely = self._scores(y, likely)
-        floor = xp.sort(of_likely.T, axis=1)[:, -count].min()
-        # By Cauchy and Schwarz, holding out a fold changes a sum of products by at most its reach.
-        rounding = self._slack * float(target.std() * len(target) ** 0.5)
-        is_possible = (whole + self._reach * y.reach + rounding) * self._most >= floor
-        is_possible[likely] = False
-        of_others = self._scores(y, others := xp.flatnonzero(is_possible))
-        rivals = xp.flatnonzero((of_others >= floor).any(axis=1))
-        edges = xp.concatenate([likely, others[rivals]])
-        scores = xp.ascontiguousarray(xp.concatenate([of_likely, of_others[rivals]]).T)
+    def _strongest(self, y: _Target, whole: Array, count: int) -> Array:
+        """`whole` has each edge's score with nobody held out, at its largest scale of any fold."""
+        xp, rest = self.backend.xp, max(len(whole) - 2 * count, 0)
+        likely = xp.argpartition(whole, rest)[rest:]
+        floor = xp.sort(self._scores(y, likely), axis=1)[:, -count].min()
+        # By Cauchy and Schwarz, holding out a fold changes a sum of products by at most the edge's
+        # reach times the target's. The margin also has the rounding, for a target whose SD is 1.
+        bound = whole + self._margin * y.reach
+        scores = self._scores(y, edges := xp.flatnonzero(bound >= floor))
         best = xp.argpartition(scores, len(edges) - count, axis=1)[:, -count:]
-        order = xp.argsort(-xp.take_along_axis(scores, best, axis=1), axis=1)
+        order = xp.argsort(xp.take_along_axis(scores, best, axis=1), axis=1)[:, ::-1]
         return edges[xp.take_along_axis(best, order, axis=1)]
