@@ -1,105 +1,148 @@
-"""The share of each job's CPU time that a GPU would take over, which bounds what it can gain.
+"""What the host still has to do when a GPU takes no time, which bounds what a GPU can gain.
 
-Run it with `python -m benchmarks.gpu_share DATA`. Each job runs twice on one thread, and the second
-is sampled, so start-up and compiling are left out. Time counts for the GPU if it is spent in the
-CPU backend, or in a module that is written against a backend's arrays. That is generous.
+Run it with `make bench-gpu`, and `ARGS="WORD..."` for the jobs whose names have one of the words.
+Each job runs on one thread, after a first run that leaves start-up and compiling out.
 """
 
 import logging
+import os
 import shutil
-import signal
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gpufc
-from benchmarks.inputs import volume_study
+from benchmarks import idle_gpu
+from benchmarks.inputs import regional_study, stored_results, volume_study
+from gpufc.backend import release_gpu
+from gpufc.commands.glm.permuting import SHUFFLES_A_TASK
+from tests import driver
 
-_ON_DEVICE = (
-    *("backend/cpu/", "scan/data/voxels", "scan/data/workspace", "gpufc/cohort/"),
-    *("scan/measures/seeds", "scan/measures/delays", "scan/measures/joining"),
-)
-_ONE = {"device": "cpu", "workers": 1}
-
-
-def _is_on_device(frame: FrameType | None) -> bool:
-    """Go by the innermost of our own frames. Small fits stay on the host, by LIBSVM or SMO."""
-    while frame and "/gpufc/" not in frame.f_code.co_filename:
-        frame = frame.f_back
-    return frame is not None and any(part in frame.f_code.co_filename for part in _ON_DEVICE)
+_GRID = {"base": ["6p", "24p", "36p"], "fd_threshold": [False, 0.4], "low_pass": [False, 0.08]}
+_MANY_TASKS = 40
+_FEW, _MANY = (f"`glm` with {n * SHUFFLES_A_TASK:,} permutations" for n in (1, _MANY_TASKS))
 
 
-def _share(work: Callable[[], object]) -> float:
-    seconds, last = [0.0, 0.0], time.process_time()
-
-    def sample(_: int, frame: FrameType | None) -> None:
-        # A handler runs only once a compiled call has returned, so it takes all the time since.
-        nonlocal last
-        seconds[_is_on_device(frame)] -= last - (last := time.process_time())
-
-    signal.signal(signal.SIGPROF, sample)
-    signal.setitimer(signal.ITIMER_PROF, 0.002, 0.002)
-    work()
-    signal.setitimer(signal.ITIMER_PROF, 0)
-    return seconds[True] / sum(seconds)
+class Job(NamedTuple):
+    name: str
+    work: Callable[..., object]  # takes the device
+    prepare: Callable[[], object] = lambda: None
 
 
-def _on_scans(data: Path, out: Path) -> Iterator[tuple[str, Callable[[], object]]]:
+class Seconds(NamedTuple):
+    cpu: float
+    host: float
+
+
+def _on_scans(data: Path, out: Path) -> Iterator[Job]:
     root, small = volume_study(data, 1), volume_study(data, 1, shape=(37, 44, 37))
-    gpufc.ingest(root, store := data / "scans-1.zarr")
+    gpufc.ingest(root, store := data / "scans.zarr")
+    atlas, clear = root / "400.nii.gz", partial(shutil.rmtree, out, ignore_errors=True)
 
-    def fresh(command: Callable[..., object], source: Path, **options: Any) -> object:
+    def job(name: str, command: Callable[..., object], source: Path, **options: Any) -> Job:
+        return Job(name, partial(command, source, out, workers=1, **options), clear)
+
+    def first_run() -> None:
+        clear()
+        gpufc.run(store, out, atlas=atlas, device="cpu")
+
+    eigen = {"atlas": atlas, "aggregate": "eigen", "level": "voxel"}
+    yield job("`run` from .nii.gz", gpufc.run, root, atlas=atlas)
+    yield job("`run` from a store", gpufc.run, store, atlas=atlas)
+    later = job("`run` from stored means", gpufc.run, out, denoise=["6p", "9p", "24p"])
+    yield later._replace(prepare=first_run)
+    yield job("Voxel-level eigenvariates from .nii.gz", gpufc.run, root, **eigen)
+    yield job("The same from a store", gpufc.run, store, **eigen)
+    yield job("`seed` from a store", gpufc.seed, store, seed=f"{atlas}:1")
+    yield job("`local --denoise linc` from a store", gpufc.local, store, denoise="linc")
+    yield job("`seed --dense`, 12,000 voxels", gpufc.seed, small, dense=True)
+    yield job("`lag --voxels`, 12,000 voxels", gpufc.lag, small, voxels=True)
+
+
+def _on_cohorts(data: Path, out: Path) -> Iterator[Job]:
+    def only_means() -> None:
         shutil.rmtree(out, ignore_errors=True)
-        return command(source, out, **options, **_ONE)
+        root = regional_study(data, 60)
+        gpufc.run(root / "runs.csv", out, atlas=root / "400.nii.gz", tables=False, device="cpu")
 
-    run = partial(fresh, gpufc.run, atlas=root / "400.nii.gz")
-    yield "`run` from .nii.gz", partial(run, root)
-    yield "`run` from a store", partial(run, store)
-    later = iter([["6p", "9p", "12p"], ["24p", "27p", "32p"]])
-    yield "`run` from stored means", lambda: gpufc.run(out, out, denoise=next(later), **_ONE)
-    eigen = {"aggregate": "eigen", "level": "voxel"}
-    yield "Voxel-level eigenvariates from .nii.gz", partial(run, root, **eigen)
-    yield "The same from a store", partial(run, store, **eigen)
-    yield "`seed` from a store", partial(fresh, gpufc.seed, store, seed=f"{root}/400.nii.gz:1")
-    yield "`seed --dense`, 12,000 voxels", partial(fresh, gpufc.seed, small, dense=True)
-    yield "`lag --voxels`, 12,000 voxels", partial(fresh, gpufc.lag, small, voxels=True)
+    def job(name: str, command: Callable[..., object], size: tuple, **options: Any) -> Job:
+        def work(device: str) -> object:
+            stored = stored_results(data, *size)
+            return command(stored, participants=stored / "people.tsv", device=device, **options)
+
+        return Job(name, work)
+
+    sweep = partial(gpufc.sweep, out, out, grid=_GRID, workers=1)
+    yield Job("`sweep`, 12 pipelines on 120 runs", sweep, only_means)
+    yield job("`compare`, 400 people x 2 sessions", gpufc.compare, (400, 400, 2))
+    model = {"formula": "dx + age + sex + fd", "test": "dx", "workers": 1}
+    yield job("`glm`, 400 people", gpufc.glm, (400, 400), **model)
+    for name, tasks in (_FEW, 1), (_MANY, _MANY_TASKS):
+        yield job(name, gpufc.glm, (400, 400), permutations=tasks * SHUFFLES_A_TASK, **model)
+    predict = partial(gpufc.predict, target="age", workers=1)
+    svr = partial(predict, kernel="linear")
+    name = "`predict`, 80 people left out in turn, 40 permutations"
+    yield job(name, svr, (80, 400), permutations=40)
+    name = "`predict`, 1,000 people in 5 folds, 10 permutations"
+    yield job(name, svr, (1000, 400), folds=5, permutations=10)
+    yield job("`predict --model krr`, 1,000 people", predict, (1000, 400), model="krr", repeats=1)
 
 
-def _on_a_cohort(folder: Path) -> Iterator[tuple[str, Callable[[], object]]]:
-    rng, rows, out = np.random.default_rng(0), ["bold,subject,session,tr"], folder / "cohort"
-    for person, session in np.ndindex(100, 2):
-        np.save(folder / f"{person}-{session}.npy", rng.standard_normal((100, 400), np.float32))
-        rows.append(f"{person}-{session}.npy,{person},{session},2")
-    (folder / "runs.csv").write_text("\n".join(rows))
-    people = ["participant_id,age,fd", *(f"{n},{rng.random()},{rng.random()}" for n in range(100))]
-    (table := folder / "people.csv").write_text("\n".join(people))
-    gpufc.run(folder / "runs.csv", out, denoise="none", tables=False, **_ONE)
-    given: dict[str, Any] = {"participants": table, "device": "cpu"}
-    yield "`compare`, 100 people x 2 x 400", partial(gpufc.compare, out, fd_column="fd", **given)
-    yield "`glm` on them", partial(gpufc.glm, out, formula="age", test="age", **given)
-    permuting = partial(gpufc.glm, out, formula="age + fd", test="age", workers=1, **given)
-    yield "`glm` with 5,000 permutations", partial(permuting, permutations=5000)
-    predict = partial(gpufc.predict, out, target="age", workers=1, **given)
-    yield "`predict` on them, 20 permutations", partial(predict, kernel="linear", permutations=20)
-    yield "`predict --model krr` on them", partial(predict, model="krr")
+def _core_seconds(job: Job, device: str) -> float:
+    start = time.process_time()
+    outcome = job.work(device=device)
+    assert not getattr(outcome, "failed", 0), outcome
+    return time.process_time() - start
+
+
+def _measure(job: Job) -> Seconds:
+    job.prepare()
+    answers = idle_gpu.record(partial(job.work, device="cuda"))
+    job.prepare()
+    cpu = _core_seconds(job, "cpu")
+    for _ in ("compiling", "timed"):
+        job.prepare()
+        release_gpu()
+        driver.reset_counters()
+        with idle_gpu.playing_back(answers):
+            host = _core_seconds(job, "cuda")
+    return Seconds(cpu, host)
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    print("| Job | Share that a GPU takes over | Bound on its gain |\n|---|---|---|")
-    with tempfile.TemporaryDirectory(prefix="gpufc-bench-") as scratch:
-        for jobs in _on_scans(Path(sys.argv[1]), Path(scratch, "out")), _on_a_cohort(Path(scratch)):
-            for name, work in jobs:
-                work()
-                share = _share(work)
-                print(f"| {name} | {100 * share:.0f} % | {1 / (1 - share):.1f}x |", flush=True)
+    os.environ["OMP_NUM_THREADS"] = "1"
+    print("| Job | On one core | The host's part | Bound on the gain | Pool's peak | Copied |")
+    print("|---|---|---|---|---|---|")
+    found = {}
+    with tempfile.TemporaryDirectory(prefix="gpufc-bench-") as scratch, threadpool_limits(1):
+        data, out = Path(scratch), Path(scratch, "out")
+        for job in chain(_on_scans(data, out), _on_cohorts(data, out)):
+            if not any(word in job.name for word in sys.argv[1:] or [""]):
+                continue
+            cpu, host = found[job.name] = _measure(job)
+            counts = driver.counters()
+            peak, copied = counts["peak bytes"], counts["bytes up"] + counts["bytes down"]
+            print(
+                f"| {job.name} | {cpu:.3g} s | {host:.3g} s | {cpu / host:.1f}x | "
+                f"{peak / 1e6:,.0f} MB | {copied / 1e6:,.0f} MB |",
+                flush=True,
+            )
+    if found.keys() >= {_FEW, _MANY}:
+        cpu, host = (
+            1e3 * (b - a) / (_MANY_TASKS - 1)
+            for a, b in zip(found[_FEW], found[_MANY], strict=True)
+        )
+        print(
+            f"\nEach further task of `glm` takes a core {cpu:.0f} ms, and the host {host:.0f} ms."
+        )
 
 
 if __name__ == "__main__":

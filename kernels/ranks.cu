@@ -1,7 +1,30 @@
 // The rank of each value within its row, less the mean rank; ties share theirs.
 //   x, ordered, out: rows x n    ordered: each row of x, sorted
-// A thread takes one value, and counts those below it and those up to it by bisection. So reads
-// of x and writes are coalesced, and the first steps of all searches share the cache.
+
+// A block sorts one row of up to CAPACITY values in shared memory, by a bitonic network (Batcher
+// 1968). The row is padded with infinities to a power of two. A thread compares one pair at a time.
+template <int CAPACITY>
+__global__ void sort_rows(const float* __restrict__ x, i64 n, float* __restrict__ ordered) {
+    __shared__ float held[CAPACITY];
+    const i64 start = blockIdx.x * n;
+    int padded = 2;
+    while (padded < n) padded *= 2;
+    for (int i = threadIdx.x; i < padded; i += blockDim.x)
+        held[i] = i < n ? x[start + i] : infinity();
+    __syncthreads();
+    for (int run = 2; run <= padded; run *= 2) {
+        for (int distance = run / 2; distance > 0; distance /= 2) {
+            for (int pair = threadIdx.x; pair < padded / 2; pair += blockDim.x) {
+                const int first = 2 * pair - (pair & (distance - 1)), second = first + distance;
+                const float a = held[first], b = held[second];
+                const bool ascends = (first & run) == 0;
+                if (ascends == (a > b)) held[first] = b, held[second] = a;
+            }
+            __syncthreads();
+        }
+    }
+    for (int i = threadIdx.x; i < n; i += blockDim.x) ordered[start + i] = held[i];
+}
 
 template <bool OR_EQUAL>
 __device__ inline i64 count_below(const float* row, i64 n, float value) {
@@ -14,6 +37,8 @@ __device__ inline i64 count_below(const float* row, i64 n, float value) {
     return low;
 }
 
+// A thread takes one value, and counts those below it and those up to it by bisection. So reads
+// of x and writes are coalesced, and the first steps of all searches share the cache.
 __global__ void centred_ranks(const float* __restrict__ x, const float* __restrict__ ordered,
                               i64 rows, i64 n, float* __restrict__ out) {
     const i64 i = (i64)blockIdx.x * blockDim.x + threadIdx.x;

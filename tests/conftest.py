@@ -34,7 +34,7 @@ def data(shared):
     return shared / "data"
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def device(request):
     """Each device in turn. "cuda" is a real GPU where there is one, and else the emulator."""
     if request.param == "cpu":
@@ -49,6 +49,14 @@ def device(request):
 @pytest.fixture
 def backend(device):
     return get_backend(device)
+
+
+@pytest.fixture
+def node(tmp_path, monkeypatch):
+    """Simulated GPUs for the processes that a test starts."""
+    from tests.emulator import Node
+
+    return Node(tmp_path / "node", monkeypatch)
 
 
 @pytest.fixture

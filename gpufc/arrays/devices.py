@@ -1,17 +1,44 @@
 """Bringing a user's arrays to a device, and the answer back to where they came from."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpufc.backend import Array, Backend, choose_device, device_of, get_backend
+from gpufc.backend import Array, Backend, choose_device, device_of, get_backend, off_device
 from gpufc.errors import InputError
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def on_host(x: ArrayLike | Array) -> np.ndarray:
     """Return x as a NumPy array, wherever it is."""
-    return get_backend("cuda").download(x) if device_of(x) == "cuda" else np.asarray(x)
+    return np.asarray(off_device(x))
+
+
+def takes_cupy(
+    *data: str,
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Let any argument of a function be in CuPy. All but those named in `data` go to the host."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def called(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            given = signature.bind(*args, **kwargs)
+            for name in given.arguments.keys() - data:
+                given.arguments[name] = off_device(given.arguments[name])
+            return function(*given.args, **given.kwargs)
+
+        return called
+
+    return decorate
 
 
 @dataclass(frozen=True)
@@ -25,7 +52,7 @@ class DevicePlacement:
     def of(cls, x: ArrayLike | Array, device: str | None) -> "DevicePlacement":
         """Compute on the device that was asked for, or else on the one that holds x."""
         home = device_of(x)
-        return cls(get_backend(choose_device(device)[0] if device else home), home)
+        return cls(get_backend(choose_device(device)[0] if device else home).shared(1), home)
 
     def series(self, x: Array, name: str = "x", min_frames: int = 1) -> Array:
         """Return frames x series on the device, as float32 or float64."""

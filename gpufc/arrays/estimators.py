@@ -9,8 +9,9 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpufc.arrays.devices import DevicePlacement
+from gpufc.arrays.devices import DevicePlacement, takes_cupy
 from gpufc.arrays.people import as_rows
+from gpufc.backend import device_of, has_cuml, off_device
 from gpufc.cohort.prediction import krr, svr
 from gpufc.cohort.prediction.edge_selection import EdgeFilters
 from gpufc.cohort.prediction.folds import assign_folds
@@ -30,13 +31,13 @@ class _OnEdges(RegressorMixin, BaseEstimator):
 
     def _checked_training_data(self, X: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         edges, target = validate_data(
-            self, X, y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=3
+            self, off_device(X), y, dtype=_FLOATS, y_numeric=True, ensure_min_samples=3
         )
         return edges, target.astype(np.float64)
 
     def _checked_new_data(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=_FLOATS, reset=False)
+        return validate_data(self, off_device(X), dtype=_FLOATS, reset=False)
 
 
 @fill_doc
@@ -56,8 +57,8 @@ class EdgeSVR(_OnEdges):
         How many edges to keep, by their absolute correlation with the target. If there are fewer,
         all that vary are kept.
     device : {"auto", "cpu", "cuda"}, optional
-        Where to fit; by default, on the CPU. On a GPU, cuML does the fit. `predict` always uses
-        the CPU.
+        Where to fit; by default, on the device that holds `X`. On a GPU, cuML does the fit if it
+        is installed, and else scikit-learn. `predict` always uses the CPU, and gives NumPy.
     svr_c, svr_epsilon : float, optional
         C and epsilon, in the target's unit, in place of those from its interquartile range.
     kernel_width : float, default=4.0
@@ -109,6 +110,7 @@ class EdgeSVR(_OnEdges):
         self.kernel_width = kernel_width
 
     @fill_doc
+    @takes_cupy("X")
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Choose the edges and fit the model.
 
@@ -139,10 +141,12 @@ class EdgeSVR(_OnEdges):
         >>> np.sort(gpufc.EdgeSVR(features=3).fit(X, age).edges_)
         array([  5,  50, 150])
         """
-        X, y = self._checked_training_data(X, y)
-        [hyperparameters] = svr.cells([self.kernel], [self.features])
         backend = DevicePlacement.of(X, self.device).backend
-        solver = svr.Solver("auto", self.svr_c, self.svr_epsilon, self.kernel_width).checked()
+        X, y = self._checked_training_data(X, y)
+        [hyperparameters] = svr.cells([self.kernel], [off_device(self.features)])
+        fits = "cuml" if backend.name == "cuda" and has_cuml() else "sklearn"
+        c, epsilon, width = map(off_device, (self.svr_c, self.svr_epsilon, self.kernel_width))
+        solver = svr.Solver(fits, c, epsilon, width).checked()
         self._model = svr.fit_model(
             backend, backend.upload(X), y, hyperparameters, EdgeFilters(), solver
         )
@@ -193,8 +197,8 @@ class PearsonKRR(_OnEdges):
     seed : int, default=0
         The seed that assigns people to the inner folds.
     device : {"auto", "cpu", "cuda"}, optional
-        Where to compute the kernel; by default, on the CPU. The regression is always solved on
-        the CPU.
+        Where to compute the kernel; by default, on the device that holds `X`. The regression is
+        always solved on the CPU, and `predict` gives NumPy.
 
     Attributes
     ----------
@@ -235,6 +239,7 @@ class PearsonKRR(_OnEdges):
         self.device = device
 
     @fill_doc
+    @takes_cupy("X")
     def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Choose the penalty and fit the model.
 
@@ -270,18 +275,19 @@ class PearsonKRR(_OnEdges):
         0.1
         """
         self.X_fit_, y = self._checked_training_data(X, y)
-        if not (len(self.penalties) and all(0 < penalty < np.inf for penalty in self.penalties)):
+        penalties = off_device(self.penalties)
+        if not (len(penalties) and all(0 < penalty < np.inf for penalty in penalties)):
             raise InputError(f"penalties must be positive numbers, not {self.penalties!r}.")
-        [rows] = as_rows(self.device, X=self.X_fit_)
+        [rows] = as_rows(self.device or device_of(X), X=self.X_fit_)
         kernel = krr.pearson_kernel(rows)
         people = np.arange(len(y))
         families = people if groups is None else np.asarray(groups)
-        rng = np.random.default_rng(self.seed)
+        rng = np.random.default_rng(off_device(self.seed))
         n_folds = min(krr.INNER_FOLDS, len(np.unique(families)))
         fold = assign_folds(families, n_folds, rng)
         no_covariates = np.empty((len(y), 0))
         [self.penalty_] = krr.choose_penalty(
-            kernel, y[:, None], no_covariates, people, fold, self.penalties
+            kernel, y[:, None], no_covariates, people, fold, penalties
         )
         kernel[people, people] += self.penalty_
         self.intercept_ = y.mean()
@@ -312,6 +318,7 @@ class PearsonKRR(_OnEdges):
         >>> print(np.abs(error_years).mean() < 6)
         True
         """
-        [new] = as_rows(self.device, X=self._checked_new_data(X))
-        [training] = as_rows(self.device, X=self.X_fit_)
+        device = self.device or device_of(X)
+        [new] = as_rows(device, X=self._checked_new_data(X))
+        [training] = as_rows(device, X=self.X_fit_)
         return krr.pearson_kernel(new, training) @ self.dual_coef_ + self.intercept_

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, eye_array
 
-from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
+from gpufc.arrays.devices import DevicePlacement, checked_tr, takes_cupy
 from gpufc.backend import Array
 from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError
@@ -27,6 +27,7 @@ def _float32(series: Array) -> Array:
 
 
 @fill_doc
+@takes_cupy("x")
 def despike(x: ArrayLike | Array, *, device: str | None = None) -> Array:
     """Squash each series' spikes, as AFNI's ``3dDespike -NEW`` does.
 
@@ -69,7 +70,7 @@ def _amplitude(
     placement = DevicePlacement.of(x, device)
     series = placement.series(x, min_frames=4)
     checked = Strategy(high_pass=band[0], low_pass=band[1])
-    flags = keep_flags(None if keep is None else on_host(keep), len(series))
+    flags = keep_flags(None if keep is None else np.asarray(keep), len(series))
     if flags.sum() < 4:
         raise InputError(f"keep leaves {flags.sum()} frame(s), too few for a spectrum.")
     spectrum = Spectrum(flags, need_tr(checked_tr(tr), "ALFF"), checked.high_pass, checked.low_pass)
@@ -77,6 +78,7 @@ def _amplitude(
 
 
 @fill_doc
+@takes_cupy("x")
 def alff(
     x: ArrayLike | Array,
     *,
@@ -115,6 +117,7 @@ def alff(
 
 
 @fill_doc
+@takes_cupy("x")
 def falff(
     x: ArrayLike | Array,
     *,
@@ -153,6 +156,7 @@ def falff(
 
 
 @fill_doc
+@takes_cupy("x")
 def reho(x: ArrayLike | Array, neighbours: Any, *, device: str | None = None) -> Array:
     """Compute regional homogeneity: Kendall's W of each series with its neighbours.
 

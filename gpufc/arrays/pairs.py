@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
+from gpufc.arrays.devices import DevicePlacement, checked_tr, takes_cupy
 from gpufc.arrays.people import checked_numbers
 from gpufc.backend import Array
 from gpufc.docstrings import fill_doc
@@ -43,13 +43,14 @@ def _plan_and_censor(
 ) -> tuple[delays.LagPlan, Array, Array]:
     """Return the plan of the search for delays, and the kept frames of x and y on the device."""
     x_series, y_series = _paired_series(placement, x, y, "y")
-    is_kept = keep_flags(None if keep is None else on_host(keep), len(x_series))
+    is_kept = keep_flags(None if keep is None else np.asarray(keep), len(x_series))
     plan = delays.plan_lags([is_kept], need_tr(checked_tr(tr), "a delay"), max_lag)
     rows = slice(None) if is_kept.all() else placement.backend.upload(np.flatnonzero(is_kept))
     return plan, x_series[rows], None if y_series is None else y_series[rows]
 
 
 @fill_doc
+@takes_cupy("x", "y")
 def time_delays(
     x: ArrayLike | Array,
     y: ArrayLike | Array | None = None,
@@ -119,6 +120,7 @@ def time_delays(
 
 
 @fill_doc
+@takes_cupy("x", "y")
 def lag_projection(
     x: ArrayLike | Array,
     y: ArrayLike | Array | None = None,
@@ -178,6 +180,7 @@ def lag_projection(
 
 
 @fill_doc
+@takes_cupy("x", "seeds")
 def seed_maps(
     x: ArrayLike | Array, seeds: ArrayLike | Array, *, device: str | None = None
 ) -> Array:
@@ -217,6 +220,7 @@ def seed_maps(
     return placement.answer(fisher_z(backend, seed_series, series))
 
 
+@takes_cupy()
 def graph_measures(
     matrix: ArrayLike, *, costs: Sequence[float] = graphs.COSTS, efficiency: str = "wang"
 ) -> dict[str, np.ndarray]:
@@ -263,10 +267,11 @@ def graph_measures(
     """
     costs = np.atleast_1d(costs).tolist()
     graphs.check_costs(costs, efficiency)
-    measures = graphs.graph_measures(graphs.symmetric(on_host(matrix)), costs, efficiency)
+    measures = graphs.graph_measures(graphs.symmetric(np.asarray(matrix)), costs, efficiency)
     return dict(zip(graphs.MEASURES, measures, strict=True))
 
 
+@takes_cupy()
 def normalise_structural(
     counts: ArrayLike, centroids_mm: ArrayLike, volumes: ArrayLike
 ) -> np.ndarray:
@@ -301,7 +306,7 @@ def normalise_structural(
     array([[0. , 0.3],
            [0.3, 0. ]])
     """
-    matrix = graphs.symmetric(on_host(counts))
+    matrix = graphs.symmetric(np.asarray(counts))
     n_regions = len(matrix)
     return graphs.normalise_structural(
         matrix,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpufc.arrays.devices import DevicePlacement, on_host
+from gpufc.arrays.devices import DevicePlacement, on_host, takes_cupy
 from gpufc.backend import Array
 from gpufc.cohort import identity, motion
 from gpufc.cohort.rows import ArraySource, CohortMatrix, shared_columns
@@ -33,7 +33,7 @@ def as_rows(device: str | None, **arrays: ArrayLike | Array) -> list[CohortMatri
 def checked_numbers(name: str, x: ArrayLike, length: int, ndim: int = 1) -> np.ndarray:
     """Return a float64 vector, or a matrix, with this many rows."""
     try:
-        values = on_host(x).astype(np.float64)
+        values = np.asarray(x).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers: {error}.") from None
     if values.ndim == 1 and ndim == 2:
@@ -46,6 +46,7 @@ def checked_numbers(name: str, x: ArrayLike, length: int, ndim: int = 1) -> np.n
 
 
 @fill_doc
+@takes_cupy("a", "b")
 def fingerprint(
     a: ArrayLike | Array, b: ArrayLike | Array, *, device: str | None = None
 ) -> identity.Fingerprint:
@@ -102,6 +103,7 @@ def fingerprint(
 
 
 @fill_doc
+@takes_cupy("a", "b")
 def i2c2(a: ArrayLike | Array, b: ArrayLike | Array, *, device: str | None = None) -> float:
     """Compute the image intraclass correlation: the reliability of whole connectomes.
 
@@ -134,6 +136,7 @@ def i2c2(a: ArrayLike | Array, b: ArrayLike | Array, *, device: str | None = Non
 
 
 @fill_doc
+@takes_cupy("edges")
 def qcfc(
     edges: ArrayLike | Array,
     fd: ArrayLike,
@@ -199,6 +202,7 @@ def qcfc(
 
 
 @fill_doc
+@takes_cupy("edges")
 def typicality(edges: ArrayLike | Array, *, device: str | None = None) -> np.ndarray:
     """Correlate each person's connectome with the mean of the group.
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from gpufc.arrays.devices import DevicePlacement, checked_tr, on_host
+from gpufc.arrays.devices import DevicePlacement, checked_tr, takes_cupy
 from gpufc.backend import Array, Backend, Sparse
 from gpufc.backend.blas import serial_blas
 from gpufc.docstrings import fill_doc
@@ -22,6 +22,7 @@ _TILE_BYTES = 2**28
 
 
 @fill_doc
+@takes_cupy("x")
 def clean(
     x: ArrayLike | Array,
     *,
@@ -110,12 +111,12 @@ def clean(
     )
     placement = DevicePlacement.of(x, device)
     series = placement.series(x)
-    is_kept = keep_flags(None if keep is None else on_host(keep), len(series))
+    is_kept = keep_flags(None if keep is None else np.asarray(keep), len(series))
     regressors = _regressors(confounds, is_kept)
     with serial_blas():  # or else its idle threads spin on, beside the kernel's
         design = design_denoiser(strategy, checked_tr(tr), regressors, is_kept)
     for note in design.notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     [cleaned] = placement.backend.denoise(series, [design.denoiser])
     return placement.answer(cleaned)
 
@@ -124,7 +125,7 @@ def _regressors(confounds: ArrayLike | None, keep: np.ndarray) -> np.ndarray:
     if confounds is None:
         return np.empty((len(keep), 0))
     try:
-        matrix = on_host(confounds).astype(np.float64)
+        matrix = np.asarray(confounds).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"confounds must be an array or a table of numbers: {error}.") from None
     if matrix.ndim == 1:
@@ -147,6 +148,7 @@ def _regressors(confounds: ArrayLike | None, keep: np.ndarray) -> np.ndarray:
 
 
 @fill_doc
+@takes_cupy("x")
 def parcellate(
     x: ArrayLike | Array, labels: ArrayLike, *, aggregate: str = "mean", device: str | None = None
 ) -> Array:
@@ -191,7 +193,7 @@ def parcellate(
     placement = DevicePlacement.of(x, device)
     backend = placement.backend
     series = placement.series(x)
-    members = _members(on_host(labels), series.shape[1])
+    members = _members(np.asarray(labels), series.shape[1])
     as_float32 = series.astype(np.float32, copy=False)
     usable = _usable(backend, as_float32)
     weights, _ = regions.usable_weights(members, np.diff(members.indptr), usable)
@@ -235,6 +237,7 @@ def _eigenvariates(backend: Backend, x: Array, weights: csr_array) -> Array:
 
 
 @fill_doc
+@takes_cupy("x")
 def connectome(x: ArrayLike | Array, *, kind: str = "fisherz", device: str | None = None) -> Array:
     """Compute the connectivity between every two series.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpufc.arrays.devices import on_host
+from gpufc.arrays.devices import takes_cupy
 from gpufc.arrays.people import as_rows, checked_numbers
 from gpufc.backend import Array
 from gpufc.cohort.combat import Combat
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@takes_cupy()
 def repeated_anova(values: ArrayLike, factors: Sequence[str] = ("variant",)) -> pd.DataFrame:
     """Test within-person factors and their interactions by a repeated-measures ANOVA.
 
@@ -61,7 +62,7 @@ def repeated_anova(values: ArrayLike, factors: Sequence[str] = ("variant",)) -> 
     """
     import pandas as pd
 
-    values = on_host(values).astype(np.float64)
+    values = np.asarray(values).astype(np.float64)
     if values.ndim != len(factors) + 1 or min(values.shape) < 2:
         raise InputError(
             f"values must have an axis of people and one for each of {list(factors)}, each of "
@@ -70,6 +71,7 @@ def repeated_anova(values: ArrayLike, factors: Sequence[str] = ("variant",)) -> 
     return pd.DataFrame(contrasts.repeated_anova(values, factors))
 
 
+@takes_cupy()
 def paired_tests(
     values: ArrayLike, names: Sequence[str], *, test_over_train: float = 0.0
 ) -> pd.DataFrame:
@@ -112,11 +114,12 @@ def paired_tests(
     """
     import pandas as pd
 
-    values = checked_numbers("values.T", on_host(values).T, len(names), ndim=2).T
+    values = checked_numbers("values.T", np.asarray(values).T, len(names), ndim=2).T
     return pd.DataFrame(contrasts.paired_tests(values, names, test_over_train))
 
 
 @fill_doc
+@takes_cupy("values")
 def linear_test(
     values: ArrayLike | Array,
     design: ArrayLike,
@@ -188,6 +191,7 @@ def linear_test(
     return linear.linear_test(rows, linear.Design(design[:, ~tested], design[:, tested]))
 
 
+@takes_cupy()
 def combat(
     values: ArrayLike | Array, site: ArrayLike, *, covariates: ArrayLike | None = None
 ) -> np.ndarray:
@@ -228,7 +232,7 @@ def combat(
     >>> print(abs(harmonised[:40].mean() - harmonised[40:].mean()) < 0.01)
     True
     """
-    x, sites = on_host(values), np.asarray(site)
+    x, sites = np.asarray(values), np.asarray(site)
     if x.ndim != 2 or x.dtype.kind not in "fiub" or not x.size or sites.shape != x.shape[:1]:
         raise InputError(
             f"values must be numbers, as people x values, and site must have one for each person; "

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpufc.arrays.devices import DevicePlacement
+from gpufc.arrays.devices import DevicePlacement, takes_cupy
 from gpufc.backend import Array
 from gpufc.docstrings import fill_doc
 from gpufc.errors import InputError
@@ -22,6 +22,7 @@ from gpufc.store.scratch import FrameAllocator
 
 
 @fill_doc
+@takes_cupy("x")
 def personalise_rois(
     x: ArrayLike | Array,
     left_surface: str | os.PathLike[str],

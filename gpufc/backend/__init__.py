@@ -3,6 +3,7 @@
 import sys
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 from weakref import WeakSet
 
 from gpufc.backend.interface import Array, Backend, Denoiser, Gpu, LagSearch, Sparse, ZeroPhase
@@ -25,6 +26,8 @@ __all__ = [
     "get_backend",
     "has_cuml",
     "has_opened_cuda",
+    "off_device",
+    "release_gpu",
 ]
 
 DEVICES = ("auto", "cpu", "cuda")
@@ -68,6 +71,12 @@ def has_opened_cuda() -> bool:
     return bool(_opened)
 
 
+def release_gpu() -> None:
+    """Let other processes have the GPU's memory that this one has taken and does not use."""
+    for backend in _opened:
+        backend.release()
+
+
 def choose_device(device: str) -> tuple[str, str]:
     """Resolve "auto", and check "cuda". Return the device and a sentence that says why."""
     check_choice("device", device, DEVICES)
@@ -83,7 +92,12 @@ def choose_device(device: str) -> tuple[str, str]:
 
 def cpu_instead(error: DeviceError) -> str:
     """Return the sentence that says why "auto" takes the CPU."""
-    return f"Using the CPU, since {error.args[0].split('. ')[0].rstrip('.')}."
+    return f"Using the CPU, since {_uncapitalised(error.args[0].split('. ')[0].rstrip('.'))}."
+
+
+def _uncapitalised(cause: str) -> str:
+    """Names such as CuPy and CUDA keep their capitals."""
+    return cause[0].lower() + cause[1:] if cause.split()[0].istitle() else cause
 
 
 def device_of(x: object) -> str:
@@ -95,3 +109,15 @@ def device_of(x: object) -> str:
 
     check_gpu(x.device.id if x.size else 0, "The array")
     return "cuda"
+
+
+def off_device(x: Any) -> Any:
+    """Return a CuPy array, number or sparse matrix as the host's, and anything else as it is."""
+    if type(x).__module__.startswith("cupyx.scipy.sparse"):
+        return x.get()
+    if isinstance(x, list | tuple) and any(device_of(item) == "cuda" for item in x):
+        return [off_device(item) for item in x]
+    if device_of(x) != "cuda":
+        return x
+    values = get_backend("cuda").download(x)
+    return values if values.ndim else values.item()

@@ -100,3 +100,8 @@ def plain_shuffled(
     beta, [left], *_ = np.linalg.lstsq(basis[places], y[~lacks])
     [before] = np.linalg.lstsq(basis[places, :-tested], y[~lacks])[1]
     return np.sqrt(before / left - 1) * (np.sign(beta[-1]) if tested == 1 else 1)
+
+
+def plain_ranks(x: np.ndarray) -> np.ndarray:
+    """Half of how many values are below each, less half of how many are above it."""
+    return np.array([(x < value).sum() - (x > value).sum() for value in x]) / 2

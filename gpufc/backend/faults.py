@@ -9,9 +9,13 @@ from gpufc.errors import DeviceError, GpufcError
 # By name, since CuPy may not be imported.
 _CUDA_ERRORS = {
     *("CUDARuntimeError", "CUDADriverError", "CUBLASError", "CUSOLVERError"),
-    *("NVRTCError", "CompileException"),
+    *("NVRTCError", "CompileException", "OutOfMemoryError"),
 }
 _NO_MEMORY = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|_STATUS_ALLOC_FAILED")
+
+
+class DeviceMemoryError(DeviceError, MemoryError):
+    """The GPU's memory has run out. The same work may fit in smaller batches."""
 
 
 def reported(error: BaseException) -> str:
@@ -23,8 +27,12 @@ def _is_from_cuda(error: BaseException) -> bool:
 
 
 def _translated(error: Exception) -> Exception:
-    if _NO_MEMORY.search(str(error)):
-        return MemoryError(str(error))
+    if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+        return DeviceMemoryError(
+            "The GPU has too little free memory for this job. Look with nvidia-smi for other "
+            "programs that use it, ask for fewer --workers, or pass --device cpu; then run the "
+            f"same command again. Finished work is kept. {reported(error)}"
+        )
     return DeviceError(
         "The GPU has failed. Check it with nvidia-smi and `gpufc doctor`, or pass --device cpu; "
         f"then run the same command again. Finished work is kept. {reported(error)}"
@@ -33,7 +41,7 @@ def _translated(error: Exception) -> Exception:
 
 @contextmanager
 def device_faults() -> Iterator[None]:
-    """Turn CUDA's errors into a `DeviceError` or a `MemoryError`, and let all others pass."""
+    """Turn CUDA's errors into a `DeviceError`, and let all others pass."""
     try:
         yield
     except Exception as error:
@@ -44,11 +52,11 @@ def device_faults() -> Iterator[None]:
 
 @contextmanager
 def device_call() -> Iterator[None]:
-    """Do so around a call in which any RuntimeError is the device's."""
+    """Do so around a call in which any RuntimeError or MemoryError is the device's."""
     try:
         with device_faults():
             yield
-    except RuntimeError as error:
+    except (RuntimeError, MemoryError) as error:  # RMM raises a plain MemoryError
         if isinstance(error, GpufcError):
             raise
         raise _translated(error) from error

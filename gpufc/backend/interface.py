@@ -63,6 +63,7 @@ class Gpu(NamedTuple):
     multiprocessors: int
     float64_slowdown: int = 2  # of its arithmetic, against float32
     is_exclusive: bool = False  # to one process
+    identity: str = ""  # the same in every process of a node, whichever GPUs it is shown
 
     @property
     def description(self) -> str:
@@ -183,6 +184,16 @@ class Backend(Protocol):
     batch_values: int  # the size at which whole-array arithmetic runs best
     tile_bytes: int | None  # of a tile that fills a device with memory of its own; else None
     xp: Any  # the array namespace, for glue that NumPy and CuPy spell alike
+
+    def shared(self, tasks: int, processes: int = 1) -> Backend:
+        """Return the device as one task may use it, if each of some processes runs `tasks` at once.
+
+        Its `batch_values`, `tile_bytes` and `free_bytes` keep to that part of the device's own
+        memory. A device that computes in the host's memory returns itself.
+        """
+
+    def release(self) -> None:
+        """At the end of a job, give the memory that no array holds back to other processes."""
 
     def upload(self, x: np.ndarray | Array) -> Array:
         """Return x on the device, C-contiguous, with its dtype. It may share memory with x."""

@@ -17,6 +17,7 @@ from gpufc.backend.definitions import (
     plain_despike,
     plain_eigenvariates,
     plain_lags,
+    plain_ranks,
     plain_shuffled,
 )
 from gpufc.backend.interface import (
@@ -289,9 +290,10 @@ def _partial_correlations(backend: Backend, rng: np.random.Generator) -> _Cases:
 
 
 def _ranks(backend: Backend, rng: np.random.Generator) -> _Cases:
-    x = rng.normal(0, 5, (7, 301)).round(1).astype(np.float32)  # with ties, and zeros of each sign
-    expected = np.sign(x[:, :, None] - x[:, None]).sum(axis=2) / 2
-    yield "with ties", backend.download(backend.ranks(backend.upload(x))), expected
+    for shape in (7, 301), (2, 2049), (2, 8200):  # a GPU sorts each length in another way
+        x = rng.normal(0, 5, shape).round(1).astype(np.float32)  # with ties, and zeros of each sign
+        actual = backend.download(backend.ranks(backend.upload(x)))
+        yield f"rows of {shape[1]}", actual, np.array([plain_ranks(row) for row in x])
 
 
 def _standardised_edges(backend: Backend, rng: np.random.Generator) -> _Cases:

@@ -3,23 +3,37 @@
 import numpy as np
 
 
-def permutation(
-    families: np.ndarray, seed: int, index: int, blocks: np.ndarray | None = None
-) -> np.ndarray:
-    """Return a shuffle that depends on its seed and index alone.
+class Shuffler:
+    """Makes shuffles that depend on their seed and index alone.
 
     Families change places with others of their size, and their members are shuffled within. With
     `blocks`, a number for each person, no one leaves theirs.
     """
-    rng = np.random.default_rng([seed, 1, index])
-    _, family, sizes = np.unique(families, return_inverse=True, return_counts=True)
-    if blocks is not None:  # a family that lies in two blocks counts as two
-        parts = blocks * len(sizes) + family
-        _, family, sizes = np.unique(parts, return_inverse=True, return_counts=True)
-    kinds = sizes[family] + (0 if blocks is None else blocks * (len(family) + 1))
-    places = np.lexsort((family, kinds))
-    sources = np.lexsort((rng.random(len(family)), rng.permutation(len(sizes))[family], kinds))
-    return sources[np.argsort(places)]
+
+    def __init__(self, families: np.ndarray, blocks: np.ndarray | None = None) -> None:
+        _, family, sizes = np.unique(families, return_inverse=True, return_counts=True)
+        if blocks is not None:  # a family that lies in two blocks counts as two
+            parts = blocks * len(sizes) + family
+            _, family, sizes = np.unique(parts, return_inverse=True, return_counts=True)
+        kinds = sizes[family] + (0 if blocks is None else blocks * (len(family) + 1))
+        self._family, self._families = family, len(sizes)
+        self._kind_starts = kinds * len(sizes)
+        self._places = np.argsort(np.lexsort((family, kinds)))
+
+    def __call__(self, seed: int, index: int) -> np.ndarray:
+        rng = np.random.default_rng([seed, 1, index])
+        within_family = rng.random(len(self._family))
+        keys = self._kind_starts + rng.permutation(self._families)[self._family]
+        has_relatives = self._families < len(self._family)
+        sources = np.lexsort((within_family, keys)) if has_relatives else np.argsort(keys)
+        return sources[self._places]
+
+
+def permutation(
+    families: np.ndarray, seed: int, index: int, blocks: np.ndarray | None = None
+) -> np.ndarray:
+    """Return one shuffle of a `Shuffler`."""
+    return Shuffler(families, blocks)(seed, index)
 
 
 def sign_flips(blocks: np.ndarray, seed: int, index: int) -> np.ndarray:

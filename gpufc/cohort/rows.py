@@ -59,8 +59,9 @@ class CohortMatrix:
         return self.source.shape[0], int(self.columns.sum())
 
     def on_host(self, block_bytes: int | None = None) -> Iterator[np.ndarray]:
-        # The device's own batch size keeps a CPU's blocks in its cache.
-        usual = min(max(4 * self.backend.batch_values, _LEAST_BLOCK_BYTES), BLOCK_BYTES)
+        # The device's own batch size keeps a CPU's blocks in its cache, and a GPU's in its memory.
+        least = _LEAST_BLOCK_BYTES if self.backend.tile_bytes is None else 0
+        usual = min(max(4 * self.backend.batch_values, least), BLOCK_BYTES)
         blocks = self.source.blocks(block_bytes or usual)
         if not self.columns.all():
             blocks = (block.compress(self.columns, axis=1) for block in blocks)

@@ -98,7 +98,7 @@ class RunExtractor:
             self._fit(variants)
         for variants in grouped(self._alive(), _batch_of):
             with self._step(variants):
-                values = workspace.shrinking(partial(self._extract, workspace.backend, variants))
+                values = self._extract(workspace.backend, variants)
                 for variant, value in zip(variants, values, strict=True):
                     fitted = self._fits[variant.strategy]
                     self.extracts[variant] = RunExtract(source.run, source.facts, fitted, value)

@@ -61,7 +61,7 @@ def read_scan(
         # A means-only read of a file gains nothing from a GPU: its blocks are already in the cache.
         on_device = scan.read_into or columns is not None
         backend = workspace.backend if on_device else get_backend("cpu", resources.threads)
-        read = workspace.shrinking(lambda: _read(scan, weights, columns, backend, workspace))
+        read = _read(scan, weights, columns, backend, workspace)
     if columns is not None:  # the methods that follow need the room
         release_buffers()
     return read

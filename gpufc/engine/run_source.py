@@ -203,9 +203,7 @@ class RunSource:
         )
         if (key := steps_key(strategy) + digest(facts)) not in atlas.means:
             parcellation, voxels = self.placed(choice), self.whole_brain()
-            atlas.means[key] = voxels.workspace.shrinking(
-                lambda: voxel_means(voxels, parcellation, strategy, selection)
-            )
+            atlas.means[key] = voxel_means(voxels, parcellation, strategy, selection)
             self._unsaved = True
         return atlas.means[key]
 
@@ -229,15 +227,10 @@ class RunSource:
             weights = (
                 {} if name == BRAIN else {name: over_columns(self._weights(name), voxels.elements)}
             )
-
-            def reduce() -> Reducer:
-                shape = voxels.frames, len(voxels.elements)
-                reducer = Reducer(voxels.backend, shape, weights, usable=voxels.usable(keep))
-                for _, block in voxels.blocks():
-                    reducer.add_frames(block.copy())
-                return reducer
-
-            reducer = voxels.workspace.shrinking(reduce)
+            shape = voxels.frames, len(voxels.elements)
+            reducer = Reducer(voxels.backend, shape, weights, usable=voxels.usable(keep))
+            for _, block in voxels.blocks():
+                reducer.add_frames(block.copy())
             exact = (
                 reducer.brain()
                 if name == BRAIN

@@ -110,7 +110,7 @@ def _finish(
     results, analysis = {}, batch[0].target.variant.analysis
     served = [row for target, *_ in batch for row in records[target] if row.status == "ok"]
     with recording_outcome(served, batch[0].extracts[0].run.bold):
-        finished = workspace.shrinking(lambda: analysis.finish(workspace.backend, batch))
+        finished = analysis.finish(workspace.backend, batch)
         for (target, extracts, _), data in zip(batch, finished, strict=True):
             if isinstance(data, InputError):
                 with recording_outcome(records[target], extracts[0].run.bold):

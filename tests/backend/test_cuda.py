@@ -107,7 +107,7 @@ def test_the_command_on_the_emulator(study):
         "--device=cuda",
         env=emulator.environment(),
     )
-    assert done.returncode == 0 and "Using CUDA: 2 x emulated GPU" in done.stderr
+    assert done.returncode == 0 and "Using CUDA: emulated GPU" in done.stderr
     oracles.assert_within_sd(study.results.series("sub-01"), study.runs[0].expected())
 
 
@@ -156,7 +156,7 @@ def test_another_gpu_and_lower_precision_are_refused(cupy, monkeypatch):
         cuda.open_cuda()
 
 
-def test_tiles_halve_down_to_one_item(cupy):
+def test_tiles_halve_down_to_one_item():
     tried = []
 
     def work(start, stop):
@@ -164,5 +164,15 @@ def test_tiles_halve_down_to_one_item(cupy):
         raise MemoryError
 
     with pytest.raises(MemoryError):
-        memory.in_tiles(cupy, np.full(9, 100), work)
+        memory.in_tiles(np.full(9, 100), 10**6, work)
     assert tried == [9, 4, 1]
+
+
+def test_large_copies_pin_no_memory(cupy):
+    blocks = [np.full((rows, 2**18), rows, np.float32) for rows in (1, 9, 2, 9, 9, 3)]
+    backend = get_backend("cuda")
+    emulator.traffic.clear()
+    for block, sent in zip(blocks, backend.stream(blocks), strict=True):
+        np.testing.assert_array_equal(sent.get(), block)
+    backend.upload(blocks[1])
+    assert emulator.traffic["largest pinned"] == blocks[-1].nbytes

@@ -1,23 +1,27 @@
 """Device arrays: NumPy does the arithmetic, but the two kinds of array never mix."""
 
 import operator
+import os
 import weakref
 from collections import Counter
 
 import numpy as np
 
+from tests.emulator.node import Process
+
 # The methods on offer, with their keywords. A test holds these against the real CuPy's.
 METHODS = {
     **dict.fromkeys(("sum", "mean"), "axis dtype keepdims"),
     **dict.fromkeys(("max", "min", "any", "all", "argmax"), "axis keepdims"),
-    **dict.fromkeys(("copy", "ravel", "reshape", "transpose", "fill", "view"), ""),
+    **dict.fromkeys(("copy", "ravel", "reshape", "transpose", "fill", "view", "sort"), ""),
     "astype": "copy order",
 }
 _VIEWS = ("getitem", "transpose", "reshape", "ravel", "diagonal", "view")
 _BINARY = "add sub mul truediv floordiv pow matmul and or xor"
 
 # What a real device would be asked: bytes "up" and "down", "waits" of the host for the device, and
-# "operations" of CuPy's that make or change an array.
+# "operations" of CuPy's that make or change an array. Also what costs the host memory: the
+# "largest pinned" buffer, and "cuml imports".
 traffic = Counter()
 
 
@@ -25,15 +29,16 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
-class Memory:
-    """Counts the bytes of all live arrays."""
+class Memory(Process):
+    """Counts the bytes of all the process's live arrays."""
 
     def __init__(self, total):
+        super().__init__()
         self.total, self.used, self.peak, self._owners = total, 0, 0, set()
-        self.has_context, self.limit, self.allocator = False, 0, None
+        self.limit, self.allocator = 0, None
 
     def claim(self, host):
-        self.has_context = True
+        self.open_context()
         traffic["bare allocations"] += self.allocator is not None
         while isinstance(host.base, np.ndarray):
             host = host.base
@@ -52,7 +57,7 @@ class Memory:
 
 
 class Device:
-    memory = Memory(2**32)
+    memory = Memory(int(os.environ.get("SIMULATED_GPU_MB", 2**12)) * 2**20)
 
     def __init__(self, device=0):
         assert device == 0, "each worker sees its own GPU as device 0"

@@ -1,7 +1,6 @@
 """The modules `cupy` and `cupyx`, with only the names and keywords that are listed here."""
 
 import contextlib
-import os
 import threading
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -11,6 +10,7 @@ import numpy as np
 from tests.emulator import streams
 from tests.emulator.arrays import Device, ndarray, on_device, traffic, unwrap
 from tests.emulator.kernels import RawModule
+from tests.emulator.node import CUDARuntimeError, is_exclusive
 
 UFUNCS = (
     "abs arctanh copysign exp isfinite isnan log maximum minimum multiply sqrt square subtract tanh"
@@ -39,11 +39,21 @@ def empty(shape, dtype=float):
     return ndarray(host)
 
 
+def _pin(size):
+    traffic["largest pinned"] = max(traffic["largest pinned"], size)
+
+
+def alloc_pinned_memory(size):
+    _pin(size)
+    return bytearray(size + 512)  # the pool rounds sizes up
+
+
 def asarray(a, dtype=None, order=None):
     if isinstance(a, ndarray):
         return ndarray(np.asarray(unwrap(a), dtype, order))
     a = np.asarray(a, dtype)
     traffic["up"] += a.nbytes
+    _pin(a.nbytes)  # CuPy stages the whole array
     return ndarray(np.array(a, a.dtype.newbyteorder("="), order=order or "K"))
 
 
@@ -62,8 +72,11 @@ def inv(a):
 
 
 class MemoryPool:
-    def free_bytes(self):
-        return 0
+    def total_bytes(self):
+        return Device.memory.used
+
+    def free_all_blocks(self):
+        pass
 
     def used_bytes(self):
         return Device.memory.used
@@ -84,17 +97,17 @@ def set_allocator(allocator):
 
 
 def device_count():
-    return len(os.environ.get("CUDA_VISIBLE_DEVICES", "0,1").split(","))
+    return len(Device.memory.gpus)
 
 
 def attribute(name, device):
     assert device < device_count()
-    mode = 3 if os.environ.get("GPUFC_EMULATE_EXCLUSIVE") else 0
-    return {16: 108, 87: 2, 20: mode}[name]
+    return {16: 108, 87: 2, 20: 3 if is_exclusive() else 0}[name]
 
 
-class CUDARuntimeError(RuntimeError):
-    pass
+def properties(device):
+    uuid = bytes([1 + Device.memory.gpus[device]] * 16)
+    return {"name": b"emulated GPU", "totalGlobalMem": Device.memory.total, "uuid": uuid}
 
 
 def modules():
@@ -107,10 +120,7 @@ def modules():
         cudaDevAttrMultiProcessorCount=16,
         cudaDevAttrComputeMode=20,
         cudaDevAttrSingleToDoublePrecisionPerfRatio=87,
-        getDeviceProperties=lambda device: {
-            "name": b"emulated GPU",
-            "totalGlobalMem": Device.memory.total,
-        },
+        getDeviceProperties=properties,
         memGetInfo=lambda: (Device.memory.total - Device.memory.used, Device.memory.total),
     )
     cuda = module(
@@ -122,7 +132,7 @@ def modules():
         get_allocator=lambda: Device.memory.allocator or MemoryPool().malloc,
         Stream=streams.Stream,
         get_current_stream=streams.get_current_stream,
-        alloc_pinned_memory=lambda size: bytearray(size + 512),  # the pool rounds sizes up
+        alloc_pinned_memory=alloc_pinned_memory,
     )
     cupy = module(
         "cupy",

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tests.emulator.arrays import ndarray, wrap
-from tests.emulator.cupy import module, set_allocator
+from tests.emulator.arrays import ndarray, traffic, wrap
+from tests.emulator.cupy import device_count, module, set_allocator
 from tests.emulator.kernels import launches
 
 
@@ -15,18 +15,36 @@ class CudaMemoryResource:
     pass
 
 
+def get_current_device_resource():
+    """A Dask worker calls this for a metric as it registers, which is its first call of CUDA."""
+    device_count()
+    return CudaMemoryResource()
+
+
 class SVR:
     """Only what the precomputed kernel needs, with cuML's shapes and types."""
 
-    def __init__(self, *, C=1.0, kernel="rbf", epsilon=0.1, cache_size=1024.0, output_type=None):
+    def __init__(
+        self,
+        *,
+        C=1.0,
+        kernel="rbf",
+        gamma="scale",
+        epsilon=0.1,
+        cache_size=1024.0,
+        output_type=None,
+    ):
         assert kernel == "precomputed" and C > 0 and 0 < cache_size <= 1024
         self._options, self._output_type = {"C": C, "epsilon": epsilon}, output_type
+        self._gamma = gamma
 
     def fit(self, X, y):
         from sklearn import svm
 
         assert isinstance(X, ndarray) and isinstance(y, ndarray) and X.dtype == y.dtype
         assert X.shape == (len(y), len(y)) and len(y) > 1
+        if self._gamma == "scale":  # whatever the kernel
+            self._gamma = 1 / (len(y) * float(X._host.var()))
         launches["cuml.svm.SVR"] += 1
         fitted = svm.SVR(kernel="precomputed", **self._options).fit(X.get(), y.get())
         parts = (
@@ -44,6 +62,7 @@ def _from_cuml(name):
     """Importing cuML makes CuPy allocate through RMM."""
     if name != "SVR":
         raise AttributeError(name)
+    traffic["cuml imports"] += 1
     set_allocator(rmm_cupy_allocator)
     return SVR
 
@@ -53,6 +72,6 @@ def modules():
     mr = module(
         "rmm.mr",
         CudaMemoryResource=CudaMemoryResource,
-        get_current_device_resource=CudaMemoryResource,
+        get_current_device_resource=get_current_device_resource,
     )
     return {"cuml": module("cuml", svm=svm), "cuml.svm": svm, "rmm": module("rmm", mr=mr)}

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -53,6 +52,7 @@ def test_no_layout_leaves_cores_idle(cores, gpus, gpu, tasks, monkeypatch):
     ("demand", "gpu", "cores", "device", "why"),
     [
         ("reading", A100, 4, "cpu", "reading and writing limit"),
+        ("clustering", A100, 4, "cpu", "finding clusters limits"),
         ("float64", A100, 64, "cuda", "arithmetic limits"),
         ("float64", T4, 64, "cpu", "64 cores do more float64"),
         ("float32", T4, 64, "cuda", "T4"),
@@ -67,29 +67,52 @@ def test_auto_goes_by_the_job_and_the_node(demand, gpu, cores, device, why, monk
     assert devices.choose_for_job("cuda", demand).device == "cuda"
 
 
+def test_auto_takes_the_cpu_for_a_cohort_that_the_gpu_cannot_hold(monkeypatch):
+    monkeypatch.setattr(devices, "find_gpus", lambda: [T4])
+    monkeypatch.setattr(machine, "cores", lambda: 4)
+    assert devices.choose_for_job("auto", "float64", kept_bytes=2**30).device == "cuda"
+    choice = devices.choose_for_job("auto", "float64", kept_bytes=12 * 2**30)
+    assert choice.device == "cpu" and "takes 12 GiB" in choice.why
+
+
+@pytest.mark.parametrize(
+    ("gpus", "job", "tasks", "processes", "slots"),
+    [
+        (2, {"gpu_flop": 1e12, "needs_cores": False}, 40, 0, 4),  # a second's permutations
+        (2, {"gpu_flop": 1e12, "needs_cores": False}, 400, 0, 4),
+        (2, {"gpu_flop": 1e15, "needs_cores": False}, 40, 2, 4),
+        (1, {"gpu_flop": 1e15, "needs_cores": False}, 400, 0, 4),
+        (2, {"gpu_flop": 1e12, "needs_cores": False, "workers": 2}, 40, 2, 4),
+        (2, {"gpu_flop": 1e12}, 40, 0, 32),  # a few SVR permutations, which the cores fit
+        (2, {"gpu_flop": 1e12}, 100, 8, 4),
+        (1, {"kept_bytes": 8 * 2**30}, 100, 2, 16),
+    ],
+)
+def test_the_layout_follows_what_a_job_asks_of_gpus(
+    gpus, job, tasks, processes, slots, monkeypatch
+):
+    monkeypatch.setattr(machine, "cores", lambda: 32)
+    monkeypatch.setattr("gpufc.engine.compute.resources.has_opened_cuda", lambda: False)
+    compute = ComputeOptions(memory_bytes=2**37, demand="float32", **job)
+    layout = plan_layout(compute, [A100] * gpus, tasks)
+    assert (layout.processes, layout.slots) == (processes, slots)
+    assert layout.share.tasks_a_process == slots
+
+
+@pytest.mark.parametrize(("uses_cuml", "measured"), [(False, 430e6), (True, 710e6)])
+def test_the_plan_counts_what_the_gpus_libraries_take(uses_cuml, measured, monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 32)
+    monkeypatch.setattr("gpufc.engine.compute.resources.has_opened_cuda", lambda: False)
+    layout = plan_layout(ComputeOptions(memory_bytes=8 * 10**9, uses_cuml=uses_cuml), [A100], 999)
+    assert layout.processes > 1
+    assert layout.processes * (measured + layout.slots * layout.share.memory_bytes) <= 8e9
+
+
 def test_commands_say_what_they_need(memory, study):
     study.run(device="auto")
     assert not memory.has_context
     study.run(device="auto", aggregate="eigen")
     assert memory.has_context
-
-
-def seen_by_worker(task, share):
-    time.sleep(0.05)
-    return share.backend.name, os.environ["CUDA_VISIBLE_DEVICES"], share.backend.free_bytes()
-
-
-def test_workers_get_their_gpus_and_the_coordinator_none(monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", emulator.environment()["PYTHONPATH"])
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,6")
-    with (
-        emulator.emulated(2**33) as memory,
-        execute(seen_by_worker, range(40), ComputeOptions("cuda", 4)) as results,
-    ):
-        found = {seen for _, seen in results}
-    assert {seen[:2] for seen in found} == {("cuda", "3"), ("cuda", "6")}
-    assert not memory.has_context and os.environ["CUDA_VISIBLE_DEVICES"] == "3,6"
-    assert all(seen[2] <= 2**32 / 2 for seen in found) or machine.cores() < 4
 
 
 def test_commands_that_permute_leave_the_gpu_to_their_workers(copy_of_demo, monkeypatch):
@@ -107,7 +130,7 @@ def test_commands_that_permute_leave_the_gpu_to_their_workers(copy_of_demo, monk
 
 
 def test_a_gpu_that_this_process_holds_exclusively_gets_no_other(memory, monkeypatch):
-    monkeypatch.setenv("GPUFC_EMULATE_EXCLUSIVE", "1")
+    monkeypatch.setenv("SIMULATED_GPU_EXCLUSIVE", "1")
     get_backend("cuda")
     with execute(lambda *_: os.getpid(), range(99), ComputeOptions("cuda")) as results:
         assert {pid for _, pid in results} == {os.getpid()}
@@ -207,14 +230,16 @@ def test_the_pool_outlives_importing_cuml(memory):
 
 
 @pytest.mark.parametrize("lost", ["cuml", "cuml.svm"])  # absent, or broken
-def test_predict_without_cuml_says_so_at_the_start(lost, memory, copy_of_demo, monkeypatch, caplog):
-    monkeypatch.setitem(sys.modules, lost, None)
+def test_predict_needs_cuml_only_if_it_is_asked_for(lost, memory, copy_of_demo, monkeypatch):
     people = copy_of_demo / "sourcedata/simulated/participants.tsv"
     options = {"participants": people, "target": "age", "variant": "36p", "device": "cuda"}
     options |= {"kernel": "linear", "features": 20, "permutations": 2, "workers": 1}
+    monkeypatch.setattr("gpufc.cohort.prediction.svr._LARGE_FROM", 10)
+    emulator.traffic.clear()
+    assert len(gpufc.predict(copy_of_demo, **options)) and not emulator.traffic["cuml imports"]
+    monkeypatch.setitem(sys.modules, lost, None)
     with pytest.raises(gpufc.DeviceError, match="--fits sklearn"):
         gpufc.predict(copy_of_demo, fits="cuml", **options)
-    assert len(gpufc.predict(copy_of_demo, **options)) and "scikit-learn fits" in caplog.text
 
 
 @pytest.mark.parametrize("asked", ["cpu", "cuda"])

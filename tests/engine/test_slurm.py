@@ -14,7 +14,6 @@ from gpufc.backend import machine
 from gpufc.engine.compute import slurm
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.compute.scheduling import execute
-from tests import emulator
 from tests.studies import runs_table
 
 # The job's file is deleted as soon as sbatch returns, so it is copied before that.
@@ -85,15 +84,17 @@ def test_the_scheduler_takes_only_its_own_credentials(commands):
             secured.recv(1)
 
 
-def test_each_worker_of_a_job_gets_a_gpu(commands, tmp_path, monkeypatch):
+@pytest.mark.cuda
+def test_each_worker_of_a_job_gets_a_gpu(commands, node, tmp_path, monkeypatch):
     def work(task, share):
         time.sleep(0.2)
-        return share.backend.name, os.environ["CUDA_VISIBLE_DEVICES"]
+        return share.backend.name, os.getpid()
 
-    monkeypatch.setenv("PYTHONPATH", emulator.environment()["PYTHONPATH"])
+    node.set(gpus=8, exclusive=True)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,7")
     with dask.config.set({"jobqueue.slurm.cores": 2, "jobqueue.slurm.processes": 2}):
-        assert set(on_slurm(work, range(16), "cuda").values()) == {("cuda", "5"), ("cuda", "7")}
+        found = set(on_slurm(work, range(32), "cuda").values())
+    assert {(name, node.contexts()[pid]) for name, pid in found} == {("cuda", 5), ("cuda", 7)}
     [job] = tmp_path.glob("sbatch.*")
     assert "--gres=gpu:1" in job.read_text()
 

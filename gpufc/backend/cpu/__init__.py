@@ -39,6 +39,12 @@ class CpuBackend:
         self.threads = threads or machine.threads_each(1)
         self.description = f"{self.threads} threads"
 
+    def shared(self, tasks: int, processes: int = 1) -> "CpuBackend":
+        return self
+
+    def release(self) -> None:
+        pass
+
     def upload(self, x: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(x)
 

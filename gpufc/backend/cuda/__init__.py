@@ -24,6 +24,12 @@ def open_cuda() -> Backend:
             (ones @ ones).get()
         return CudaBackend(cupy, gpu)
     except Exception as error:
+        if gpu.is_exclusive and "DevicesUnavailable" in str(error):
+            raise DeviceError(
+                "Another process holds the GPU, which is in exclusive mode. Wait for it to end, "
+                "give each process a GPU of its own with CUDA_VISIBLE_DEVICES, or pass --device "
+                f"cpu. {reported(error)}"
+            ) from error
         raise DeviceError(
             "CuPy cannot compute on the GPU. Check that the GPU has free memory and that the CUDA "
             f"libraries match its driver. {INSTALL} {reported(error)}"

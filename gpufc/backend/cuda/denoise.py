@@ -67,13 +67,13 @@ class _Pool:
         return np.concatenate(self._parts, dtype=self._parts[0].dtype)
 
 
-def denoise(gpu: Launcher, x: Array, denoisers: Sequence[Denoiser]) -> list[Array]:
+def denoise(gpu: Launcher, x: Array, denoisers: Sequence[Denoiser], tile_bytes: int) -> list[Array]:
     if not denoisers:
         return []
     batch = _Batch(gpu, denoisers)
     out = gpu.cupy.empty((batch.out_rows, x.shape[1]), np.float32)
     series_bytes = np.broadcast_to(batch.series_bytes(), x.shape[1])
-    in_tiles(gpu.cupy, series_bytes, lambda left, right: batch.apply(x, left, right - left, out))
+    in_tiles(series_bytes, tile_bytes, lambda left, right: batch.apply(x, left, right - left, out))
     return [out[plan.out_row : plan.out_row + plan.kept_frames] for plan in batch.plans]
 
 

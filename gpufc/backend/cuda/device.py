@@ -1,17 +1,20 @@
 """The `Backend` of a GPU. Work is queued on the caller's current stream."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpufc.backend.checksums import byte_powers
-from gpufc.backend.cuda import lags, memory, transfer
+from gpufc.backend.cuda import lags, transfer
 from gpufc.backend.cuda.denoise import denoise
 from gpufc.backend.cuda.despike import despike
 from gpufc.backend.cuda.eigenvariates import eigenvariates
 from gpufc.backend.cuda.launcher import WARP, Launcher, pieces, threads_for
+from gpufc.backend.cuda.memory import Pool
+from gpufc.backend.cuda.ranks import ranks
 from gpufc.backend.cuda.svr import fit_svr, standardised_edges
 from gpufc.backend.interface import (
     LEAST_UNEXPLAINED,
@@ -32,6 +35,10 @@ _WEIGHTS_PER_THREAD = 8  # at least this many, to outweigh adding up the team's 
 _CONNECTOME_BLOCK = (WARP, 8)  # as in connectome.cu
 _PICKS_PER_BLOCK = 8  # as in partial.cu
 _BATCH_VALUES = 2**18  # for each multiprocessor, which is enough to hide the launches
+_BYTES_A_BATCH_VALUE = 128  # a method holds about a dozen float64 copies of its batch
+# Eigenvariates need the most: a block for each parcel, which has some 12 MB with its copy, and two
+# blocks for each multiprocessor. A larger tile only takes room from other threads.
+_TILE_BYTES = 24 * 2**20  # for each multiprocessor
 _CHECKSUM_THREADS, _CHECKSUM_BYTES = 256, 2**16  # of a block, as in checksum.cu
 _CONCORDANCE_THREADS = 128  # as in concordance.cu
 _KINDS = ("covariance", "correlation", "fisherz")  # in the order of its `Kind`
@@ -46,8 +53,20 @@ class CudaBackend:
         self.xp = cupy
         self._gpu = Launcher(cupy)
         self.description = gpu.description
-        self.tile_bytes: int | None = memory.full_tile_bytes(gpu.multiprocessors)
-        self.batch_values = min(gpu.multiprocessors * _BATCH_VALUES, gpu.memory_bytes // 256)
+        self.tile_bytes: int | None = gpu.multiprocessors * _TILE_BYTES
+        self.batch_values = gpu.multiprocessors * _BATCH_VALUES
+        self._pool = Pool(cupy)
+        self._share_bytes = gpu.memory_bytes
+
+    def shared(self, tasks: int, processes: int = 1) -> "CudaBackend":
+        self._pool.share_with(processes)
+        part, share_bytes = copy(self), self._pool.most_bytes() // tasks
+        part._share_bytes = share_bytes
+        part.batch_values = min(self.batch_values, share_bytes // _BYTES_A_BATCH_VALUE + 1)
+        return part
+
+    def release(self) -> None:
+        self._pool.release()
 
     def upload(self, x: np.ndarray | Array) -> Array:
         return transfer.upload(self.xp, x)
@@ -62,7 +81,12 @@ class CudaBackend:
         return transfer.stream(self.xp, read)
 
     def free_bytes(self) -> int:
-        return memory.free_bytes(self.xp)
+        return min(self._pool.free_bytes(), self._share_bytes)
+
+    def _working_bytes(self) -> int:
+        """Return what a kernel's own work arrays may take at once."""
+        assert self.tile_bytes
+        return min(self.free_bytes() // 2, self.tile_bytes)
 
     @cached_property
     def _byte_powers(self) -> Array:
@@ -146,13 +170,13 @@ class CudaBackend:
         return out
 
     def denoise(self, x: Array, denoisers: Sequence[Denoiser]) -> list[Array]:
-        return denoise(self._gpu, x, denoisers)
+        return denoise(self._gpu, x, denoisers, self._working_bytes())
 
     def despike(self, x: Array, basis: np.ndarray) -> Array:
         return despike(self._gpu, x, basis)
 
     def eigenvariates(self, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
-        return eigenvariates(self._gpu, x, starts)
+        return eigenvariates(self._gpu, x, starts, self._working_bytes())
 
     def connectomes(self, series: Sequence[Array], kind: str) -> list[Array]:
         return [self._connectome(x, _KINDS.index(kind)) for x in series]
@@ -241,13 +265,7 @@ class CudaBackend:
         return fit_svr(self.xp, kernel, y, c, epsilon)
 
     def ranks(self, x: Array) -> Array:
-        out = self.xp.empty_like(x)
-        rows, n = x.shape
-        if x.size:
-            arrays = {"x": x, "ordered": self.xp.sort(x, axis=1), "out": out}
-            grid = pieces(x.size, 256)
-            self._gpu.launch("centred_ranks", grid=grid, block=256, rows=rows, n=n, **arrays)
-        return out
+        return ranks(self._gpu, x)
 
     def squared_rank_sums(self, x: Array, groups: Sparse) -> Array:
         out, frames = self.xp.empty(len(groups.starts) - 1, np.float64), x.shape[1]

@@ -12,7 +12,9 @@ _MOST_THREADS = 512  # as in eigenvariates.cu
 _VALUES_PER_THREAD = 256  # with fewer, a product is shorter than the barriers around it
 
 
-def eigenvariates(gpu: Launcher, x: Array, starts: np.ndarray) -> tuple[Array, Array]:
+def eigenvariates(
+    gpu: Launcher, x: Array, starts: np.ndarray, tile_bytes: int
+) -> tuple[Array, Array]:
     cupy = gpu.cupy
     frames = len(x)
     sizes = np.diff(starts).astype(np.int64)
@@ -46,5 +48,5 @@ def eigenvariates(gpu: Launcher, x: Array, starts: np.ndarray) -> tuple[Array, A
             explained=explained[first:stop],
         )
 
-    in_tiles(cupy, sizes * (4 * frames + 8 * (steps + 1)), work)
+    in_tiles(sizes * (4 * frames + 8 * (steps + 1)), tile_bytes, work)
     return cupy.ascontiguousarray(out.T), explained

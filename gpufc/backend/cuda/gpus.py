@@ -39,7 +39,16 @@ def _described(runtime: Any, number: int) -> Gpu:
         for name in ("MultiProcessorCount", "SingleToDoublePrecisionPerfRatio", "ComputeMode")
     )
     name, memory_bytes = properties["name"].decode(), properties["totalGlobalMem"]
-    return Gpu(name, memory_bytes, multiprocessors, slowdown, mode != _SHARED_MODE)
+    identity = _identity(properties.get("uuid", b""), number)
+    return Gpu(name, memory_bytes, multiprocessors, slowdown, mode != _SHARED_MODE, identity)
+
+
+def _identity(uuid: bytes, number: int) -> str:
+    """Where the driver gives no UUID, the GPU's name in CUDA_VISIBLE_DEVICES is the next best."""
+    if any(uuid):
+        return uuid.hex()
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return visible.split(",")[number] if visible else str(number)
 
 
 def import_cupy() -> Any:

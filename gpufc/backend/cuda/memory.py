@@ -8,13 +8,7 @@ import numpy as np
 
 from gpufc.backend.faults import device_faults
 
-# Eigenvariates need the most: a block for each parcel, which has some 12 MB with its copy, and two
-# blocks for each multiprocessor. A larger tile only takes room from other threads.
-_TILE_BYTES_A_MULTIPROCESSOR = 24 * 2**20
-
-
-def full_tile_bytes(multiprocessors: int) -> int:
-    return multiprocessors * _TILE_BYTES_A_MULTIPROCESSOR
+_POOL_SHARE = 0.8  # of a GPU's memory; the rest is for contexts and libraries
 
 
 def keep_pool(cupy: Any) -> None:
@@ -30,24 +24,41 @@ def keep_pool(cupy: Any) -> None:
         cupy.cuda.set_allocator(cupy.get_default_memory_pool().malloc)
 
 
-def free_bytes(cupy: Any) -> int:
-    """Return what the driver has left plus what CuPy's pool holds idle, within the pool's limit."""
-    pool = cupy.get_default_memory_pool()
-    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-    limit = pool.get_limit()
-    return int(max(min(free, limit - pool.used_bytes()), 0) if limit else free)
+class Pool:
+    """CuPy's memory pool, which keeps what it has once taken from the GPU."""
+
+    def __init__(self, cupy: Any) -> None:
+        self._cupy, self._pool = cupy, cupy.get_default_memory_pool()
+        self._processes = 1  # more, while the pool has a limit that was set here
+
+    def share_with(self, processes: int) -> None:
+        """Limit the pool to one process's part of the GPU, unless the user has set a limit."""
+        is_limited_by_user = self._processes == 1 and self._pool.get_limit()
+        if processes != self._processes and not is_limited_by_user:
+            self._pool.set_limit(fraction=_POOL_SHARE / processes if processes > 1 else 0)
+            self._processes = processes
+            self._pool.free_all_blocks()
+
+    def release(self) -> None:
+        self.share_with(1)
+        self._pool.free_all_blocks()
+
+    def most_bytes(self) -> int:
+        """Return the most that this process's arrays can take together, as the GPU is now."""
+        most = self._cupy.cuda.runtime.memGetInfo()[0] + self._pool.total_bytes()
+        return int(min(most, self._pool.get_limit() or most))
+
+    def free_bytes(self) -> int:
+        return max(self.most_bytes() - int(self._pool.used_bytes()), 0)
 
 
-def in_tiles(cupy: Any, item_bytes: np.ndarray, work: Callable[[int, int], None]) -> None:
-    """Call ``work(start, stop)`` on runs of items that fit in memory, until all are done.
+def in_tiles(item_bytes: np.ndarray, budget: int, work: Callable[[int, int], None]) -> None:
+    """Call ``work(start, stop)`` on runs of items that take `budget` bytes, until all are done.
 
     Another thread or process may take the memory first, so a run that fails is tried again at
     half the size: work must be safe to repeat.
     """
     offsets = np.concatenate([[0], np.cumsum(item_bytes, dtype=np.int64)])
-    runtime = cupy.cuda.runtime
-    multiprocessors = runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, 0)
-    budget = min(free_bytes(cupy) // 2, full_tile_bytes(multiprocessors))
     start = 0
     while start < len(item_bytes):
         stop = max(int(np.searchsorted(offsets, offsets[start] + budget, "right")) - 1, start + 1)

@@ -46,8 +46,14 @@ def fit_svr(
 ) -> tuple[np.ndarray, float]:
     # cuML takes all of its cache at each fit, 1 GiB by default, so it gets what the matrix needs.
     megabytes = float(np.clip(2 * kernel.nbytes / 2**20, 16, 1024))
+    # A precomputed kernel needs no gamma, but cuML's default divides by the matrix's variance.
     model = import_svr(cupy)(
-        kernel="precomputed", C=c, epsilon=epsilon, cache_size=megabytes, output_type="numpy"
+        kernel="precomputed",
+        gamma=1.0,
+        C=c,
+        epsilon=epsilon,
+        cache_size=megabytes,
+        output_type="numpy",
     )
     with device_call():
         model.fit(kernel, cupy.asarray(y, np.float64))

@@ -10,6 +10,7 @@ from gpufc.backend.interface import LANCZOS_STEPS, MAX_SECTIONS
 OPTIONS = ("--std=c++17",)
 FILTER_CAPACITIES = (2, 5, MAX_SECTIONS)  # sections; a smaller capacity takes fewer registers
 LAG_SPANS = (7, 15)  # lags in one sweep: all of a 4 s limit at a TR of 2 s, and of 0.72 s
+SORT_CAPACITIES = (2048, 8192)  # values of a row; a smaller capacity takes less shared memory
 
 _FLOATS = ("float", "double")
 _LAGS = (
@@ -132,6 +133,9 @@ _ALL = (
         "float* products, i64 values, i64 rank, i64 shuffles, i64 tested, float* residuals, "
         "i64 people, int* patterns, u8* absent, float* whiteners, float* ratios, float* basis, "
         "int* moves, int* origins, int is_moved, float least_left, float* out",
+    ),
+    Kernel(
+        "sort_rows", "ranks.cu", "float* x, i64 n, float* ordered", {"CAPACITY": SORT_CAPACITIES}
     ),
     Kernel("centred_ranks", "ranks.cu", "float* x, float* ordered, i64 rows, i64 n, float* out"),
     Kernel(

@@ -9,8 +9,9 @@ from gpufc.backend.cuda.memory import keep_pool
 from gpufc.backend.interface import Array, Staging
 from gpufc.errors import DeviceError
 
-# `asarray` stages a copy of the whole array in pinned memory, and its pool never gives that back.
-_LARGEST_STAGED_BYTES = 2**26
+# CuPy's pool never gives pinned memory back, and `asarray` stages the whole array there. So larger
+# arrays are copied from where they lie, through the driver's own small buffers.
+_LARGEST_STAGED_BYTES = 2**22
 
 
 def check_gpu(number: int, what: str) -> None:
@@ -58,6 +59,9 @@ class _Stage:
         cupy, dtype, staged = self._cupy, block.dtype.newbyteorder("="), block
         in_place = np.may_share_memory(block, self._buffer) and block.flags.c_contiguous
         if not (in_place and block.dtype.isnative):
+            if block.nbytes > _LARGEST_STAGED_BYTES:
+                self._array = upload(cupy, block)
+                return
             staged = self.buffer(block.nbytes).view(dtype).reshape(block.shape)
             staged[...] = block
         # The pool reuses memory at once within the stream that allocated it. So the array
@@ -71,7 +75,8 @@ class _Stage:
 
     def receive(self) -> Array:
         """Hand over the array, and make later work on the current stream wait for its copy."""
-        self._cupy.cuda.get_current_stream().wait_event(self._copied)
+        if self._copied is not None:
+            self._cupy.cuda.get_current_stream().wait_event(self._copied)
         array, self._array = self._array, None
         return array
 

@@ -1,7 +1,8 @@
 """Family-wise error control: each value's score is set against the largest under each shuffle."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -9,12 +10,10 @@ from scipy.sparse import csr_array
 
 from gpufc.backend import Array, Backend
 from gpufc.backend.interface import Shuffles
-from gpufc.cohort.inference.freedman_lane import TestedColumns
+from gpufc.cohort.inference.freedman_lane import AS_EXTREME, TestedTile
 
 CORRECTIONS = ("max", "nbs", "tfce")
 _Tiles: TypeAlias = Iterable[tuple[slice, Array]]  # of values x shuffles, on the device
-# Shuffles are in float32. One that changes nothing must still count as being as extreme.
-_AS_EXTREME = 1 - 1e-4
 
 
 class Correction(Protocol):
@@ -101,30 +100,28 @@ class Null(NamedTuple):
     largest: np.ndarray  # of each shuffle
     as_extreme: np.ndarray  # for each value, how many shuffles gave it a statistic as large
 
+    @classmethod
+    def joined(cls, parts: Sequence["Null"]) -> "Null":
+        largest = np.concatenate([part.largest for part in parts])
+        return cls(largest, reduce(np.add, (part.as_extreme for part in parts)))
+
 
 def shuffled_null(
-    backend: Backend,
-    columns: TestedColumns,
-    residuals: Iterable[np.ndarray],
-    shuffles: Shuffles,
-    correction: Correction,
+    backend: Backend, tiles: Iterable[TestedTile], shuffles: Shuffles, correction: Correction
 ) -> Null:
-    """Test under some shuffles. The residuals come as tiles of all people x some values."""
+    """Test all columns, a tile at a time, under some shuffles."""
     counts = []
 
-    def tiles() -> Iterator[tuple[slice, Array]]:
-        left = 0
-        for values in backend.stream(residuals):
-            span = slice(left, left := left + values.shape[1])
-            statistics = backend.shuffled_statistics(columns.tile(backend, span, values), shuffles)
-            least = (_AS_EXTREME * np.abs(columns.statistics[span, None])).astype(np.float32)
-            counts.append((abs(statistics) >= backend.upload(least)).sum(axis=1, dtype=np.int32))
-            yield span, columns.comparable(backend, statistics, span)
+    def tested() -> Iterator[tuple[slice, Array]]:
+        for tile in tiles:
+            statistics = backend.shuffled_statistics(tile.residuals, shuffles)
+            counts.append((abs(statistics) >= tile.extreme).sum(axis=1, dtype=np.int32))
+            yield tile.span, tile.comparable(statistics)
 
-    largest = correction.largest(backend, tiles())
+    largest = correction.largest(backend, tested())
     return Null(largest, backend.download(backend.xp.concatenate(counts)))
 
 
 def familywise_p(scores: np.ndarray, largest: np.ndarray) -> np.ndarray:
-    least = scores * _AS_EXTREME if scores.dtype.kind == "f" else scores
+    least = scores * AS_EXTREME if scores.dtype.kind == "f" else scores
     return (1 + len(largest) - np.searchsorted(np.sort(largest), least)) / (1 + len(largest))

@@ -4,7 +4,7 @@ To shuffle the residuals and fit the design is to fit the shuffled design to the
 batch of permutations is one product, of the residuals with many copies of a small basis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -15,11 +15,13 @@ from gpufc.backend.interface import LEAST_UNEXPLAINED, ResidualTile, Shuffles
 from gpufc.cohort.gaps import renumbered
 from gpufc.cohort.inference.linear import ColumnFits, Design
 from gpufc.cohort.means import within_people
-from gpufc.cohort.permutations import numbered, permutation, sign_flips
+from gpufc.cohort.permutations import Shuffler, numbered, sign_flips
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 
 _FEWEST_FLIPPED_BLOCKS = 10
+# Shuffles are in float32. One that changes nothing must still count as being as extreme.
+AS_EXTREME = 1 - 1e-4
 
 
 def _is_constant_within(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -65,18 +67,28 @@ class Exchange:
             )
         return cls(design, person if blocks is None else numbered(blocks), True, 0)
 
+    @property
+    def rank(self) -> int:
+        """How many regressors a shuffle changes."""
+        return self.design.factors[0].shape[1] - self.fixed
+
     def shuffles(self, backend: Backend, seed: int, indices: range) -> Shuffles:
-        basis = self.design.factors[0][:, self.fixed :].astype(np.float32)
+        """Only the order of the rows, or their signs, goes to the device."""
+        basis = backend.upload(self.design.factors[0][:, self.fixed :].astype(np.float32))
+        rows = np.arange(len(basis), dtype=np.int32)
         if self.flips:
-            signs = np.array([sign_flips(self.blocks, seed, index) for index in indices], "f4").T
-            shuffled, moves = basis[..., None] * signs[:, None], np.empty((0, len(indices)), "i4")
+            signs = np.array([sign_flips(self.blocks, seed, index) for index in indices], "f4")
+            shuffled = basis[:, :, None] * backend.upload(signs.T)[:, None]
+            moves = origins = backend.xp.empty((0, len(indices)), np.int32)
         else:
-            rows = np.arange(len(basis))
-            moves = np.array([permutation(rows, seed, i, self.blocks) for i in indices], "i4").T
+            shuffler = Shuffler(rows, self.blocks)
+            forward = np.array([shuffler(seed, index) for index in indices], np.int32)
+            backward = np.empty_like(forward)
+            np.put_along_axis(backward, forward, rows[None], axis=1)
+            moves, origins = backend.upload(forward.T), backend.upload(backward.T)
             shuffled = basis[moves].transpose(0, 2, 1)
-        arrays = shuffled.reshape(len(basis), -1), moves, np.argsort(moves, axis=0).astype("i4")
-        tested = self.design.tested.shape[1]
-        return Shuffles(backend.upload(basis), tested, *map(backend.upload, arrays))
+        shuffled = backend.xp.ascontiguousarray(shuffled).reshape(len(basis), -1)
+        return Shuffles(basis, self.design.tested.shape[1], shuffled, moves, origins)
 
 
 def unit_residuals(rows: CohortMatrix, fits: ColumnFits) -> Iterator[np.ndarray]:
@@ -96,6 +108,15 @@ def unit_residuals(rows: CohortMatrix, fits: ColumnFits) -> Iterator[np.ndarray]
 
     each = residuals() if design.person is None else within_people(residuals(), design.person, True)
     return (np.where(np.isfinite(row), row, 0) if fits.gaps else row for row in each)
+
+
+class TestedTile(NamedTuple):
+    """Some columns on the device, with all that any shuffle needs of them."""
+
+    span: slice
+    residuals: ResidualTile
+    extreme: Array  # columns x 1: the size from which a statistic counts as that of the data
+    comparable: Callable[[Array], Array]  # see `TestedColumns.comparable`
 
 
 class TestedColumns(NamedTuple):
@@ -119,33 +140,38 @@ class TestedColumns(NamedTuple):
 
     @property
     def observed(self) -> np.ndarray:
-        return self.comparable(get_backend("cpu"), self.statistics[:, None], slice(None))[:, 0]
+        comparable = self.comparable(get_backend("cpu"), slice(None), np.float64)
+        return comparable(self.statistics[:, None])[:, 0]
 
-    def comparable(self, backend: Backend, statistics: Array, span: slice) -> Array:
-        """Return, for values x shuffles, what is as rare with the most degrees of freedom.
+    def comparable(self, backend: Backend, span: slice, dtype: type) -> Callable[[Array], Array]:
+        """Return a function of values x shuffles: what is as rare with the most degrees of freedom.
 
         Else the heavy tails of a value that few people have would set the null for all. The link is
         Bartlett's chi-square, (df + k / 2 - 1) log(1 + k F / df).
         """
-        k, df, most_k, most_df = (
-            self.df_tested[span],
-            self.df_error[span],
-            self.df_tested.max(),
-            self.df_error.max(),
-        )
+        k, df = self.df_tested[span], self.df_error[span]
+        most_k, most_df = self.df_tested.max(), self.df_error.max()
         if (k == most_k).all() and (df == most_df).all():
-            return statistics
+            return lambda statistics: statistics
         terms = k / df, (df + k / 2 - 1) / (most_df + most_k / 2 - 1)
-        xp, (ratios, powers) = (
-            backend.xp,
-            backend.upload(np.array(terms, statistics.dtype)[..., None]),
-        )
-        grown = xp.exp(powers * xp.log(1 + ratios * xp.square(statistics)))
-        return xp.copysign(xp.sqrt((grown - 1) * float(most_df / most_k)), statistics)
+        xp = backend.xp
+        ratios, powers = backend.upload(np.array(terms, dtype)[..., None])
 
-    def tile(self, backend: Backend, span: slice, residuals: Array) -> ResidualTile:
+        def linked(statistics: Array) -> Array:
+            grown = xp.exp(powers * xp.log(1 + ratios * xp.square(statistics)))
+            return xp.copysign(xp.sqrt((grown - 1) * float(most_df / most_k)), statistics)
+
+        return linked
+
+    def tile(self, backend: Backend, span: slice, residuals: Array) -> TestedTile:
         used, patterns = renumbered(self.patterns[span])
         absent = np.unpackbits(self.bits[used], axis=1, count=len(residuals))
         ratios = (self.df_error[span] / self.df_tested[span]).astype(np.float32)
         arrays = patterns, absent, np.asarray(self.whiteners[used]), ratios
-        return ResidualTile(residuals, *map(backend.upload, arrays))
+        extreme = (AS_EXTREME * np.abs(self.statistics[span, None])).astype(np.float32)
+        return TestedTile(
+            span,
+            ResidualTile(residuals, *map(backend.upload, arrays)),
+            backend.upload(extreme),
+            self.comparable(backend, span, np.float32),
+        )

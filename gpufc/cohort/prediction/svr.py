@@ -19,7 +19,7 @@ KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
 FEATURES = (100, 500, 1000, 5000)
 FITS = ("auto", "sklearn", "cuml")
 KERNEL_WIDTH = 4.0  # of the Gaussian kernel, over the root of the number of edges
-_LARGE_FROM = 500  # people. A smaller fit is not worth cuML's launches, or LIBSVM's shrinking
+_LARGE_FROM = 500  # people. A smaller fit gains nothing from LIBSVM's shrinking
 _Settings = tuple[float, float | None]  # C and epsilon
 
 
@@ -109,11 +109,10 @@ def _fit(
     return backend.fit_svr(kernel, y, c, epsilon)
 
 
-def _fitter(backend: Backend, solver: Solver, is_worth_a_launch: bool) -> Backend:
-    if solver.fits == "cuml":
-        return get_backend("cuda")
-    is_large = solver.fits == "auto" and is_worth_a_launch and not solver.classifies
-    return backend if is_large else get_backend("cpu")
+def _fitter(backend: Backend, solver: Solver) -> Backend:
+    """cuML fits one model at a time, in one block of a GPU; a node's cores fit one each. So the
+    host fits more models in a second, and cuML is used only where it is asked for."""
+    return backend if solver.fits == "cuml" else get_backend("cpu")
 
 
 def cross_predict(
@@ -130,7 +129,7 @@ def cross_predict(
     """
     backend, targets = selector.backend, np.atleast_2d(y).astype(np.float64)
     is_large = targets.shape[1] >= _LARGE_FROM
-    fitter = _fitter(backend, solver, is_large)
+    fitter = _fitter(backend, solver)
     predict: Callable[..., list[np.ndarray]] = partial(_library_predictions, fitter)
     if is_permuted and solver.fits == "auto" and not (is_large or solver.classifies):
         from gpufc.backend import smo
@@ -242,7 +241,7 @@ def fit_model(
     kernel = _kernel(
         backend, cell.kernel, products, (backend.xp.diagonal(products),) * 2, solver.width
     )
-    fitter = _fitter(backend, solver, is_worth_a_launch=True)
+    fitter = _fitter(backend, solver)
     [settings] = _settled(solver, y, selector.train)
     dual, intercept = _fit(fitter, fitter.upload(backend.download(kernel)), y, *settings)
     support = backend.download(values)[dual != 0].T

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.backend import Backend, get_backend, machine
+from gpufc.backend import machine
 from gpufc.commands import load_command
 from gpufc.commands.common.options import Names, as_list
 from gpufc.engine.compute.devices import announce, choose_for_job, opened
-from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.engine.compute.resources import ComputeOptions, TaskResources, whole_process
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.signatures import content_digest
 from gpufc.io.tables.participants import complete, read_participants
@@ -71,11 +71,11 @@ def table_setting(path: object) -> dict[str, str] | None:
     return {"File": os.path.basename(str(path)), "Digest": content_digest(str(path))}
 
 
-def local_backend(device: str) -> Backend:
-    """Return the backend of a command that computes in its own process."""
+def local_share(device: str) -> TaskResources:
+    """Choose the device of a command that computes in its own process, and give it all of it."""
     choice = opened(device, choose_for_job(device, "float64", most_gpus=1))
     announce(choice)
-    return get_backend(choice.device)
+    return whole_process(choice.device)
 
 
 def cohort_allocator(compute: ComputeOptions) -> FrameAllocator:

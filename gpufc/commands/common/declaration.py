@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
+from gpufc.backend import off_device
 from gpufc.backend.faults import device_faults
 from gpufc.commands import COMMANDS, load_command
 from gpufc.commands.common.in_memory import as_files
@@ -80,7 +81,8 @@ def command(
         def called(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             for name in kwargs.keys() - names:
                 raise TypeError(f"Unexpected keyword argument '{name}'. {suggest(name, names)}")
-            given = signature.bind(*args, **kwargs).arguments
+            bound = signature.bind(*args, **kwargs).arguments
+            given = {name: off_device(value) for name, value in bound.items()}
             with as_files(parameters, given) as arguments, device_faults(), one_command():
                 return function(**arguments)  # type: ignore[call-arg]
 

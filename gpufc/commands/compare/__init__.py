@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.publishing import publishing
 from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.engine.compute.sharing import within_memory
 from gpufc.engine.faults import writing_to
 from gpufc.errors import join_some
 from gpufc.store.atomic import remove, write_bytes
@@ -77,10 +79,10 @@ def compare(
     covariates = dummy_coded(
         map(cohort.columns.__getitem__, as_list(covariate)), len(cohort.subjects)
     )
-    backend = cohorts.local_backend(device)
-    scorer = scoring.VariantScorer(backend, allocate, kind, cohort, paired, fd_column, covariates)
+    share = cohorts.local_share(device)
+    scorer = scoring.VariantScorer(allocate, kind, cohort, paired, fd_column, covariates)
     with writing_to("the scratch folder (TMPDIR)"):
-        scored = [scorer.score(result_set) for result_set in sets]
+        scored = [within_memory(partial(scorer.score, result_set), share) for result_set in sets]
     scored[0].remarks += remarks.averaging("QC-FC", [sets[0].people[s] for s in cohort.subjects])
     for remark in (remark for variant in scored for remark in variant.remarks):
         log.warning(remark)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from gpufc.backend import Backend
 from gpufc.backend.interface import MAX_R
 from gpufc.cohort import motion
 from gpufc.cohort.inference import contrasts
@@ -14,6 +13,7 @@ from gpufc.cohort.inference.linear import fdr
 from gpufc.cohort.rows import RowSource, filled_matrices, find_gaps
 from gpufc.cohort.scores import SCORES, Scores
 from gpufc.commands.common import cohorts, remarks
+from gpufc.engine.compute.resources import TaskResources
 from gpufc.report.comparison import VariantScores
 from gpufc.store.derivatives import Row, columns_bytes
 from gpufc.store.results.entries import Entry
@@ -45,7 +45,6 @@ def unscored(sets: Sequence[ResultSet]) -> Iterator[VariantScores]:
 
 @dataclass(frozen=True)
 class VariantScorer:
-    backend: Backend
     allocate: FrameAllocator
     kind: str
     people: cohorts.Cohort
@@ -53,7 +52,7 @@ class VariantScorer:
     fd_column: str | None
     covariates: np.ndarray
 
-    def score(self, result_set: ResultSet) -> VariantScores:
+    def score(self, result_set: ResultSet, share: TaskResources) -> VariantScores:
         scored = _blank(result_set, len(self.people.subjects))
         entries = [
             entry for subject in self.people.subjects for entry in result_set.people[subject]
@@ -71,7 +70,7 @@ class VariantScorer:
         scores, subjects = Scores(scored.row), self.people.subjects
         of_people = [result_set.people[subject] for subject in subjects]
         gaps = find_gaps(source := self._edges(result_set, of_people))
-        [rows] = filled_matrices(self.backend, source, gaps=[gaps])
+        [rows] = filled_matrices(share.backend, source, gaps=[gaps])
         scored.remarks = remarks.missing_edges(result_set, subjects, gaps, _FILLING)
         fd = self.people.motion(result_set, self.fd_column)
         lengths = pdist(result_set.typical("centroids_mm"))
@@ -80,7 +79,7 @@ class VariantScorer:
         del rows, source
         sessions = [result_set.sessions(subject) for subject in self.paired]
         sources = (self._edges(result_set, [own[n] for own in sessions]) for n in (0, 1))
-        a, b = filled_matrices(self.backend, *sources)
+        a, b = filled_matrices(share.backend, *sources)
         scores.add_identity(a, b, self.allocate, _DRAWN_PEOPLE)
         for people, measures in (subjects, scores.of_people), (self.paired, scores.of_paired):
             for name, values in measures.items():

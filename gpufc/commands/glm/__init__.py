@@ -1,10 +1,8 @@
 """`gpufc glm`: one linear model for every edge, node measure, displacement or map value."""
 
-from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Annotated
 
-from gpufc.backend import get_backend
 from gpufc.commands.common import cohorts
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import ResultArray, command, testable_arrays
@@ -12,7 +10,7 @@ from gpufc.commands.common.options import as_list
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.tangents import TANGENT
 from gpufc.engine.commits import create_out
-from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.engine.compute.resources import ComputeOptions, whole_process
 from gpufc.engine.faults import writing_to
 from gpufc.engine.jobs import check_out
 from gpufc.errors import InputError, check_choice, check_count, check_size, suggest
@@ -158,10 +156,10 @@ def glm(
         stored = "series" if measure == TANGENT else measure
         sets = cohorts.choose_sets(store, stored, atlas, variant, task, space, session)
     folder = store.out / "group" / f"glm-{folder_word(name or test)}"
-    shuffling = Permutations(permutations, seed, replace(compute, demand="float32"), folder)
+    shuffling = Permutations(permutations, seed, compute, folder)
     tester = Tester(
         # The workers have the GPU, if there are any; the fit itself is one pass over the people.
-        get_backend("cpu") if permutations else cohorts.local_backend(device),
+        whole_process("cpu") if permutations else cohorts.local_share(device),
         cohorts.cohort_allocator(compute),
         Model(formula, test, contrast, harmonise, blocks, correction, threshold, between),
         shuffling if permutations else None,

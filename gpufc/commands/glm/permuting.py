@@ -1,16 +1,19 @@
 """`glm --permutations`: the residuals go to a file in OUT, and workers test them under shuffles."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
-from gpufc.cohort.inference.familywise import Correction, Null, shuffled_null
-from gpufc.cohort.inference.freedman_lane import Exchange, TestedColumns
+from gpufc.backend import Backend
+from gpufc.cohort.inference.familywise import ClusterEnhancement, Correction, Null, shuffled_null
+from gpufc.cohort.inference.freedman_lane import Exchange, TestedColumns, TestedTile
 from gpufc.commands.common.sharing import batches, map_tasks, read_shared, shared_folder
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
+from gpufc.engine.compute.sharing import kept
 
 # Neither depends on the workers or their memory, so neither do the sums' last digits.
 SHUFFLES_A_TASK = 128
@@ -26,24 +29,48 @@ class _ResidualFile:
     people: int
     values: int
 
-    def _spans(self) -> list[range]:
-        return batches(self.values, int(np.clip(_TILE_VALUES // self.people, *_TILE_WIDTHS)))
+    @property
+    def width(self) -> int:
+        return min(int(np.clip(_TILE_VALUES // self.people, *_TILE_WIDTHS)), self.values)
+
+    @property
+    def spans(self) -> list[range]:
+        return batches(self.values, self.width)
 
     def write(self, rows: Iterable[np.ndarray]) -> None:
         rows = iter(rows)
         with self.path.open("wb") as file:
             for some in batches(self.people, _WRITTEN_VALUES // self.values + 1):
                 block = np.array(list(islice(rows, len(some))), np.float32)
-                for span in self._spans():
+                for span in self.spans:
                     file.seek(4 * (span.start * self.people + some.start * len(span)))
                     file.write(block[:, span.start : span.stop].copy().data)
 
-    def tiles(self) -> Iterator[np.ndarray]:
+    def read(self, spans: Sequence[range]) -> Iterator[np.ndarray]:
         with self.path.open("rb") as file:
-            for span in self._spans():
-                yield np.fromfile(file, np.float32, self.people * len(span)).reshape(
-                    self.people, -1
-                )
+            for span in spans:
+                file.seek(4 * span.start * self.people)
+                values = np.fromfile(file, np.float32, self.people * len(span))
+                yield values.reshape(self.people, -1)
+
+
+class _Tiles:
+    """The first tiles stay on the device, as far as it has room. Others are read at each pass."""
+
+    def __init__(self, file: _ResidualFile, resources: TaskResources) -> None:
+        self._file, self._columns = file, TestedColumns(**read_shared(file.path.parent))
+        count = resources.keeping_bytes // (4 * file.people * file.width)
+        self._staying = list(self._uploaded(resources.backend, file.spans[:count]))
+        self._others = file.spans[count:]
+
+    def _uploaded(self, backend: Backend, spans: Sequence[range]) -> Iterator[TestedTile]:
+        if not spans:
+            return
+        for span, residuals in zip(spans, backend.stream(self._file.read(spans)), strict=True):
+            yield self._columns.tile(backend, slice(span.start, span.stop), residuals)
+
+    def all(self, backend: Backend) -> Iterator[TestedTile]:
+        return chain(self._staying, self._uploaded(backend, self._others))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +81,15 @@ class _Shuffling:
     seed: int
 
     def __call__(self, indices: range, resources: TaskResources) -> Null:
-        backend = resources.backend
-        columns = TestedColumns(**read_shared(self.residuals.path.parent))
-        shuffles = self.exchange.shuffles(backend, self.seed, indices)
-        return shuffled_null(backend, columns, self.residuals.tiles(), shuffles, self.correction)
+        backend, file = resources.backend, self.residuals
+        tiles = kept(resources, partial(_Tiles, file, resources))
+        # A shuffle has its basis and its product with a tile, in about four float32 copies.
+        shuffle_bytes = 16 * self.exchange.rank * (file.people + file.width)
+        step, parts = max(backend.free_bytes() // shuffle_bytes, 1), []
+        for first in range(0, len(indices), step):
+            shuffles = self.exchange.shuffles(backend, self.seed, indices[first : first + step])
+            parts.append(shuffled_null(backend, tiles.all(backend), shuffles, self.correction))
+        return Null.joined(parts)
 
 
 @dataclass(frozen=True)
@@ -80,8 +112,11 @@ class Permutations:
             )
             file.write(residuals)
             work = _Shuffling(file, exchange, correction, self.seed)
-            parts = map_tasks(work, batches(self.count, SHUFFLES_A_TASK), self.compute)
-        return Null(
-            np.concatenate([p.largest for p in parts]),
-            np.sum([p.as_extreme for p in parts], axis=0),
-        )
+            is_tfce = isinstance(correction, ClusterEnhancement)
+            compute = replace(
+                self.compute,
+                demand="clustering" if is_tfce else "float32",
+                gpu_flop=2 * file.people * file.values * exchange.rank * self.count,
+                needs_cores=is_tfce,
+            )
+            return Null.joined(map_tasks(work, batches(self.count, SHUFFLES_A_TASK), compute))

@@ -1,14 +1,14 @@
 """Testing one term on one set of values."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 from scipy import special
 
-from gpufc.backend import Backend
+from gpufc.backend import get_backend
 from gpufc.cohort.combat import Combat, covariates_beside
 from gpufc.cohort.gaps import Gaps
 from gpufc.cohort.inference import familywise
@@ -30,6 +30,8 @@ from gpufc.commands.common.cohorts import stack_rows
 from gpufc.commands.glm.measures import Values
 from gpufc.commands.glm.permuting import Permutations
 from gpufc.commands.glm.sample import Sample
+from gpufc.engine.compute.resources import TaskResources
+from gpufc.engine.compute.sharing import within_memory
 from gpufc.errors import InputError
 from gpufc.report.map_figures import Brain
 from gpufc.scan.data.anatomy import Anatomy
@@ -82,7 +84,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Tester:
-    backend: Backend
+    share: TaskResources  # for the fit
     allocate: FrameAllocator
     model: Model
     permutations: Permutations | None
@@ -90,7 +92,7 @@ class Tester:
     def run(self, values: Values, sample: Sample, term: TestedTerm) -> Finding:
         self._check(values, sample)
         is_averaged = sample.person is not None and term.design.person is None
-        rows = CohortMatrix.with_gaps(self.backend, self._source(values, sample, term))
+        rows = CohortMatrix.with_gaps(get_backend("cpu"), self._source(values, sample, term))
         design, exchange = term.design, None
         if self.permutations:
             first = np.unique(sample.subjects, return_index=True)[1] if is_averaged else slice(None)
@@ -99,7 +101,10 @@ class Tester:
                 design, *(sample.columns[n][first] if n else None for n in names)
             )
             design = exchange.design
-        test = as_test(fits := fit_columns(rows, design), rows.columns)
+        fits = within_memory(
+            lambda share: fit_columns(replace(rows, backend=share.backend), design), self.share
+        )
+        test = as_test(fits, rows.columns)
         columns = _columns(test, term)
         subjects = sample.people if is_averaged else sample.subjects
         found = Finding(test, columns, fits.gaps, rows.columns, subjects, _is_skewed(rows))

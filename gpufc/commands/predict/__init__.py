@@ -121,7 +121,8 @@ def predict(
     ] = False,
     seed: Annotated[int, Option("The seed of folds and permutations.", "N")] = 0,
     fits: Annotated[
-        str, _for("svr", "sklearn, cuml, or auto, which on a GPU is cuML for large folds.", "NAME")
+        str,
+        _for("svr", "The solver: auto or sklearn on the cores, or cuml on a GPU.", "NAME"),
     ] = "auto",
     apply: Annotated[
         shared.StrPath | None, _for("svr", "Predict with a saved model, and fit nothing.", "MODEL")

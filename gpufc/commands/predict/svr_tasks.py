@@ -1,15 +1,13 @@
 """What workers do for `gpufc predict --model svr`. The coordinator itself opens no GPU."""
 
-import logging
-import threading
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.backend import Backend, check_cuml
+from gpufc.backend import check_cuml
 from gpufc.cohort.permutations import less_covariates, numbered
 from gpufc.cohort.prediction import svr
 from gpufc.cohort.prediction.edge_selection import EdgeFilters
@@ -17,11 +15,9 @@ from gpufc.cohort.prediction.folds import scores
 from gpufc.commands.common.sharing import read_shared
 from gpufc.commands.predict.study import MOST_CONTROL_PERMUTATIONS, PredictionStudy
 from gpufc.engine.compute.resources import TaskResources
-from gpufc.errors import DeviceError
+from gpufc.engine.compute.sharing import kept
 from gpufc.report import findings
 from gpufc.report.page import Figure
-
-_preparing = threading.Lock()
 
 
 class SvrOptions(NamedTuple):
@@ -58,15 +54,8 @@ class SvrWork:
     options: SvrOptions
     nodes: findings.Nodes
 
-    def __hash__(self) -> int:
-        return hash(self.folder)
-
-    def __eq__(self, other: object) -> bool:  # a copy that is sent to a worker is the same work
-        return isinstance(other, SvrWork) and other.folder == self.folder
-
     def __call__(self, indices: range | None, resources: TaskResources) -> Observed | SvrNull:
-        with _preparing:
-            prepared = _prepared(self, resources)
+        prepared = kept(resources, partial(_Prepared, self, resources))
         return prepared.observed() if indices is None else prepared.null(indices)
 
 
@@ -76,25 +65,14 @@ def losses(study: PredictionStudy, observed: np.ndarray, predicted: np.ndarray) 
     return -found["auc"] if study.target.labels else found["rmse"]
 
 
-def _working(solver: svr.Solver, backend: Backend) -> svr.Solver:
-    """Fall back from "auto" where cuML is installed, and yet cannot be imported."""
-    try:
-        if solver.fits == "cuml" or (solver.fits == "auto" and backend.name == "cuda"):
-            check_cuml()
-    except DeviceError as error:
-        if solver.fits == "cuml":
-            raise
-        logging.getLogger("gpufc").warning("scikit-learn fits the SVRs: %s", error)
-        return solver._replace(fits="sklearn")
-    return solver
-
-
 class _Prepared:
     """Each process prepares the folds once, for all its tasks."""
 
     def __init__(self, work: SvrWork, resources: TaskResources) -> None:
         self.study, given = work.study, read_shared(work.folder)
-        self.solver = _working(work.options.solver, resources.backend)
+        self.solver = work.options.solver
+        if self.solver.fits == "cuml":
+            check_cuml()
         self.nodes, self.ends = work.nodes, given["ends"]
         self.fold, self.fd = given["fold"], given.get("control")
         self.filters = EdgeFilters(
@@ -164,7 +142,3 @@ class _Prepared:
             fd = np.array([study.shuffled(self.fd, index, study.sites) for index in some])
             null.control.extend(scores(fd.T, self._control(fd, is_permuted=True).T)["rmse"])
         return null
-
-
-_prepared = lru_cache(1)(_Prepared)
-release_folds = _prepared.cache_clear

@@ -1,6 +1,7 @@
 """`gpufc predict --model svr`."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,9 +26,8 @@ from gpufc.commands.predict.svr_tasks import (
     SvrOptions,
     SvrWork,
     losses,
-    release_folds,
 )
-from gpufc.engine.compute.devices import choose_for_job
+from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import DeviceError, InputError, check_choice
 from gpufc.report import findings
 from gpufc.store.atomic import remove
@@ -45,9 +45,8 @@ def run_svr(
     study: PredictionStudy, sets: Sequence[ResultSet], options: SvrOptions
 ) -> PredictionOutputs:
     outcome = PredictionOutputs(tables={"folds": []})
-    options = options._replace(
-        solver=options.solver._replace(fits=_available_fits(study, options.solver.fits))
-    )
+    if options.solver.fits == "cuml":
+        study = replace(study, compute=_for_cuml(study.compute))
     kernels, counts = (list(dict.fromkeys(values)) for values in zip(*options.cells, strict=True))
     outcome.settings = {"kernel": kernels, "features": counts}
     if options.select_once:
@@ -70,17 +69,30 @@ def run_svr(
     return outcome
 
 
-def _available_fits(study: PredictionStudy, fits: str) -> str:
-    """Return "sklearn" for "auto" on a GPU without cuML, and say so. If it is asked for, refuse."""
-    if fits == "sklearn" or study.compute.scheduler or has_cuml():
-        return fits
-    remedy = "cuML is not installed. On Linux, install gpufc[cuda12] or gpufc[cuda13]"
-    if fits == "cuml":
-        raise DeviceError(f"{remedy}; or pass --fits sklearn.")
-    if choose_for_job(study.compute.device, study.compute.demand).gpus:
-        logging.getLogger("gpufc").warning("scikit-learn fits the SVRs: %s.", remedy)
-        return "sklearn"
-    return fits
+def _for_cuml(compute: ComputeOptions) -> ComputeOptions:
+    """cuML's fits take turns on a GPU, so more processes there would only wait."""
+    if not (compute.scheduler or has_cuml()):
+        raise DeviceError(
+            "cuML is not installed. On Linux, install gpufc[cuda12] or gpufc[cuda13]; or pass "
+            "--fits sklearn."
+        )
+    if compute.device == "cpu":
+        logging.getLogger("gpufc").warning("--fits cuml needs a GPU, so --device cpu is not used.")
+    return replace(compute, device="cuda", uses_cuml=True, needs_cores=False)
+
+
+def _sized(
+    study: PredictionStudy, options: SvrOptions, x: np.ndarray, folds: int
+) -> ComputeOptions:
+    """Add what a GPU would hold, which is the edges and each fold's scale for them, and compute."""
+    people, edges = x.shape[-2:]
+    chosen = sum({min(cell.features, edges) for cell in options.cells})
+    flop = 2 * (1 + study.permutations) * folds * people**2 * chosen
+    return replace(
+        study.compute,
+        kept_bytes=x.nbytes + 4 * folds * edges,
+        gpu_flop=math.inf if study.compute.uses_cuml else flop,
+    )
 
 
 def _edges(
@@ -149,11 +161,9 @@ def _run_set(
         study.permutations, int(np.clip(study.permutations // _TASKS, *_PERMUTATIONS_A_TASK))
     )
     with shared_folder(study.folder, **arrays) as folder:
-        try:
-            work = SvrWork(folder, study, options, findings.Nodes.of(result_set))
-            found, *parts = map_tasks(work, [None, *tasks], study.compute)
-        finally:
-            release_folds()
+        work = SvrWork(folder, study, options, findings.Nodes.of(result_set))
+        compute = _sized(study, options, x, int(fold.max()) + 1)
+        found, *parts = map_tasks(work, [None, *tasks], compute)
     assert isinstance(found, Observed)
     nulls = [part for part in parts if isinstance(part, SvrNull)]
     null = np.reshape([row for part in nulls for row in part.losses], (-1, len(found.cells)))

@@ -27,6 +27,7 @@ from gpufc.store.results.sweep_scores import PipelineScores, read_scores
 _MOST_PIPELINES_A_TASK = 24
 _PAIRS_FOR_PROCESSES = 2500  # of run and pipeline; fewer are done before a cluster would start
 _RUNS_A_TASK = 32
+_FLOP_A_PAIR = 10**8  # with 300 frames and 400 parcels
 log = logging.getLogger("gpufc")
 
 
@@ -123,7 +124,12 @@ def score_pipelines(
     ]
     pairs = sum(len(cohorts[pipeline.atlas].runs) for pipeline in pipelines)
     worker = SweepWorker(committer, compute.memory_bytes is not None)
-    compute = replace(compute, demand="float32", wants_processes=pairs >= _PAIRS_FOR_PROCESSES)
+    compute = replace(
+        compute,
+        demand="float32",
+        wants_processes=pairs >= _PAIRS_FOR_PROCESSES,
+        gpu_flop=pairs * _FLOP_A_PAIR,
+    )
     with execute(worker, tasks, compute) as outcomes:
         deaths = [outcome for _, outcome in outcomes if isinstance(outcome, WorkerDied)]
     if deaths:

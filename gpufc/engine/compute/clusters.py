@@ -14,7 +14,7 @@ from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpufc.engine.compute.devices import visible_gpus
+from gpufc.engine.compute import own_gpu
 from gpufc.engine.compute.resources import ClusterLayout
 from gpufc.errors import InputError
 
@@ -45,7 +45,6 @@ class Workers(NamedTuple):
     slots: Callable[[], int]  # how many tasks they take at once
     # Called about every second, and with True when a task has ended.
     supervise: Callable[[bool], None] = lambda _: None
-    processes_a_job: int | None = None  # under SLURM
 
 
 def threads_of(client: Client) -> int:
@@ -53,6 +52,13 @@ def threads_of(client: Client) -> int:
     with suppress(OSError):
         return sum(client.nthreads().values())
     return 0
+
+
+def addresses_of(client: Client) -> set[str]:
+    """Return those of a cluster's workers; none, if its scheduler has gone."""
+    with suppress(OSError):
+        return set(client.nthreads())
+    return set()
 
 
 @contextmanager
@@ -65,8 +71,6 @@ def local_workers(layout: ClusterLayout, gpus: int) -> Iterator[Workers]:
         stack.enter_context(_restoring_environment())
         # Dask's settings give way to these variables, which a batch job sets to all its cores.
         os.environ.update(dict.fromkeys(_THREAD_SETTINGS, str(layout.share.threads)))
-        if gpus:  # each worker takes one of these
-            os.environ["CUDA_VISIBLE_DEVICES"] = visible_gpus(gpus)
         stack.enter_context(dask.config.set(_SETTINGS))
         options: dict[str, Any] = {
             "n_workers": layout.processes,
@@ -80,6 +84,10 @@ def local_workers(layout: ClusterLayout, gpus: int) -> Iterator[Workers]:
             "local_directory": stack.enter_context(tempfile.TemporaryDirectory(prefix="gpufc-")),
             "silence_logs": logging.CRITICAL + 1,
         }
+        if gpus:
+            os.environ[own_gpu.VISIBLE] = own_gpu.first_gpus(gpus)
+            preloads = dask.config.get("distributed.nanny.preload")
+            options["preload_nanny"] = [*preloads, own_gpu.__name__]
         stack.enter_context(_main_hidden())
         with _interrupts_deferred():
             cluster = LocalCluster(processes=True, **options)

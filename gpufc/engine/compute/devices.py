@@ -1,26 +1,28 @@
-"""Choosing between a node's CPUs and its GPUs, and giving each worker its GPU."""
+"""Choosing between a node's CPUs and its GPUs."""
 
 import logging
-import os
-import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
 from typing import Literal, NamedTuple, get_args
 
-from gpufc.backend import DEVICES, Backend, Gpu, cpu_instead, find_gpus, get_backend, machine
+from gpufc.backend import DEVICES, Gpu, cpu_instead, find_gpus, get_backend, machine
 from gpufc.errors import DeviceError, check_choice
 
-# What a job spends its time on: reading, or arithmetic of a precision.
-Demand = Literal["float32", "float64", "reading"]
+# What a job spends its time on: arithmetic of a precision, or work that stays on the host.
+Demand = Literal["float32", "float64", "reading", "clustering"]
 # The heaviest first: products over all pairs of voxels, in float32, outweigh any other work.
 DEMANDS: tuple[Demand, ...] = get_args(Demand)
 
 # Round figures for float32 from the makers' peaks, at about 1.4 GHz and 64 lanes, and 2.5 GHz and
 # AVX2. They only have to tell a data-centre GPU from one that is outmatched.
 _MULTIPROCESSOR_GFLOPS, _CORE_GFLOPS = 180, 60
-_POOL_SHARE = 0.8  # of a GPU's memory; the rest is for contexts and libraries
+_SHARE_OF_PEAK = 0.25  # that a whole job is taken to reach
+_ON_THE_HOST = {
+    "reading": "reading and writing limit this job",
+    "clustering": "finding clusters limits this job, and a GPU cannot do that part",
+}
 _announced: ContextVar[set[str] | None] = ContextVar("announced", default=None)
 
 
@@ -50,31 +52,61 @@ def announce(choice: DeviceChoice, then: str = "") -> None:
         logging.getLogger("gpufc").info(text)
 
 
-def choose_for_job(device: str, demand: Demand, most_gpus: int | None = None) -> DeviceChoice:
-    """Resolve "auto" by the job and the node, and check "cuda". No context is made."""
+def choose_for_job(
+    device: str, demand: Demand, most_gpus: int | None = None, kept_bytes: int = 0
+) -> DeviceChoice:
+    """Resolve "auto" by the job and the node, and check "cuda". No context is made.
+
+    `kept_bytes` is what the job must hold on a GPU whole.
+    """
     check_choice("device", device, DEVICES)
     if device == "cpu":
         return DeviceChoice("cpu", "Using the CPU.")
-    if device == "auto" and demand == "reading":
-        return DeviceChoice("cpu", "Using the CPU, since reading and writing limit this job.")
+    if not may_use_gpus(device, demand):
+        return DeviceChoice("cpu", f"Using the CPU, since {_ON_THE_HOST[demand]}.")
     try:
         gpus = tuple(find_gpus()[:most_gpus])
     except DeviceError as error:
         if device == "cuda":
             raise
         return DeviceChoice("cpu", cpu_instead(error))
-    named = f"{len(gpus)} x " * (len(gpus) > 1) + gpus[0].description
-    if device == "cuda":
-        return DeviceChoice("cuda", f"Using CUDA: {named}.", gpus)
-    on_gpus = sum(
-        gpu.multiprocessors / (gpu.float64_slowdown / 2 if demand == "float64" else 1)
-        for gpu in gpus
-    )
-    if on_gpus * _MULTIPROCESSOR_GFLOPS < (cores := machine.cores()) * _CORE_GFLOPS:
-        return DeviceChoice(
-            "cpu", f"Using the CPU, since {cores} cores do more {demand} arithmetic than {named}."
-        )
-    return DeviceChoice("cuda", f"Using CUDA: {named}, since arithmetic limits this job.", gpus)
+    if device == "auto" and (reason := _reason_for_cpu(gpus, demand, kept_bytes)):
+        return DeviceChoice("cpu", f"Using the CPU, since {reason}.")
+    return using(device, gpus)
+
+
+def may_use_gpus(device: str, demand: Demand) -> bool:
+    return device == "cuda" or (device == "auto" and demand not in _ON_THE_HOST)
+
+
+def using(asked: str, gpus: Sequence[Gpu]) -> DeviceChoice:
+    reason = ", since arithmetic limits this job" if asked == "auto" else ""
+    return DeviceChoice("cuda", f"Using CUDA: {_named(gpus)}{reason}.", tuple(gpus))
+
+
+def _named(gpus: Sequence[Gpu]) -> str:
+    counts = Counter(gpu.description for gpu in gpus)
+    return " and ".join(name if n == 1 else f"{n} x {name}" for name, n in counts.items())
+
+
+def _reason_for_cpu(gpus: Sequence[Gpu], demand: Demand, kept_bytes: int) -> str | None:
+    cores = machine.cores()
+    if sum(_peak_gflops(gpu, demand) for gpu in gpus) < cores * _CORE_GFLOPS:
+        return f"{cores} cores do more {demand} arithmetic than {_named(gpus)}"
+    if 2 * kept_bytes > min(gpu.memory_bytes for gpu in gpus):
+        return f"the cohort takes {kept_bytes / 2**30:.3g} GiB, too much for {_named(gpus)}"
+    return None
+
+
+def _peak_gflops(gpu: Gpu, demand: Demand) -> float:
+    """Float64 is compared with the cores', which are half as fast at it too."""
+    slowdown = gpu.float64_slowdown / 2 if demand == "float64" else 1
+    return gpu.multiprocessors * _MULTIPROCESSOR_GFLOPS / slowdown
+
+
+def rough_seconds(gpu: Gpu, demand: Demand, flop: float) -> float:
+    """Estimate how long a GPU takes. It only has to tell seconds from minutes."""
+    return flop / (1e9 * _peak_gflops(gpu, demand) * _SHARE_OF_PEAK)
 
 
 def opened(asked: str, choice: DeviceChoice) -> DeviceChoice:
@@ -87,27 +119,3 @@ def opened(asked: str, choice: DeviceChoice) -> DeviceChoice:
             raise
         return DeviceChoice("cpu", cpu_instead(error))
     return choice
-
-
-@cache
-def claim_gpu(worker_name: str) -> None:
-    """Show this process one of its node's GPUs, by the number in which its name ends.
-
-    It must not have used CUDA yet, which reads the variable only once.
-    """
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
-    if len(visible) > 1 and (number := re.search(r"\d+$", worker_name)):
-        os.environ["CUDA_VISIBLE_DEVICES"] = visible[int(number[0]) % len(visible)]
-
-
-def visible_gpus(count: int) -> str:
-    """Return CUDA_VISIBLE_DEVICES for this process's first GPUs."""
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return ",".join(listed.split(",")[:count] if listed else map(str, range(count)))
-
-
-def share_gpu(backend: Backend, processes: int) -> None:
-    """Hold this process's pool to its part of a GPU: a pool keeps what it has once taken."""
-    pool = backend.xp.get_default_memory_pool()
-    if processes > 1 and not pool.get_limit():
-        pool.set_limit(fraction=_POOL_SHARE / processes)

@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 import logging
-import math
-import os
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import call
 from queue import Empty, SimpleQueue
 from secrets import token_hex
 from typing import Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from gpufc.backend.faults import device_faults
 from gpufc.engine.compute import clusters, progress
+from gpufc.engine.compute.census import Census, Placement, open_device
 from gpufc.engine.compute.clusters import Workers
-from gpufc.engine.compute.devices import DeviceChoice, announce, choose_for_job, claim_gpu, opened
+from gpufc.engine.compute.devices import (
+    DeviceChoice,
+    announce,
+    choose_for_job,
+    may_use_gpus,
+    opened,
+    using,
+)
 from gpufc.engine.compute.resources import (
+    ClusterLayout,
     ComputeOptions,
     TaskResources,
     plan_layout,
     share_of_worker,
 )
+from gpufc.engine.compute.sharing import end_job, within_memory
 from gpufc.engine.compute.slurm import slurm_workers
-from gpufc.errors import DeviceError, GpufcError
+from gpufc.errors import GpufcError
 from gpufc.io.images.inflating import release_buffers
 
 Task = TypeVar("Task")
@@ -46,6 +52,41 @@ class WorkerDied:
         "the system's memory running out: lower --memory to what the job really has, or check "
         "the file."
     )
+
+
+@dataclass(frozen=True)
+class _Job(Generic[Task, Outcome]):
+    work: Callable[[Task, TaskResources], Outcome]
+    compute: ComputeOptions
+    name: str = field(default_factory=lambda: token_hex(8))
+    # Where these are None, each worker finds its own.
+    share: TaskResources | None = None
+    chosen: DeviceChoice | None = None
+
+    def do(self, share: TaskResources, task: Task) -> Outcome:
+        return within_memory(partial(self.work, task), replace(share, job=self.name))
+
+
+class _Call(Generic[Task, Outcome]):
+    """A task for a worker, as one opaque callable, which Dask does not search for keys."""
+
+    def __init__(
+        self, job: _Job[Task, Outcome], task: Task, placements: Mapping[str, Placement]
+    ) -> None:
+        self.job, self.task, self.placements = job, task, placements
+
+    def __call__(self) -> Outcome:
+        from distributed import get_worker
+
+        job = self.job
+        device, processes = self.placements.get(get_worker().address) or self._own_placement()
+        share = job.share or share_of_worker(job.compute, device)
+        return job.do(replace(share, device=device, processes_a_gpu=processes), self.task)
+
+    def _own_placement(self) -> Placement:
+        """Return that of a worker that no census has reached yet."""
+        sharing = max((known.processes_a_gpu for known in self.placements.values()), default=1)
+        return Placement(open_device(self.job.compute, self.job.chosen).choice.device, sharing)
 
 
 @contextmanager
@@ -77,77 +118,63 @@ def _start(
     tasks: Sequence[Task],
     compute: ComputeOptions,
 ) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
+    job = _Job(work, compute)
     if compute.scheduler:
-        return _start_remote(stack, work, tasks, compute)
-    choice = choose_for_job(compute.device, compute.demand)
+        return _start_remote(stack, job, tasks)
+    choice = choose_for_job(compute.device, compute.demand, kept_bytes=compute.kept_bytes)
     layout = plan_layout(compute, choice.gpus, len(tasks))
     if layout.processes == 0 and choice.gpus:
-        choice = opened(compute.device, choice)
+        choice = opened(compute.device, using(compute.device, choice.gpus[:1]))
         layout = layout if choice.gpus else plan_layout(compute, (), len(tasks))
+    plan = f"{len(tasks)} to do: {layout.describe()}."
     if layout.processes == 0:
-        import scipy.linalg  # noqa: F401  (has a BLAS of its own, to be limited too)
-
-        announce(choice, f"{len(tasks)} to do: {layout.describe()}.")
-        local = partial(_with_share, work, layout.share)
-        stack.callback(release_buffers)
-        stack.enter_context(threadpool_limits(layout.share.threads))
-        if layout.slots == 1:
-            return ((task, local(task)) for task in tasks)
-        return stack.enter_context(closing(_on_threads(local, tasks, layout.slots)))
+        announce(choice, plan)
+        return _start_here(stack, job, tasks, layout)
     workers = stack.enter_context(clusters.local_workers(layout, len(choice.gpus)))
-    if choice.gpus:
-        choice = _ask(workers, partial(_opened_on_worker, compute.device, choice))
-    announce(choice, f"{len(tasks)} to do: {layout.describe()}.")
-    share = replace(layout.share, device=choice.device)
-    return _gather(workers, partial(_on_own_worker, work, share), tasks)
+    census = Census(workers, compute, choice) if choice.gpus else None
+    announce(census.choice() if census else choice, plan)
+    return _gather(workers, replace(job, share=layout.share, chosen=choice), tasks, census)
+
+
+def _start_here(
+    stack: ExitStack, job: _Job[Task, Outcome], tasks: Sequence[Task], layout: ClusterLayout
+) -> Iterator[tuple[Task, Outcome]]:
+    import scipy.linalg  # noqa: F401  (has a BLAS of its own, to be limited too)
+
+    local = partial(job.do, layout.share)
+    stack.callback(release_buffers)
+    stack.callback(end_job, job.name)
+    stack.enter_context(threadpool_limits(layout.share.threads))
+    if layout.slots == 1:
+        return ((task, local(task)) for task in tasks)
+    return stack.enter_context(closing(_on_threads(local, tasks, layout.slots)))
 
 
 def _start_remote(
-    stack: ExitStack,
-    work: Callable[[Task, TaskResources], Outcome],
-    tasks: Sequence[Task],
-    compute: ComputeOptions,
+    stack: ExitStack, job: _Job[Task, Outcome], tasks: Sequence[Task]
 ) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
-    is_ours = compute.scheduler == "slurm"
-    workers = stack.enter_context(
-        slurm_workers(compute) if is_ours else clusters.remote_workers(str(compute.scheduler))
-    )
+    compute, census = job.compute, None
+    if compute.scheduler == "slurm":
+        workers = stack.enter_context(slurm_workers(compute))
+    else:
+        workers = stack.enter_context(clusters.remote_workers(str(compute.scheduler)))
+        stack.callback(_end_on_workers, workers, job.name)
     if not workers.slots():
         log.info("Waiting for the first worker of %s.", compute.scheduler)
-    choice, sharing = _ask(workers, partial(_choose_on_worker, compute, workers.processes_a_job))
+        list(_bounded(workers, lambda task: task, [int], lambda: 1))  # a task that does nothing
+    if may_use_gpus(compute.device, compute.demand):
+        choice = (census := Census(workers, compute, None)).choice()
+    else:
+        choice = choose_for_job(compute.device, compute.demand)
     announce(choice, f"Work goes to {compute.scheduler}.")
-    share = partial(share_of_worker, choice.device, compute.memory_bytes, sharing)
-    return _gather(workers, partial(_on_remote_worker, work, share, is_ours), tasks)
+    return _gather(workers, job, tasks, census)
 
 
-def _ask(workers: Workers, question: Callable[[], Outcome]) -> Outcome:
-    [(_, answer)] = _bounded(workers, call, [question], lambda: 1)
-    if isinstance(answer, WorkerDied):
-        raise DeviceError(
-            "A worker died while it opened its device. Check the node with `gpufc doctor`, or "
-            "pass --device cpu."
-        )
-    return answer
-
-
-def _claim_gpu() -> None:
-    from distributed import get_worker
-
-    claim_gpu(str(get_worker().name))
-
-
-def _opened_on_worker(asked: str, choice: DeviceChoice) -> DeviceChoice:
-    _claim_gpu()
-    return opened(asked, choice)
-
-
-def _choose_on_worker(compute: ComputeOptions, processes: int | None) -> tuple[DeviceChoice, int]:
-    """Return the device, and how many of a SLURM job's processes share each of its GPUs."""
-    visible = len(os.environ.get("CUDA_VISIBLE_DEVICES", "").split(","))
-    if processes:
-        _claim_gpu()
-    choice = opened(compute.device, choose_for_job(compute.device, compute.demand, 1))
-    return choice, math.ceil((processes or 1) / visible)
+def _end_on_workers(workers: Workers, job: str) -> None:
+    """The user's workers outlive the job, and must not keep its memory."""
+    if clusters.addresses_of(workers.client):
+        with suppress(OSError):
+            workers.client.run(end_job, job, on_error="ignore")
 
 
 def _on_threads(
@@ -164,47 +191,16 @@ def _on_threads(
         pool.shutdown(wait, cancel_futures=True)
 
 
-def _with_share(
-    work: Callable[[Task, TaskResources], Outcome], share: TaskResources, task: Task
-) -> Outcome:
-    with device_faults():
-        return work(task, share)
-
-
-def _on_own_worker(
-    work: Callable[[Task, TaskResources], Outcome], share: TaskResources, task: Task
-) -> Outcome:
-    _claim_gpu()
-    return _with_share(work, share, task)
-
-
-def _on_remote_worker(
-    work: Callable[[Task, TaskResources], Outcome],
-    share: Callable[[], TaskResources],
-    is_ours: bool,
-    task: Task,
-) -> Outcome:
-    """Someone else's worker keeps the GPU that it was given."""
-    return (_on_own_worker if is_ours else _with_share)(work, share(), task)
-
-
-class _Call(Generic[Task, Outcome]):
-    """A task as one opaque callable, which Dask does not search for keys."""
-
-    def __init__(self, function: Callable[[Task], Outcome], task: Task) -> None:
-        self.function, self.task = function, task
-
-    def __call__(self) -> Outcome:
-        return self.function(self.task)
-
-
 def _gather(
-    workers: Workers, function: Callable[[Task], Outcome], tasks: Sequence[Task]
+    workers: Workers, job: _Job[Task, Outcome], tasks: Sequence[Task], census: Census | None
 ) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
+    def call(task: Task) -> Callable[[], Outcome]:
+        return _Call(job, task, census.placements() if census else {})
+
     # When a worker dies, every task that it held is a suspect. They are tried again one at a
     # time, after the rest, so that only the culprit is blamed.
     suspects = []
-    for task, result in _bounded(workers, function, tasks, lambda: 2 * max(workers.slots(), 1)):
+    for task, result in _bounded(workers, call, tasks, lambda: 2 * max(workers.slots(), 1)):
         if isinstance(result, WorkerDied):
             suspects.append(task)
         else:
@@ -213,7 +209,7 @@ def _gather(
         log.warning("A worker died. Trying the %d task(s) that it held again.", len(suspects))
     for task in suspects:
         for _ in range(_ATTEMPTS_ALONE):
-            [(_, result)] = _bounded(workers, function, [task], lambda: 1)
+            [(_, result)] = _bounded(workers, call, [task], lambda: 1)
             if not isinstance(result, WorkerDied):
                 break
         yield task, result
@@ -221,11 +217,11 @@ def _gather(
 
 def _bounded(
     workers: Workers,
-    function: Callable[[Task], Outcome],
+    call: Callable[[Task], Callable[[], Outcome]],
     tasks: Iterable[Task],
     limit: Callable[[], int],
 ) -> Iterator[tuple[Task, Outcome | WorkerDied]]:
-    """Run tasks with no more than `limit` of them in flight."""
+    """Run each task's call, with no more than `limit` of them in flight."""
     import asyncio
 
     from distributed import KilledWorker
@@ -241,7 +237,7 @@ def _bounded(
     finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
     while True:
         for _, task in zip(range(limit() - len(flying)), waiting, strict=False):
-            fetching = fetch(client.submit(_Call(function, task), key=f"gpufc-{token_hex(8)}"))
+            fetching = fetch(client.submit(call(task), key=f"gpufc-{token_hex(8)}"))
             flying[future := asyncio.run_coroutine_threadsafe(fetching, loop)] = task
             future.add_done_callback(finished.put)
         if not flying:

@@ -16,6 +16,7 @@ from itertools import count, product
 from pathlib import Path
 from typing import Any
 
+from gpufc.engine.compute import own_gpu
 from gpufc.engine.compute.clusters import Workers, threads_of
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import GpufcError, InputError
@@ -38,8 +39,8 @@ def slurm_workers(compute: ComputeOptions) -> Iterator[Workers]:
         client = stack.enter_context(Client(cluster, set_as_default=False))
         stack.callback((jobs := _Jobs(cluster)).cancel)
         for _ in range(compute.workers or 1):
-            processes = jobs.submit().worker_processes
-        yield Workers(client, partial(threads_of, client), jobs.supervise, processes)
+            jobs.submit()
+        yield Workers(client, partial(threads_of, client), jobs.supervise)
 
 
 def _credentials(stack: ExitStack, shared_folder: str) -> Any:
@@ -75,6 +76,7 @@ def _cluster(device: str, stack: ExitStack) -> Any:
         scheduler |= {"dashboard": False, "dashboard_address": _NO_DASHBOARD}
     if not any("dashboard-address" in word for word in of_workers):
         of_workers += ["--no-dashboard", "--dashboard-address", _NO_DASHBOARD]
+    of_workers += ["--preload-nanny", own_gpu.__name__]
     directives = list(setting("job-extra-directives", []))
     if device == "cuda" and not any(re.search("gpu|^-G", line) for line in directives):
         log.info("Each job asks for one GPU. For more, set job-extra-directives in %s.", _SETTINGS)
@@ -110,7 +112,7 @@ class _Jobs:
         self._ended_since_progress = 0
         self._last_look = 0.0
 
-    def submit(self) -> Any:
+    def submit(self) -> None:
         cluster, name = self._cluster, f"gpufc-{next(self._numbers)}"
         spec = cluster.new_spec
 
@@ -125,7 +127,6 @@ class _Jobs:
                 f"sbatch did not take a job: {reason.rstrip('.')}. Correct {_SETTINGS}, then run "
                 "the same command again; finished work is kept."
             ) from None
-        return self._jobs[name].submitted
 
     def cancel(self) -> None:
         while self._jobs:

@@ -1,17 +1,13 @@
 """Where a run's series are held, and how much of a device each tile of them may take."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol, TypeVar
-from weakref import WeakSet
+from typing import Protocol
 
 import numpy as np
 
 from gpufc.backend import Array, Backend
-from gpufc.backend.faults import device_faults
 
-T = TypeVar("T")
 _BLOCK_BYTES = 2**25
-_SMALLEST_TILE_BYTES = 2**14
 
 
 class Frames(Protocol):
@@ -33,10 +29,8 @@ class Workspace:
         self, backend: Backend, allocate: Callable[[int, int], Frames], tile_bytes: int
     ) -> None:
         self.backend, self.allocate = backend, allocate
-        self.block_bytes = min(tile_bytes // 4, _BLOCK_BYTES)
         self._tile_bytes = backend.tile_bytes or tile_bytes
-        self._may_stay = backend.tile_bytes is not None
-        self._on_device: WeakSet[HeldSeries] = WeakSet()
+        self.block_bytes = min(tile_bytes // 4, self.tile_bytes // 4, _BLOCK_BYTES)
 
     @property
     def tile_bytes(self) -> int:
@@ -44,26 +38,10 @@ class Workspace:
 
     def hold(self, frames: int, series: int) -> "HeldSeries":
         """Return room for float32 series: on the device if they take a third of what is free."""
-        if self._may_stay and 0 < 4 * frames * series < self.backend.free_bytes() // 3:
-            held = HeldSeries(self, self.backend.xp.empty((frames, series), np.float32), None)
-            self._on_device.add(held)
-            return held
+        has_own_memory = self.backend.tile_bytes is not None
+        if has_own_memory and 0 < 4 * frames * series < self.backend.free_bytes() // 3:
+            return HeldSeries(self, self.backend.xp.empty((frames, series), np.float32), None)
         return HeldSeries(self, None, self.allocate(frames, series))
-
-    def shrinking(self, work: Callable[[], T]) -> T:
-        """Return ``work()``. Whenever memory runs out, free the device and halve the tiles."""
-        while True:
-            try:
-                with device_faults():
-                    return work()
-            except MemoryError:
-                if self._tile_bytes < _SMALLEST_TILE_BYTES:
-                    raise
-            self._may_stay = False
-            while self._on_device:
-                self._on_device.pop().move_to_host()
-            self._tile_bytes = self.tile_bytes // 2
-            self.block_bytes = min(self.block_bytes, self._tile_bytes // 4)
 
 
 class HeldSeries:
@@ -90,11 +68,6 @@ class HeldSeries:
             return
         for rows in self._spans(*tile.shape):  # a device's tile may be too large for the host
             self._on_host.put(top + rows.start, left, self._backend.download(tile[rows]))
-
-    def move_to_host(self) -> None:
-        self._on_host = self._workspace.allocate(*self.shape)
-        self.put(0, 0, self._on_device)
-        self._on_device = None
 
     def blocks(self) -> Iterator[Array]:
         """Yield each block of frames on the device. It must not be changed."""
