@@ -119,8 +119,10 @@ def _measure(job: Job) -> Seconds:
 def main() -> None:
     logging.disable(logging.WARNING)
     os.environ["OMP_NUM_THREADS"] = "1"
-    print("| Job | On one core | The host's part | Bound on the gain | Pool's peak | Copied |")
-    print("|---|---|---|---|---|---|")
+    print(
+        "| Job | On one core | The host's part | Bound on the gain | Pool's peak | Pinned | Copied |"
+    )
+    print("|---|---|---|---|---|---|---|")
     found = {}
     with tempfile.TemporaryDirectory(prefix="gpufc-bench-") as scratch, threadpool_limits(1):
         data, out = Path(scratch), Path(scratch, "out")
@@ -129,20 +131,17 @@ def main() -> None:
                 continue
             cpu, host = found[job.name] = _measure(job)
             counts = driver.counters()
-            peak, copied = counts["peak bytes"], counts["bytes up"] + counts["bytes down"]
-            print(
-                f"| {job.name} | {cpu:.3g} s | {host:.3g} s | {cpu / host:.1f}x | "
-                f"{peak / 1e6:,.0f} MB | {copied / 1e6:,.0f} MB |",
-                flush=True,
-            )
+            copied = counts["bytes up"] + counts["bytes down"]
+            sizes = counts["peak bytes"], counts["peak pinned bytes"], copied
+            cells = [job.name, f"{cpu:.3g} s", f"{host:.3g} s", f"{cpu / host:.1f}x"]
+            cells += (f"{size / 1e6:,.0f} MB" for size in sizes)
+            print("|", " | ".join(cells), "|", flush=True)
     if found.keys() >= {_FEW, _MANY}:
         cpu, host = (
             1e3 * (b - a) / (_MANY_TASKS - 1)
             for a, b in zip(found[_FEW], found[_MANY], strict=True)
         )
-        print(
-            f"\nEach further task of `glm` takes a core {cpu:.0f} ms, and the host {host:.0f} ms."
-        )
+        print(f"\nA further task of `glm` takes a core {cpu:.0f} ms, and the host {host:.1f} ms.")
 
 
 if __name__ == "__main__":

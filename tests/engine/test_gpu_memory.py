@@ -10,7 +10,7 @@ import pytest
 
 import gpufc
 from gpufc.backend import get_backend, machine
-from gpufc.engine.compute import resources, sharing
+from gpufc.engine.compute import resources, task_memory
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.compute.scheduling import execute
 from tests import emulator
@@ -82,7 +82,7 @@ def test_a_task_that_runs_out_of_memory_is_tried_alone_with_half(monkeypatch):
 
 def test_what_never_fits_is_a_device_error_and_nothing_is_kept():
     def work(task, share):
-        sharing.kept(share, lambda: share.backend.xp.zeros(100))
+        task_memory.kept(share, lambda: share.backend.xp.zeros(100))
         return share.backend.xp.zeros(2**20)
 
     with emulator.emulated(2**20) as memory:

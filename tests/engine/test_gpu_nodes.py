@@ -36,7 +36,7 @@ COMMANDS = {
     "seed": ("seed {scans} {out} --seed {atlas}:1", "seed_maps"),
     "lag": ("lag {scans} {out} --voxels", "lag"),
     "local": ("local {scans} {out} --denoise linc", "reho"),
-    "pint": ("pint {surface} {out} {meshes}", "series"),
+    "pint": ("pint {surface} {out} {meshes}", "displacement_mm"),
     "sweep": ("sweep {out} {out} --grid {grid} {people} --fd-column fd", "sweep.tsv"),
     "compare": ("compare {out} {people} --fd-column fd", "compare.tsv"),
     "glm": ("glm {out} {people} --formula age+fd --test age", "glm-age/atlas*.tsv"),
@@ -52,7 +52,7 @@ COMMANDS = {
     ),
 }
 ONE_TASK = ("compare", "glm", "krr")
-QUICK = [("run", "exclusive"), ("permutations", "two")]
+QUICK = [("run", "exclusive"), ("lag", "small"), ("permutations", "two")]
 QUICK += [(command, "small") for command in ("sweep", "compare", "svr", "krr", "permutations")]
 CASES = (
     [(command, node) for command in COMMANDS for node in NODES] if emulator.HAS_DRIVER else QUICK

@@ -31,7 +31,7 @@ def commands(tmp_path, monkeypatch):
 
     write(sbatch=SUBMIT, squeue=LIST, scancel='kill -KILL -- "-$1"')
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    monkeypatch.setenv("PYTHONPATH", os.getcwd())
+    monkeypatch.setenv("PYTHONPATH", os.getcwd(), prepend=os.pathsep)
     monkeypatch.setattr(slurm, "_ASK_SECONDS", 0.5)
     settings = SETTINGS | {"shared-temp-directory": str(tmp_path)}
     with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in settings.items()}):

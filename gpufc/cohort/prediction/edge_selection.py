@@ -66,7 +66,8 @@ class EdgeSelector:
             self._margin[span] = reach + _ROUNDING * len(x) ** 0.5 * size
         self._most = self._scale.max(axis=1)
         self._margin *= self._most
-        self.allowed = int((self._scale > 0).sum(axis=0).min())  # in the poorest fold
+        of_folds = backend.download((self._scale > 0).sum(axis=0))
+        self.allowed = int(of_folds.min())  # in the poorest fold
         if self.allowed == 0:
             raise InputError(
                 "No edge varies and passes the filters in every fold. Relax the filters."

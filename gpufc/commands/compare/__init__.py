@@ -14,7 +14,7 @@ from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
 from gpufc.commands.common.publishing import publishing
 from gpufc.engine.compute.resources import ComputeOptions
-from gpufc.engine.compute.sharing import within_memory
+from gpufc.engine.compute.task_memory import within_memory
 from gpufc.engine.faults import writing_to
 from gpufc.errors import join_some
 from gpufc.store.atomic import remove, write_bytes

@@ -13,7 +13,7 @@ from gpufc.cohort.inference.familywise import ClusterEnhancement, Correction, Nu
 from gpufc.cohort.inference.freedman_lane import Exchange, TestedColumns, TestedTile
 from gpufc.commands.common.sharing import batches, map_tasks, read_shared, shared_folder
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
-from gpufc.engine.compute.sharing import kept
+from gpufc.engine.compute.task_memory import kept
 
 # Neither depends on the workers or their memory, so neither do the sums' last digits.
 SHUFFLES_A_TASK = 128

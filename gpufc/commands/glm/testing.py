@@ -31,7 +31,7 @@ from gpufc.commands.glm.measures import Values
 from gpufc.commands.glm.permuting import Permutations
 from gpufc.commands.glm.sample import Sample
 from gpufc.engine.compute.resources import TaskResources
-from gpufc.engine.compute.sharing import within_memory
+from gpufc.engine.compute.task_memory import within_memory
 from gpufc.errors import InputError
 from gpufc.report.map_figures import Brain
 from gpufc.scan.data.anatomy import Anatomy

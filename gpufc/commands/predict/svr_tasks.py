@@ -15,7 +15,7 @@ from gpufc.cohort.prediction.folds import scores
 from gpufc.commands.common.sharing import read_shared
 from gpufc.commands.predict.study import MOST_CONTROL_PERMUTATIONS, PredictionStudy
 from gpufc.engine.compute.resources import TaskResources
-from gpufc.engine.compute.sharing import kept
+from gpufc.engine.compute.task_memory import kept
 from gpufc.report import findings
 from gpufc.report.page import Figure
 

@@ -32,8 +32,8 @@ from gpufc.engine.compute.resources import (
     plan_layout,
     share_of_worker,
 )
-from gpufc.engine.compute.sharing import end_job, within_memory
 from gpufc.engine.compute.slurm import slurm_workers
+from gpufc.engine.compute.task_memory import end_job, within_memory
 from gpufc.errors import GpufcError
 from gpufc.io.images.inflating import release_buffers
 

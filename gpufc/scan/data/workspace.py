@@ -29,12 +29,9 @@ class Workspace:
         self, backend: Backend, allocate: Callable[[int, int], Frames], tile_bytes: int
     ) -> None:
         self.backend, self.allocate = backend, allocate
-        self._tile_bytes = backend.tile_bytes or tile_bytes
+        # It stays the same, so that every pass over some series meets the same tiles.
+        self.tile_bytes = min(backend.tile_bytes or tile_bytes, backend.free_bytes() // 3)
         self.block_bytes = min(tile_bytes // 4, self.tile_bytes // 4, _BLOCK_BYTES)
-
-    @property
-    def tile_bytes(self) -> int:
-        return min(self._tile_bytes, self.backend.free_bytes() // 3)
 
     def hold(self, frames: int, series: int) -> "HeldSeries":
         """Return room for float32 series: on the device if they take a third of what is free."""
