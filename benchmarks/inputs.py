@@ -19,7 +19,7 @@ from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.atomic import atomic_folder
 from gpufc.store.derivatives import table_bytes
 from gpufc.store.results import packs
-from gpufc.store.results.entries import Entry, EntryKey, RunRecord
+from gpufc.store.results.entries import Entry, EntryKey, ScanOutcome
 from gpufc.store.results.result_store import ResultStore
 
 MNI_2MM = (91, 109, 91)
@@ -192,7 +192,7 @@ def stored_results(data: Path, people: int, parcels: int, sessions: int = 1) -> 
                 {"sub": str(person), "ses": str(session)},
                 f"sub-{person}_ses-{session}",
             )
-            row = RunRecord(
+            row = ScanOutcome(
                 name, entities, frames=300, frames_kept=300, mean_fd=rng.random(), dof=80
             )
             entry = Entry(EntryKey("run", "A", "baseline"), "ok", "", "", [row], info, names)

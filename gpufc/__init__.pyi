@@ -31,9 +31,11 @@ from .commands.lag import lag as lag
 from .commands.local import local as local
 from .commands.pint import pint as pint
 from .commands.predict import predict as predict
+from .commands.remove import remove as remove
 from .commands.report_runs import report_runs as report_runs
 from .commands.run import run as run
 from .commands.seed import seed as seed
+from .commands.status import status as status
 from .commands.sweep import sweep as sweep
 from .engine.summary import Summary as Summary
 from .errors import DeviceError as DeviceError

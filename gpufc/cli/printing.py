@@ -146,6 +146,38 @@ def _demo(results: tuple[Summary, pd.DataFrame, pd.DataFrame], out: Path) -> Non
     comparison(variants, out)
 
 
+def _disk(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def _status(rows: pd.DataFrame, out: Path) -> None:
+    from gpufc.errors import join_some
+
+    keys = ["part", "atlas", "variant", "state"]
+    totals = rows.groupby(keys, sort=False)[["count", "bytes"]].sum().reset_index()
+    cells = (
+        (*key, count if key[-1] else "", _disk(size)) for *key, count, size in totals.to_numpy()
+    )
+    table(("Part", "Atlas", "Variant", "State", "Count", "Disk"), cells)
+    problems = rows[rows["remedy"] != ""].to_dict("records")
+    for row in problems[: 3 * _SHOWN]:
+        label = " ".join(filter(None, (row["part"], row["atlas"], row["variant"])))
+        print(f"{label}: {row['count']} {row['state']} ({join_some(row['names'], 3)})")
+        print(f"  {row['reason']}\n  To mend: {row['remedy']}")
+    if len(problems) > 3 * _SHOWN:
+        print(f"... and {len(problems) - 3 * _SHOWN} more. In Python, gpufc.status lists them all.")
+    print(f"{out} takes {_disk(rows['bytes'].sum())}." + " Nothing needs mending." * (not problems))
+
+
+def _removal(rows: pd.DataFrame, out: Path) -> None:
+    counts = rows.groupby(["part", "atlas", "variant"], sort=False).size().reset_index()
+    table(("Part", "Atlas", "Variant", "Count"), counts.to_numpy())
+    if rows.attrs["dry_run"]:
+        print(f"All this would be removed from {out}. Nothing was changed.")
+    else:
+        print(f"All this is removed from {out}. Group means are made again where they can be.")
+
+
 def _strategies(described: str | list[tuple[str, str, str]], _: Path) -> None:
     if isinstance(described, str):
         print(described, end="")
@@ -190,6 +222,8 @@ _OWN_FORMS: dict[str, Callable[[Any, Path], None]] = {
     "compare": comparison,
     "sweep": _sweep,
     "demo": _demo,
+    "status": _status,
+    "remove": _removal,
     "strategies": _strategies,
     "doctor": _doctor,
 }

@@ -21,12 +21,21 @@ COMMANDS = {
     "predict": ("predict", "Predict a trait from the connectomes, with cross-validation."),
     "glm": ("glm", "Fit one linear model to every edge, node or map value, with FDR."),
     "report": ("report_runs", "Show single runs: motion, carpets, registration and matrix."),
+    "status": ("status", "Show what is finished, stale, failed or unknown in OUT, and why."),
+    "remove": ("remove", "Take people, atlases or variants out of OUT, with all made from them."),
     "strategies": ("strategies", "List the denoising strategies, or print one as TOML."),
     "doctor": ("doctor", "Show the devices and versions, and test every kernel here."),
 }
 
 
 def load_command(name: str) -> "Command":
-    """Return a command's declaration. Its function has the name of its module."""
+    """Return a command's declaration. Its function has the name of its module.
+
+    OUT may hold results of a command that this version lacks. That one declares nothing.
+    """
+    if name not in COMMANDS:
+        from gpufc.commands.common.declaration import Command
+
+        return Command(lambda: None, [])
     module, _ = COMMANDS[name]
     return getattr(import_module(f"{__name__}.{module}"), module).declaration

@@ -16,13 +16,13 @@ from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import ResultArray, command
 from gpufc.commands.common.options import as_list, as_numbers
 from gpufc.commands.common.parameters import Option
-from gpufc.commands.common.publishing import conclude
+from gpufc.commands.common.publishing import conclude, withdrawing_if_stopped
 from gpufc.engine.commits import ResultData, bytes_writer
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.derived import Derivation, run_derivations
+from gpufc.engine.inputs import of_file
 from gpufc.engine.jobs import check_out
 from gpufc.engine.naming import subject_in, subject_origin
-from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some
 from gpufc.io.atlases.atlas_files import load_atlas
@@ -35,6 +35,7 @@ from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.graphs import COSTS, EFFICIENCIES, MEASURES, check_costs, graph_measures
 from gpufc.store import derivatives
 from gpufc.store.atomic import write_bytes
+from gpufc.store.results.currency import SETTINGS, SOURCE, Knowledge, known_as
 from gpufc.store.results.entries import Entry, EntryKey, digest, source_digest, unpack_matrix
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.sets import ResultSet, open_store
@@ -43,6 +44,7 @@ log = logging.getLogger("gpufc")
 
 
 _TABLES = ("nodes.tsv", "networks.tsv")
+_STRUCTURAL = "structural"  # the variant of such graphs
 _Graph = tuple[np.ndarray, Parcels]
 
 
@@ -66,7 +68,7 @@ def _group_results(result_set: ResultSet) -> Iterator[Block]:
         "by_cost": ResultArray(),
     },
     title="Graphs",
-    settings=("Costs", "Efficiency"),
+    settings=("Kind", "Costs", "Efficiency"),
     group_results=_group_results,
     methods="Weighted graph measures were averaged over costs (Rubinov and Sporns 2010).",
     references={"Rubinov and Sporns 2010": "NeuroImage 52, 1059-1069"},
@@ -131,8 +133,9 @@ def graph(
         store = open_store(out)
         sets = cohorts.choose_sets(store, "series", atlas, variant, task, space, session)
         derivations = [graph for each in sets for graph in _of_connectomes(measures, each)]
-    summary = run_derivations(derivations, store, compute)
-    conclude(store, "graph", tasks=as_list(task), space=space, sessions=as_list(session))
+    with withdrawing_if_stopped(store):
+        summary = run_derivations(derivations, store, compute)
+        conclude(store, "graph", tasks=as_list(task), space=space, sessions=as_list(session))
     return summary
 
 
@@ -147,14 +150,14 @@ class _GraphMeasures:
         self,
         entities: dict[str, str],
         key: EntryKey,
-        inputs: Inputs,
+        inputs: Knowledge,
         read: Callable[[], _Graph],
         source: str,
         **more: Any,
     ) -> Derivation:
-        settings = digest([self.kind, self.costs, self.efficiency])
+        now = inputs | known_as({SETTINGS: digest([self.kind, self.costs, self.efficiency])})
         compute = partial(self._compute, entities, key, read)
-        return Derivation(entities, key, inputs, settings, compute, self.tables, source, **more)
+        return Derivation(entities, key, now, compute, self.tables, source, **more)
 
     def _compute(
         self, entities: dict[str, str], key: EntryKey, read: Callable[[], _Graph]
@@ -162,7 +165,9 @@ class _GraphMeasures:
         weights, parcels = read()
         values = graph_measures(weights, self.costs, self.efficiency)
         arrays = dict(zip(MEASURES, values.mean(axis=1), strict=True)) | {"by_cost": values}
-        data = ResultData(arrays, {"Costs": self.costs, "Efficiency": self.efficiency}, parcels)
+        kind = "streamlines" if key.variant == _STRUCTURAL else self.kind
+        info = {"Kind": kind, "Costs": self.costs, "Efficiency": self.efficiency}
+        data = ResultData(arrays, info, parcels)
         if self.tables:
             for ending, content in zip(_TABLES, _tables(values, self.costs, parcels), strict=True):
                 name = derivatives.file_name(
@@ -177,7 +182,7 @@ def _of_connectomes(measures: _GraphMeasures, result_set: ResultSet) -> Iterator
     key = EntryKey("graph", result_set.atlas, result_set.variant)
     for entry in result_set.entries.values():
         read = partial(_read_connectome, result_set.store, entry, measures.kind)
-        inputs, command = Inputs(source_digest(entry), {}), result_set.command
+        inputs, command = known_as({SOURCE: source_digest(entry)}), result_set.command
         yield measures.derivation(
             entry.entities, key, inputs, read, entry.name, derived_from=command
         )
@@ -199,15 +204,15 @@ def _of_structural(
         log.warning(
             "Without --structural-atlas, the counts are not normalised by distance and volume."
         )
-    key = EntryKey("graph", load_atlas(atlases[0]).name if atlases else "nodes", "structural")
+    key = EntryKey("graph", load_atlas(atlases[0]).name if atlases else "nodes", _STRUCTURAL)
     derivations = []
     for path, spec in zip(map(os.path.abspath, paths), cycle(atlases or [""]), strict=False):
         name, atlas = os.path.basename(path), load_atlas(spec) if spec else None
         entities = run_entities(stated_entities(name))
-        inputs, origins = Inputs.of_file(path, atlas.digest if atlas else ""), {}
+        inputs, origins = of_file(path, atlas.digest if atlas else ""), {}
         if "sub" not in entities:
             origins["subject"] = subject_origin(safe_label(split_extension(name)[0]), path)
-            entities = {"sub": subject_in(store, origins["subject"], inputs.are_those_of)}
+            entities = {"sub": subject_in(store, origins["subject"], inputs)}
         read = partial(_read_counts, path, atlas.path if atlas else None)
         derivations.append(measures.derivation(entities, key, inputs, read, path, origins=origins))
     if len({derivation.record.run for derivation in derivations}) < len(derivations):

@@ -15,16 +15,16 @@ from gpufc.engine import naming
 from gpufc.engine.compute.resources import TaskResources
 from gpufc.engine.compute.scheduling import WorkerDied, execute
 from gpufc.engine.faults import recording_outcome, writing_to
+from gpufc.engine.inputs import run_signature
 from gpufc.engine.naming import Holder
 from gpufc.engine.reading import open_scan
-from gpufc.engine.resuming import run_signature
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some
 from gpufc.io.names import split_labels
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.store import scans
-from gpufc.store.results.entries import RunRecord
+from gpufc.store.results.entries import ScanOutcome
 
 log = logging.getLogger("gpufc")
 
@@ -89,7 +89,7 @@ def ingest(
         scans.sweep_scans(where, todo)
         for run, row in results:
             if isinstance(row, WorkerDied):
-                row = RunRecord(run.name, {}, "failed", f"{run.bold}: {row.reason}")
+                row = ScanOutcome(run.name, {}, "failed", f"{run.bold}: {row.reason}")
             summary.add([("", row)])
     return summary
 
@@ -114,8 +114,8 @@ def _told_apart(run: Run, store: str) -> Run:
     )
 
 
-def _row(run: Run) -> RunRecord:
-    return RunRecord(run.name, dict(run.entities))
+def _row(run: Run) -> ScanOutcome:
+    return ScanOutcome(run.name, dict(run.entities))
 
 
 def _refuse_a_loss(store: str, run: Run, scan: Scan) -> None:
@@ -130,7 +130,7 @@ def _refuse_a_loss(store: str, run: Run, scan: Scan) -> None:
         )
 
 
-def _store_run(store: str, run: Run, _: TaskResources) -> RunRecord:
+def _store_run(store: str, run: Run, _: TaskResources) -> ScanOutcome:
     row = _row(run)
     with recording_outcome([row], run.bold), writing_to(store):
         signature = run_signature(run)

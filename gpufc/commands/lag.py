@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Unpack
 
@@ -40,6 +40,7 @@ from gpufc.io.atlases.seed_files import RegionSpec, parse_region
 from gpufc.io.images.masks import read_region
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
+from gpufc.io.signatures import content_digest
 from gpufc.io.strategy_files import load_strategies
 from gpufc.report.conclusions import extremes
 from gpufc.report.page import Block
@@ -189,7 +190,8 @@ def lag(
         named = regions if target else regions[:1]
         name = "To".join(region.name if region else "brain" for region in named)
         paths = " ".join(region.spec for region in regions if region)
-        origin = Origin(name, paths, digest([*map(map_files.region_content, regions)]))
+        samples = [map_files.region_content(region, content_digest) for region in regions]
+        origin = Origin(name, paths, digest(samples))
         signatures = [region and region.signature for region in regions]
 
         def made(entry: Entry) -> bool:
@@ -198,7 +200,11 @@ def lag(
         if not all(is_named(str(spec)) for spec in (source, target) if spec):
             holders = atlas_holders(request.store, origin, made)
             name = free_name(origin, holders, "To choose a name, give NAME=PATH.")
-        maps = variants(_LagMap(tables, max_lag), name, origin, regions, *signatures)
+        contents = map(map_files.region_content, regions)
+        maps = [
+            replace(v, former_settings=settings_digest(v.strategy, float(max_lag), *signatures))
+            for v in variants(_LagMap(tables, max_lag), name, origin, regions, *contents)
+        ]
         plan.append(PlanItem(maps, map_files.runs_for(regions, request.runs)))
     return request.run("lag", plan)
 

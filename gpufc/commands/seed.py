@@ -41,6 +41,7 @@ from gpufc.io.atlases.seed_files import SeedFile, parse_seeds, place_seeds
 from gpufc.io.names import safe_label
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
+from gpufc.io.signatures import content_digest, whole_digest
 from gpufc.io.strategy_files import load_strategies
 from gpufc.report.conclusions import extremes
 from gpufc.report.page import Block
@@ -155,21 +156,26 @@ def seed(
         load_strategies(denoise, min_coverage),
         ScanRequest(input, out, device, **options),
     )
-    facts = [[file.names, file.spheres, file.region and file.region.signature] for file in files]
-    contents = [[file.names, file.spheres, map_files.region_content(file.region)] for file in files]
+    former = [[file.names, file.spheres, file.region and file.region.signature] for file in files]
+    contents, samples = (
+        [[file.names, file.spheres, map_files.region_content(file.region, how)] for file in files]
+        for how in (whole_digest, content_digest)
+    )
     origin = Origin(
-        safe_label(name), " ".join(map(os.path.abspath, as_list(seed))), digest(contents)
+        safe_label(name), " ".join(map(os.path.abspath, as_list(seed))), digest(samples)
     )
     label, variants = origin.natural_name, list[Variant]()
     if files and name is _UNASKED:
-        holders = atlas_holders(request.store, origin, lambda entry: has_settings(entry, facts))
+        holders = atlas_holders(request.store, origin, lambda entry: has_settings(entry, former))
         label = free_name(origin, holders, "To choose, give --name.")
     for strategy in strategies:
         if files:
             key = EntryKey("seed", label, strategy.name)
-            settings = settings_digest(strategy, facts)
+            settings, earlier = (settings_digest(strategy, facts) for facts in (contents, former))
             variants.append(
-                Variant(_SeedMaps(tables), key, strategy, settings, files, strategy, origin)
+                Variant(
+                    _SeedMaps(tables), key, strategy, settings, files, strategy, origin, earlier
+                )
             )
         if dense:
             variants.append(_DenseConnectome(True, Path(out).absolute()).variant("seed", strategy))

@@ -1,7 +1,7 @@
 """What a command on scans must say about itself to be planned, resumed, scheduled and stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -20,9 +20,10 @@ from gpufc.scan.denoising.strategy import Strategy
 from gpufc.scan.measures.joining import join_regional
 from gpufc.scan.measures.regions import RegionalSeries
 from gpufc.store.derivatives import file_name, result_name, result_stem
+from gpufc.store.results.currency import ATLAS, SETTINGS, Knowledge, Known, of_result
 from gpufc.store.results.entries import Entry, EntryKey, Origin
 from gpufc.store.results.result_store import ResultStore
-from gpufc.store.results.stored_means import AtlasChoice, RunMeans
+from gpufc.store.results.stored_means import AtlasChoice, StoredMeans
 
 Options = TypeVar("Options")  # what tells an analysis's variants apart, beside their strategy
 Prepared = TypeVar("Prepared")  # what it works out before a scan is read, such as placed parcels
@@ -42,6 +43,7 @@ class Variant(Generic[Options]):
     options: Options
     batch: Hashable  # an analysis takes the variants of one batch together
     origin: Origin | None = None  # what its key's atlas stands for
+    former_settings: str = ""  # their digest in earlier versions, where that was another
 
     @property
     def demand(self) -> Demand:
@@ -87,6 +89,13 @@ class Target(NamedTuple, Generic[Options]):
         origins = {"atlas": self.variant.origin, "subject": self.runs[0].subject_origin}
         return {of: Origin(*origin) for of, origin in origins.items() if origin}
 
+    def inputs(self, of_runs: Mapping[Run, Knowledge]) -> Knowledge:
+        """Return what is known of all that its entry would record."""
+        now = {SETTINGS: Known((self.variant.settings,))}
+        if origin := self.variant.origin:
+            now[ATLAS] = Known((origin.content,))
+        return now | of_result([of_runs[run] for run in self.runs])
+
     def superseded(self, store: ResultStore) -> list[Entry]:
         """Return the entries that hold its runs under other names: apart, or else joined."""
         names = {run.name for run in self.runs}
@@ -114,11 +123,11 @@ class Extraction(NamedTuple, Generic[Options, Prepared]):
     fitted: FittedStrategy
 
 
-class RunExtract(NamedTuple, Generic[Extract]):
+class ScanExtract(NamedTuple, Generic[Extract]):
     """What was extracted from one of a target's runs."""
 
     run: Run
-    facts: RunMeans  # such as its TR
+    facts: StoredMeans  # such as its TR
     fitted: FittedStrategy
     value: Extract
 
@@ -127,7 +136,7 @@ class ExtractedTarget(NamedTuple, Generic[Options, Extract]):
     """A target whose runs have all been read, with the entry that it is about to replace."""
 
     target: Target[Options]
-    extracts: list[RunExtract[Extract]]
+    extracts: list[ScanExtract[Extract]]
     previous: Entry | None
 
     def joined(self, join: Callable[[list[Extract]], Extract]) -> Extract:

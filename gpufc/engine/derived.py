@@ -3,15 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from gpufc.engine.commits import Committer, ResultData, moves_of, new_entry
+from gpufc.engine import company
+from gpufc.engine.commits import Attempt, Committer, ResultData, moves_of, new_entry
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.faults import recording_outcome
 from gpufc.engine.jobs import check_out, run_tasks
 from gpufc.engine.replacements import Replacements
-from gpufc.engine.resuming import Inputs, is_current
+from gpufc.engine.resuming import is_finished
 from gpufc.engine.summary import Summary, VariantRecords
+from gpufc.grouping import grouped
 from gpufc.store.derivatives import result_name
-from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord
+from gpufc.store.results.currency import SETTINGS, Knowledge, Verdict, judge
+from gpufc.store.results.entries import Entry, EntryKey, Origin, ScanOutcome
 from gpufc.store.results.result_store import ResultStore
 
 
@@ -21,8 +24,7 @@ class Derivation:
 
     entities: dict[str, str]
     key: EntryKey
-    inputs: Inputs  # of an entry, its `source_digest`
-    settings: str
+    now: Knowledge  # of its settings and inputs
     compute: Callable[[], ResultData]
     tables: bool  # whether plain files are asked for
     source: str  # for messages
@@ -30,8 +32,8 @@ class Derivation:
     origins: dict[str, Origin] = field(default_factory=dict)
 
     @property
-    def record(self) -> RunRecord:
-        return RunRecord(result_name(self.entities), self.entities)
+    def record(self) -> ScanOutcome:
+        return ScanOutcome(result_name(self.entities), self.entities)
 
 
 def source_entry(store: ResultStore, entry: Entry) -> Entry:
@@ -46,16 +48,22 @@ def run_derivations(
 ) -> Summary:
     """Compute those that OUT does not hold yet."""
     check_out(store)
+    claims = []
+    for alike in grouped(derivations, lambda derivation: derivation.key):
+        what, [settings] = f"the results {' '.join(alike[0].key)}", alike[0].now[SETTINGS].marks
+        claims.append(company.Claim(what, settings, sorted({d.entities["sub"] for d in alike})))
+    company.join(store.out, claims)
     summary, todo, replacements = Summary(store.out), [], Replacements()
     committer, moves = Committer(store), set[tuple[Origin, str]]()
     for derivation in derivations:
         entry = store.entries(result_name(derivation.entities)).get(derivation.key)
-        if entry and _is_finished(store, derivation, entry):
-            summary.add([(str(derivation.key), derivation.record)], skipped=True)
-            moves |= moves_of(entry, derivation.origins)
-            continue
         if entry:
-            replacements.add(entry, derivation.settings, derivation.inputs)
+            verdict = judge(entry.record, derivation.now, is_request=True)
+            if _is_finished(store, derivation, entry, verdict):
+                summary.add([(str(derivation.key), derivation.record)], skipped=True)
+                moves |= moves_of(entry, derivation.origins)
+                continue
+            replacements.add(entry, verdict)
         todo.append(derivation)
     replacements.announce()
     run_tasks(_DerivingWorker(committer), todo, compute, summary)
@@ -63,9 +71,11 @@ def run_derivations(
     return summary
 
 
-def _is_finished(store: ResultStore, derivation: Derivation, entry: Entry) -> bool:
+def _is_finished(
+    store: ResultStore, derivation: Derivation, entry: Entry, verdict: Verdict
+) -> bool:
     whole = store.is_whole(entry) and bool(entry.files or not derivation.tables)
-    return whole and is_current(entry, derivation.inputs, derivation.settings)
+    return whole and is_finished(entry, verdict)
 
 
 @dataclass(frozen=True)
@@ -82,9 +92,9 @@ class _DerivingWorker:
         record = replace(task.record, status="failed", reason=reason)
         return self._save(task, record, ResultData({}))
 
-    def _save(self, task: Derivation, record: RunRecord, data: ResultData) -> VariantRecords:
-        entry = new_entry(task.key, task.inputs, task.settings, [])
+    def _save(self, task: Derivation, record: ScanOutcome, data: ResultData) -> VariantRecords:
+        entry = new_entry(task.key, task.now, [])
         entry.status = record.status
         entry.derived_from, entry.origins = task.derived_from, task.origins
-        self.committer.commit(task.entities, [(entry, data)])
+        self.committer.commit(task.entities, [Attempt(entry, task.now, data)])
         return [(str(task.key), record)]

@@ -12,12 +12,12 @@ from gpufc.engine.analysis import (
     Extraction,
     ParcelExtract,
     ParcelOptions,
-    RunExtract,
+    ScanExtract,
     Variant,
     VoxelAnalysis,
 )
 from gpufc.engine.faults import recording_outcome
-from gpufc.engine.run_source import RunSource, ScanNeeded, steps_key
+from gpufc.engine.run_source import MeansAndVoxels, ScanNeeded, steps_key
 from gpufc.errors import InputError
 from gpufc.grouping import grouped
 from gpufc.scan.data.means import Means
@@ -30,7 +30,7 @@ from gpufc.scan.measures.regions import (
     regional_from_means,
     regional_series,
 )
-from gpufc.store.results.entries import RunRecord
+from gpufc.store.results.entries import ScanOutcome
 
 _BEYOND_MEANS = (
     " OUT has the run's means, but a new atlas, despiking, smoothing, eigenvariates, maps and "
@@ -38,7 +38,7 @@ _BEYOND_MEANS = (
 )
 
 
-def _needs_voxels(variant: Variant, source: RunSource) -> bool:
+def _needs_voxels(variant: Variant, source: MeansAndVoxels) -> bool:
     """Tell whether a variant needs a scan to be held. Voxel steps do, for their first means."""
     if not isinstance(variant.options, ParcelOptions) or variant.options.aggregate != "mean":
         return True
@@ -48,11 +48,11 @@ def _needs_voxels(variant: Variant, source: RunSource) -> bool:
     return not (stored and any(key.startswith(steps_key(variant.strategy)) for key in stored.means))
 
 
-def _needs_reading(variant: Variant, source: RunSource) -> bool:
+def _needs_reading(variant: Variant, source: MeansAndVoxels) -> bool:
     return _needs_voxels(variant, source) or not source.stored(variant.options.atlas)
 
 
-def will_read(source: RunSource, variants: Sequence[Variant]) -> bool:
+def will_read(source: MeansAndVoxels, variants: Sequence[Variant]) -> bool:
     """Tell whether some variants would read a run's scan. `source` must have no resources."""
     if any(_needs_reading(variant, source) for variant in variants):
         return True
@@ -67,13 +67,13 @@ def will_read(source: RunSource, variants: Sequence[Variant]) -> bool:
     return False
 
 
-class RunExtractor:
+class VariantExtractor:
     """A variant that meets an error drops out alone."""
 
-    def __init__(self, source: RunSource, variants: Sequence[Variant]) -> None:
+    def __init__(self, source: MeansAndVoxels, variants: Sequence[Variant]) -> None:
         self.source, run = source, source.run
-        self.records = {variant: RunRecord(run.name, dict(run.entities)) for variant in variants}
-        self.extracts: dict[Variant, RunExtract] = {}
+        self.records = {variant: ScanOutcome(run.name, dict(run.entities)) for variant in variants}
+        self.extracts: dict[Variant, ScanExtract] = {}
         self._prepared: dict[Variant, object] = {}
         self._fits: dict[Strategy, FittedStrategy] = {}
 
@@ -101,7 +101,7 @@ class RunExtractor:
                 values = self._extract(workspace.backend, variants)
                 for variant, value in zip(variants, values, strict=True):
                     fitted = self._fits[variant.strategy]
-                    self.extracts[variant] = RunExtract(source.run, source.facts, fitted, value)
+                    self.extracts[variant] = ScanExtract(source.run, source.facts, fitted, value)
         source.release()
 
     def _read(self, variants: list[Variant]) -> None:

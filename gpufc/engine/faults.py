@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from gpufc.backend.faults import device_faults
 from gpufc.errors import DeviceError, Excluded, GpufcError, StorageError
-from gpufc.store.results.entries import RunRecord
+from gpufc.store.results.entries import ScanOutcome
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 log = logging.getLogger("gpufc")
@@ -52,7 +52,7 @@ def status_and_reason(error: Exception, path: str) -> tuple[str, str]:
 
 
 @contextmanager
-def recording_outcome(rows: Sequence[RunRecord], path: str) -> Iterator[None]:
+def recording_outcome(rows: Sequence[ScanOutcome], path: str) -> Iterator[None]:
     """Share a step's time among the rows that it serves, and record its error in them."""
     start = time.perf_counter()
     try:

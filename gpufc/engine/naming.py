@@ -1,20 +1,27 @@
 """Names that nobody asked for, kept from standing for two different things in one OUT."""
 
 import logging
+import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import cache
 from itertools import count
 from typing import NamedTuple
 
+from gpufc.engine.commits import Committer
+from gpufc.engine.company import claims_of_others, this_job
 from gpufc.engine.resuming import settings_digest
 from gpufc.io.names import image_files, safe_label, split_extension
 from gpufc.io.runs import Run
 from gpufc.io.signatures import content_digest
 from gpufc.scan.denoising.strategy import Strategy
-from gpufc.store.results.entries import Entry, Origin
+from gpufc.store.results.currency import ALL_FILES, NAME, SCAN, Knowledge
+from gpufc.store.results.entries import Entry, EntryKey, Origin
+from gpufc.store.results.ledger import Sighting, read_ledger, replaced_atlases
 from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.sweep_scores import all_scores
 
 log = logging.getLogger("gpufc")
 
@@ -77,16 +84,80 @@ def atlas_holders(
     atlas of one `subject`'s own shares its name with other people's.
     """
     natural, places = origin.natural_name.lower(), cache(store.places)
-    for entry in store:
-        name, known = entry.key.atlas, entry.origins.get("atlas")
-        if subject not in (None, entry.entities["sub"]):
-            continue
-        if entry.status == "failed" or not name.lower().startswith(natural):
-            continue
+
+    def holders(name: str, known: Origin | None, entry: Entry | None = None) -> list[Holder]:
+        if not name.lower().startswith(natural):
+            return []
         if known and known.natural_name.lower() == natural:
-            yield from (Holder(name, at, known.content == origin.content) for at in places(known))
-        else:
-            yield Holder(name, "", not known and name.lower() == natural and made_it(entry))
+            return [Holder(name, at, known.content == origin.content) for at in places(known)]
+        return [
+            Holder(
+                name, "", bool(entry and not known and name.lower() == natural and made_it(entry))
+            )
+        ]
+
+    # Jobs that are running come first: by the time that one has ended, its entries are there.
+    for claim in claims_of_others(store.out, this_job()):
+        if claim.origin and (subject is None or subject in claim.subjects):
+            yield from holders(claim.atlas, claim.origin)
+    for entry in store:
+        if subject in (None, entry.entities["sub"]) and entry.status != "failed":
+            yield from holders(entry.key.atlas, entry.origins.get("atlas"), entry)
+    for atlas, _, _, scores in all_scores(store):
+        if scores.origin and (subject is None or subject in scores.subjects):
+            yield from holders(atlas, scores.origin)
+
+
+class AtlasChanges:
+    """Finds the contents that the name of an atlas, or the like, has stopped standing for."""
+
+    def __init__(self, store: ResultStore) -> None:
+        self._store = store
+        self._asked: dict[str, str] = {}
+        self._replaced: set[tuple[str, str]] = set()
+
+    def add(self, key: EntryKey, origin: Origin | None, entries: Iterable[Entry]) -> None:
+        """Compare what is asked for with some entries of the same run."""
+        if origin is None:
+            return
+        self._asked[key.atlas] = origin.content
+        for entry in entries:
+            known = entry.origins.get("atlas")
+            if not known or entry.key.atlas != key.atlas or known.content == origin.content:
+                continue
+            # Another command's seeds or region may have the same name by chance.
+            if entry.key.command == key.command or known.path == origin.path:
+                self._replaced.add((key.atlas, known.content))
+
+    def record(self, committer: Committer) -> None:
+        if self._replaced or self._asked.keys() & replaced_atlases(self._store).keys():
+            committer.learn_of_atlases(self._asked, self._replaced)
+
+
+def follow_renamed_scans(committer: Committer, asked: Collection[str]) -> None:
+    """Find the runs whose scan has gone, and is one of those asked for under another name.
+
+    All their results are then stale, and those that the new name has too are retired.
+    """
+    store, names = committer.store, defaultdict[str, list[tuple[str, str]]](list)
+    if all(name in asked for name in store.names()):
+        return
+    for name in store.names():
+        for scan in read_ledger(store, name).get(SCAN, ()):
+            names[scan.marks[0]].append((name, scan.path))
+    for holders in names.values():
+        new = [(name, path) for name, path in holders if name in asked]
+        for old, path in holders if len(new) == 1 else ():
+            if old in asked or not path or (os.path.lexists(path) and path != new[0][1]):
+                continue
+            renamed = {NAME: Sighting((new[0][0],), slot=NAME)}
+            if read_ledger(store, old).get(NAME) != [renamed[NAME]]:
+                log.warning("The scan of %s is now %s, and counts under that name.", old, new[0][0])
+                committer.learn(old, old.split("_")[0].removeprefix("sub-"), renamed)
+            successors = store.entries(new[0][0])
+            for key, entry in store.entries(old).items():
+                if key in successors and successors[key].status != "failed" and entry.rows:
+                    committer.retire(entry)
 
 
 def has_settings(entry: Entry, *facts: object) -> bool:
@@ -99,7 +170,7 @@ def subject_origin(subject: str, path: str) -> Origin:
     return Origin(subject, path, "".join(map(content_digest, image_files(path))))
 
 
-def subject_in(store: ResultStore, origin: Origin, is_input_of: Callable[[Entry], bool]) -> str:
+def subject_in(store: ResultStore, origin: Origin, now: Knowledge) -> str:
     """Return the subject of a file whose name does not say whose it is."""
 
     def holders() -> Iterator[Holder]:
@@ -118,7 +189,8 @@ def subject_in(store: ResultStore, origin: Origin, is_input_of: Callable[[Entry]
             return [Holder(subject, "", False)]
         # Version 1 records the path of a scan alone, and only once it has finished.
         path = next(iter(entry.info.get("Sources", ())), "" if entry.rows else origin.path)
-        return [Holder(subject, path, is_input_of(entry))]
+        is_same = ALL_FILES in now and entry.input_files.get(ALL_FILES) in now[ALL_FILES].marks
+        return [Holder(subject, path, is_same)]
 
     return free_name(origin, holders(), SUBJECT_REMEDY)
 

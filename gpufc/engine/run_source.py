@@ -1,17 +1,20 @@
 """A run's means and voxels: from OUT where it keeps them, and else from one read of the scan."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from gpufc.engine.company import person_lock
 from gpufc.engine.compute.resources import TaskResources
+from gpufc.engine.inputs import files_by_role, inspect
 from gpufc.engine.reading import masked_elements, open_scan, read_scan
-from gpufc.engine.resuming import Inputs
 from gpufc.errors import InputError
 from gpufc.io.atlases.atlas_files import load_atlas
+from gpufc.io.names import split_labels
 from gpufc.io.opened_scan import Scan
 from gpufc.io.runs import Run
 from gpufc.scan.data.confounds import Confounds
@@ -28,12 +31,12 @@ from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.scan.denoising.tissues import measurable_tissues, tissue_weights
 from gpufc.scan.measures import snapshot
 from gpufc.scan.measures.regions import voxel_means
-from gpufc.store.results.entries import digest
+from gpufc.store.results.currency import Known, digest, judge, record_of
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import (
     AtlasChoice,
     AtlasMeans,
-    RunMeans,
+    StoredMeans,
     means_folder,
     read_means,
 )
@@ -45,7 +48,7 @@ class ScanNeeded(Exception):
     """What is asked for cannot come from stored means, and the source may not read."""
 
 
-class RunSource:
+class MeansAndVoxels:
     """Nothing is opened or read before it is needed. Without `resources`, nothing ever is."""
 
     def __init__(
@@ -56,38 +59,44 @@ class RunSource:
         workspace: Workspace | None = None,
     ) -> None:
         self.run, self._resources, self._workspace = run, resources, workspace
-        self.inputs = Inputs.of_run(run)  # before reading
-        self.means: RunMeans | None = None
+        self.now, self.news = inspect(run, store)  # before reading
+        self.means: StoredMeans | None = None
         self._unsaved = False  # whether `means` has more than OUT keeps
         self._voxels: Voxels | None = None
         self._fitter: StrategyFitter | None = None  # the last
         self._placed: dict[AtlasChoice, Parcellation] = {}
-        self._outdated: RunMeans | None = None
+        self._offered: list[AtlasMeans] = []  # by an OUT that is given as INPUT
         own = means_folder(store, run)
         for folder in dict.fromkeys(filter(None, [] if run.fault else [own, run.means_in])):
-            if (means := read_means(folder)) and self._are_current(means):
-                self.means, self._unsaved = means, folder != own
-                # A result records the inputs that it came from, even if they are out of reach.
-                self.inputs = Inputs(means.inputs, means.input_files)
-                if not run.means_in and replace(run, per_atlas=()) != means.run:
-                    means.run, self._unsaved = run, True  # it has moved
-                break
-            if means and folder == own and not means.outdated:
-                files = {
-                    role: file for role, file in self.inputs.files.items() if role != "options"
-                }
-                if Inputs("", files).contradict(means):
-                    self._outdated = replace(means, outdated=True)
+            means = read_means(folder) or _read_in_turn(folder, run, store)
+            if means and not judge(means.input_files, self.now, is_request=True).is_stale:
+                self._take(means, is_own=folder == own)
 
-    def _are_current(self, means: RunMeans) -> bool:
-        if self.inputs.any_absent:  # a changed file is not changed back by going missing
-            return not (means.outdated or self.inputs.contradict(means))
-        return self.inputs.are_those_of(means)
+    def _take(self, means: StoredMeans, is_own: bool) -> None:
+        if self.means:  # the OUT that the run comes from may have other atlases than this one
+            self._unsaved |= not means.atlases.keys() <= self.means.atlases.keys()
+            self.means.add_from(means)
+            self._offered = list(means.atlases.values())
+            return
+        self.means, self._unsaved = means, not is_own
+        # A result records the inputs that it came from, even if they are out of reach.
+        for role, known in self.now.items():
+            if not known.is_reached and (mark := means.input_files.get(role)):
+                self.now[role] = Known((mark, *known.marks), is_reached=False)
+        if not self.run.means_in and replace(self.run, per_atlas=()) != means.run:  # it has moved
+            places = dict(files_by_role(self.run))
+            moves = {old: places.get(role, old) for role, old in files_by_role(means.run)}
+            sources = (split_labels(spec)[0] for spec in means.sources)
+            means.sources = tuple(
+                moves.get(path, path) + spec[len(path) :]
+                for path, spec in zip(sources, means.sources, strict=True)
+            )
+            means.run, self._unsaved = self.run, True
 
     @property
-    def unsaved(self) -> RunMeans | None:
+    def unsaved(self) -> StoredMeans | None:
         """What OUT should keep in place of the means that it has."""
-        return self.means if self._unsaved else self._outdated
+        return self.means if self._unsaved else None
 
     @cached_property
     def scan(self) -> Scan:
@@ -96,7 +105,7 @@ class RunSource:
         return open_scan(self.run)
 
     @property
-    def facts(self) -> RunMeans:
+    def facts(self) -> StoredMeans:
         assert self.means is not None
         return self.means
 
@@ -118,7 +127,8 @@ class RunSource:
     def stored(self, choice: AtlasChoice) -> AtlasMeans | None:
         """Return an atlas's means, under whichever name they were made."""
         atlases = self.means.atlases if self.means else {}
-        same = next((a for a in atlases.values() if a.choice.digest == choice.digest), None)
+        known = [atlases.get(choice.name), *atlases.values(), *self._offered]
+        same = next((a for a in known if a and a.choice.digest == choice.digest), None)
         if same and (choice.name not in atlases or atlases[choice.name].choice != choice):
             atlases[choice.name], self._unsaved = replace(same, choice=choice), True
         return atlases[choice.name] if same else None
@@ -148,10 +158,11 @@ class RunSource:
         signals = {name: reducer.means(name, compact=False) for name in tissues if name in weights}
         kept, known_signals = (self.means.atlases, self.means.signals) if self.means else ({}, {})
         known_signals |= {BRAIN: reducer.brain(), **signals}
-        self.means = RunMeans(
+        record = record_of(self.now)
+        self.means = StoredMeans(
             run=run,
-            inputs=self.inputs.digest,
-            input_files=dict(self.inputs.files),
+            inputs=self.means.inputs if self.means else digest(record),
+            input_files=record,
             form=form_of(scan.geometry),
             frames=scan.frames,
             tr=scan.tr,
@@ -238,6 +249,13 @@ class RunSource:
             )
             known[key], self._unsaved = exact, True
         return known[key]
+
+
+def _read_in_turn(folder: str, run: Run, store: ResultStore) -> StoredMeans | None:
+    """Means are absent for a moment while another job replaces them."""
+    with suppress(OSError), person_lock(store.out, str(run.entity("sub"))):
+        return read_means(folder)
+    return None
 
 
 def steps_key(strategy: Strategy) -> str:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gpufc.io.runs import Run
-from gpufc.store.results.entries import RunRecord
+from gpufc.store.results.entries import ScanOutcome
 from gpufc.store.results.runs_table import worst
 
-VariantRecords = list[tuple[str, RunRecord]]  # each with the name of its variant
+VariantRecords = list[tuple[str, ScanOutcome]]  # each with the name of its variant
 _MOST_MESSAGES = 200
 
 
@@ -50,8 +50,8 @@ class Summary:
     notes: Counter[str] = field(default_factory=Counter, repr=False)
     planned: list[tuple[str, int, int | None]] = field(default_factory=list, repr=False)
 
-    def add(self, rows: Iterable[tuple[str, RunRecord]], skipped: bool = False) -> None:
-        merged: dict[tuple[str, str], RunRecord] = {}
+    def add(self, rows: Iterable[tuple[str, ScanOutcome]], skipped: bool = False) -> None:
+        merged: dict[tuple[str, str], ScanOutcome] = {}
         notes: dict[tuple[str, str], None] = {}
         for variant, row in rows:
             merged[row.run, variant] = worst([merged.get((row.run, variant), row), row])

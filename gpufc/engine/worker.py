@@ -5,25 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufc.engine.analysis import ExtractedTarget, RunExtract, Target, Variant
-from gpufc.engine.commits import Committer, ResultData, Sidecar, new_entry
+from gpufc.engine.analysis import ExtractedTarget, ScanExtract, Target, Variant
+from gpufc.engine.commits import Attempt, Committer, ResultData, Sidecar, new_entry
 from gpufc.engine.compute.resources import TaskResources
-from gpufc.engine.extraction import RunExtractor
+from gpufc.engine.extraction import VariantExtractor
 from gpufc.engine.faults import recording_outcome
-from gpufc.engine.resuming import Inputs
-from gpufc.engine.run_source import RunSource
+from gpufc.engine.inputs import inspect
+from gpufc.engine.run_source import MeansAndVoxels
 from gpufc.engine.summary import VariantRecords
 from gpufc.errors import InputError
 from gpufc.grouping import grouped
 from gpufc.io.runs import Run
 from gpufc.scan.data.workspace import Workspace
 from gpufc.scan.denoising.fitting import filtered_bands
-from gpufc.store.results.entries import RunRecord
+from gpufc.store.results.currency import Knowledge
+from gpufc.store.results.entries import ScanOutcome
 from gpufc.store.scratch import FrameAllocator
 from gpufc.version import __version__
 
 Task = tuple[Target, ...]  # targets that share runs, so that each scan is read once
-_Records = dict[Target, list[RunRecord]]
+_Records = dict[Target, list[ScanOutcome]]
 
 
 def runs_of(task: Task) -> list[Run]:
@@ -51,20 +52,23 @@ class ScanWorker:
         """Store a task as failed, when no worker lived to do so."""
         records = {
             target: [
-                RunRecord(run.name, dict(run.entities), "failed", f"{run.bold}: {reason}")
+                ScanOutcome(run.name, dict(run.entities), "failed", f"{run.bold}: {reason}")
                 for run in target.runs
             ]
             for target in task
         }
-        return self._save({run: Inputs.of_run(run) for run in runs_of(task)}, records, {})
+        return self._save(
+            {run: inspect(run, self.committer.store).now for run in runs_of(task)}, records, {}
+        )
 
     def _read(
         self, task: Task, resources: TaskResources, workspace: Workspace
-    ) -> tuple[dict[Run, Inputs], _Records, list[ExtractedTarget]]:
+    ) -> tuple[dict[Run, Knowledge], _Records, list[ExtractedTarget]]:
         readers = {}
         for run in runs_of(task):
-            source = RunSource(run, self.committer.store, resources, workspace)
-            readers[run] = RunExtractor(source, variants_of(run, task))
+            source = MeansAndVoxels(run, self.committer.store, resources, workspace)
+            self.committer.learn(run.name, str(run.entity("sub")), source.news)
+            readers[run] = VariantExtractor(source, variants_of(run, task))
             readers[run].process(workspace)
             if means := source.unsaved:
                 self.committer.keep_means(means)
@@ -80,22 +84,26 @@ class ScanWorker:
             if extracts:
                 entry = previous[target.name].get(variant.key)
                 extracted.append(ExtractedTarget(target, extracts, entry))
-        return {run: reader.source.inputs for run, reader in readers.items()}, records, extracted
+        return {run: reader.source.now for run, reader in readers.items()}, records, extracted
 
     def _save(
-        self, inputs: dict[Run, Inputs], records: _Records, results: dict[Target, ResultData]
+        self, inputs: dict[Run, Knowledge], records: _Records, results: dict[Target, ResultData]
     ) -> VariantRecords:
-        entries = {}
+        attempts, notes = {}, {}
         for target, rows in records.items():
-            variant = target.variant
-            entry = new_entry(
-                variant.key, Inputs.joined(target.runs, inputs), variant.settings, rows
-            )
+            now = target.inputs(inputs)
+            entry = new_entry(target.variant.key, now, rows)
             entry.origins = target.origins
-            entries[target] = entry
+            attempts[target] = Attempt(entry, now, results.get(target, ResultData({})))
         for targets in grouped(list(records), lambda target: target.name):
-            made = [(entries[target], results.get(target, ResultData({}))) for target in targets]
-            self.committer.commit(targets[0].entities, made)
+            for other in self.committer.commit(targets[0].entities, [attempts[t] for t in targets]):
+                notes[targets[0]] = (
+                    f"The tables of {other.key.atlas} {other.key.variant} are removed, since they "
+                    "no longer agree with that variant's design, motion or outliers. Their results "
+                    "stay in the store. To keep both, give each strategy a name of its own."
+                )
+        for target, note in notes.items():
+            records[target][0].notes.append(note)
         return [(target.variant.key.variant, row) for target in records for row in records[target]]
 
 
@@ -116,7 +124,7 @@ def _finish(
                 with recording_outcome(records[target], extracts[0].run.bold):
                     raise data
                 continue
-            data.info = _sidecar(extracts) | data.info
+            data.info = _sidecar(extracts) | _atlas_facts(target, extracts[0]) | data.info
             data.arrays |= _frame_arrays(extracts)
             for record in records[target]:
                 record.notes += data.notes
@@ -124,7 +132,7 @@ def _finish(
     return results
 
 
-def _sidecar(extracts: Sequence[RunExtract]) -> Sidecar:
+def _sidecar(extracts: Sequence[ScanExtract]) -> Sidecar:
     fits = [extract.fitted for extract in extracts]
     return {
         "Sources": [source for extract in extracts for source in extract.facts.sources],
@@ -146,7 +154,16 @@ def _sidecar(extracts: Sequence[RunExtract]) -> Sidecar:
     }
 
 
-def _frame_arrays(extracts: Sequence[RunExtract]) -> dict[str, np.ndarray]:
+def _atlas_facts(target: Target, first: ScanExtract) -> Sidecar:
+    """Say which file the name of the atlas, seeds or region stood for."""
+    if origin := target.variant.origin:
+        return {"AtlasFile": origin.path, "AtlasDigest": origin.content}
+    if target.atlas and (path := first.run.atlas):
+        return {"AtlasFile": path, "AtlasDigest": first.facts.input_files.get("atlas 0")}
+    return {}
+
+
+def _frame_arrays(extracts: Sequence[ScanExtract]) -> dict[str, np.ndarray]:
     """Return each frame's motion and flags, run after run."""
     arrays, fits = {}, [extract.fitted for extract in extracts]
     for name in ("fd", "keep", "flagged"):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.errors import InputError
+from gpufc.errors import InputError, join_some
 from gpufc.report.drawings import Drawings, colour_limit, heatmap, histogram
 from gpufc.report.page import Block, Section, Table
-from gpufc.store.results.entries import RunRecord, unpack_matrix
+from gpufc.store.results.entries import ScanOutcome, unpack_matrix
 from gpufc.store.results.sets import ResultSet, mean_of
 
 _MOST_SETS, _MOST_RUNS, _MOST_VALUES = 12, 200, 2**24
@@ -85,7 +85,7 @@ def _problems(sets: Sequence[ResultSet]) -> list[dict[str, Any]]:
     ]
 
 
-def _notes(rows: Sequence[RunRecord]) -> list[dict[str, Any]]:
+def _notes(rows: Sequence[ScanOutcome]) -> list[dict[str, Any]]:
     runs = defaultdict(set)
     for row in rows:
         for note in row.notes:
@@ -107,6 +107,8 @@ def _connectomes(sets: Sequence[ResultSet]) -> list[Block]:
         mean = np.nansum(packed, axis=0) / np.where(count, count, np.nan)
         values = packed[:, :edges].ravel()
         title = f"{result_set.label} ({len(entries)} of {len(result_set.entries):,} runs)"
+        if len(tasks := sorted({e.entities.get("task", "") for e in entries} - {""})) > 1:
+            blocks.append(f"The mean of {result_set.label} pools the tasks {join_some(tasks)}.")
         drawn.append(
             (result_set, title, unpack_matrix(mean), values[:: len(values) // 10**5 + 1].copy())
         )

@@ -103,9 +103,10 @@ def _templates() -> "Environment":
     return environment
 
 
-def mark_connectomes(out: Path, changed: float) -> None:
+def mark_connectomes(out: Path, changed: float, left_out: int) -> None:
     """Note when connectomes last changed, so that sections that are older say so."""
-    stamp, text = out / ".report" / "connectomes", f"{changed}".encode()
+    stamp = out / ".report" / "connectomes"
+    text = (f"{changed}, with {left_out} left out" if left_out else f"{changed}").encode()
     if changed and not (stamp.exists() and stamp.read_bytes() == text):
         write_bytes(stamp, text)
 
@@ -120,10 +121,19 @@ def _remove_figures(out: Path, part: Path) -> None:
 def withdraw(out: Path, pattern: str) -> None:
     """Leave the sections whose names match out of the next page."""
     for path in (out / ".report").glob(f"{pattern}.html"):
-        _remove_figures(out, path)
+        for part in path, *path.with_suffix("").glob("*.html"):
+            _remove_figures(out, part)
         remove(path)
         remove(path.with_suffix(""))
         remove(path.with_suffix(".json"))
+
+
+def withdraw_part(out: Path, section: str, part: str) -> None:
+    path = out / ".report" / section / f"{part}.html"
+    _remove_figures(out, path)
+    remove(path)
+    if not any(path.parent.glob("*.html")):
+        withdraw(out, section)
 
 
 def _html(title: str, blocks: Sequence[Block]) -> str:

@@ -9,7 +9,8 @@ import stat
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 PARTIAL = ".partial-"
@@ -122,35 +123,53 @@ def remove(path: str | Path) -> None:
         shutil.rmtree(hidden, ignore_errors=True)
 
 
-def sweep(paths: Iterable[str | Path]) -> None:
-    """Remove what killed jobs left of their attempts to write these paths."""
-    prefixes = defaultdict(set)
+def attempts_at(paths: Iterable[str | Path]) -> list[Path]:
+    """Return the hidden files of attempts to write these paths, which a killed job leaves."""
+    prefixes, found = defaultdict(set), []
     for path in paths:
         folder, name = os.path.split(path)
         prefixes[folder].add(_prefix(name))
     for folder, wanted in prefixes.items():
         with suppress(FileNotFoundError):
-            for name in os.listdir(folder):
-                if name[: len(PARTIAL) + 8] in wanted:
-                    remove(Path(folder, name))
+            names = os.listdir(folder)
+            found += [Path(folder, name) for name in names if name[: len(PARTIAL) + 8] in wanted]
+    return found
+
+
+def sweep(paths: Iterable[str | Path]) -> None:
+    """Remove what killed jobs left of their attempts to write these paths."""
+    for path in attempts_at(paths):
+        remove(path)
+
+
+def folder_lock(folder: Path) -> AbstractContextManager[bool]:
+    """Wait until no other job is summing up this folder, so that the last word is the latest."""
+    return file_lock(folder / ".lock")
 
 
 @contextmanager
-def folder_lock(folder: Path) -> Iterator[None]:
-    """Wait until no other job is summing up this folder, so that the last word is the latest."""
+def file_lock(path: Path, wait: bool = True) -> Iterator[bool]:
+    """Hold a lock, which ends with its process. Yield False if, without `wait`, another has it."""
     import locket
 
     with ExitStack() as stack:
+        is_free = True
         try:
-            stack.enter_context(locket.lock_file(str(lock := folder / ".lock")))
+            stack.enter_context(locket.lock_file(str(path), timeout=None if wait else 0))
             with suppress(PermissionError):  # whoever may write to the folder must be able to lock
-                lock.chmod(stat.S_IMODE(folder.stat().st_mode) & 0o666)
+                path.chmod(stat.S_IMODE(path.parent.stat().st_mode) & 0o666)
+        except locket.LockError:
+            is_free = False
         except OSError as error:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise
-            logging.getLogger("gpufc").warning(
-                "%s has no file locks. If jobs share it, run one of them again when all have "
-                "ended, to complete runs.tsv.",
-                folder,
-            )
-        yield
+            _warn_of_no_locks()
+        yield is_free
+
+
+@cache  # once
+def _warn_of_no_locks() -> None:
+    logging.getLogger("gpufc").warning(
+        "The file system of OUT has no locks. Jobs that share it must be of different people. Run "
+        "one of them again when all have ended, to complete runs.tsv."
+    )

@@ -1,11 +1,12 @@
 """The cohort's results in OUT/group: what each was computed from, and tables that several share.
 
 A record is a JSON file with a list "Results". Each item has an Atlas, a Variant and a Kind, which
-identify it, and its Settings, People, Runs, Strategy, Sources (a digest) and Files.
+identify it, and its Settings, People, Runs, Strategy and Files. Sources is the mark of the results
+that it was made from, which are those of its Scope.
 """
 
 import csv
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +16,8 @@ import orjson
 
 from gpufc.store import atomic
 from gpufc.store.derivatives import MISSING, Row, json_bytes, write_table
-from gpufc.store.results.sets import ResultSet
+from gpufc.store.results.currency import GONE, SOURCE, Known, judge
+from gpufc.store.results.sets import ResultSet, Scope
 from gpufc.version import __version__
 
 RECORD = "cohort.json"
@@ -31,6 +33,7 @@ class CohortResult:
     people: Sequence[str]
     kind: str = ""  # what else tells it from others in its folder: a measure or a model
     files: Sequence[Path] = field(default_factory=list)  # that are its own
+    command_line: str = ""  # that would make it again
 
     @property
     def key(self) -> tuple[str, str, str]:
@@ -43,8 +46,10 @@ class CohortResult:
             "People": list(self.people),
             "Runs": [entry.name for s in self.people for entry in self.source.people.get(s, ())],
             "Strategy": self.source.info.get("Strategy"),
+            "Scope": self.source.scope._asdict(),
             "Sources": self.source.digest,
             "Files": sorted({path.name for path in self.files}),
+            "Command": self.command_line,
             "GeneratedBy": [{"Name": "gpufc", "Version": __version__}],
         }
         return orjson.loads(orjson.dumps(described, default=str, option=orjson.OPT_SERIALIZE_NUMPY))
@@ -56,6 +61,30 @@ def read_record(path: Path) -> dict[tuple[str, str, str], dict[str, Any]]:
         items = orjson.loads(path.read_bytes())["Results"]
         return {(item["Atlas"], item["Variant"], item["Kind"]): item for item in items}
     return {}
+
+
+def scope_of(item: Mapping[str, Any]) -> Scope:
+    """Earlier versions had it among the settings, in a spelling for each command."""
+    stated = item.get("Scope") or {
+        key.lower().rstrip("s"): v for key, v in item["Settings"].items()
+    }
+    return Scope(
+        tuple(stated.get("task") or ()), stated.get("space"), tuple(stated.get("session") or ())
+    )
+
+
+def is_stale(item: Mapping[str, Any], sets: Iterable[ResultSet]) -> bool:
+    """Judge an item by the sets that OUT has now, within its scope."""
+    own = [s.digest for s in sets if (s.atlas, s.variant) == (item["Atlas"], item["Variant"])]
+    return judge({SOURCE: item["Sources"]}, {SOURCE: Known(tuple(own)) if own else GONE}).is_stale
+
+
+def write_record(path: Path, items: Iterable[Mapping[str, Any]]) -> None:
+    atomic.write_bytes(path, json_bytes({"Results": list(items)}))
+
+
+def record_paths(out: Path) -> list[Path]:
+    return [*sorted(out.glob(f"group/*/{RECORD}")), *out.glob("group/compare.json")]
 
 
 def update_record(path: Path, results: Sequence[CohortResult]) -> list[CohortResult]:
@@ -71,7 +100,7 @@ def update_record(path: Path, results: Sequence[CohortResult]) -> list[CohortRes
         for name in set(old["Files"] if old else ()) - set(new["Files"]):
             atomic.remove(path.with_name(Path(name).name))
         items[result.key] = new
-    atomic.write_bytes(path, json_bytes({"Results": list(items.values())}))
+    write_record(path, items.values())
     return replacing
 
 

@@ -6,18 +6,21 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
+from pathlib import Path
 
 from gpufc.commands.common.options import as_list
 from gpufc.engine.naming import Holder, atlas_holders, free_name, has_settings
 from gpufc.errors import InputError, join_some
+from gpufc.grouping import grouped
 from gpufc.io.atlases.atlas import Atlas
 from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.atlases.named_atlases import resolve_atlas
 from gpufc.io.layouts import atlas_advice, choose_spaces
 from gpufc.io.runs import Run
 from gpufc.store.results.entries import Entry, Origin, digest
+from gpufc.store.results.ledger import Learnt
 from gpufc.store.results.result_store import ResultStore
-from gpufc.store.results.stored_means import AtlasChoice, atlases_with_means
+from gpufc.store.results.stored_means import AtlasChoice, listed_means
 from gpufc.store.scans import own_atlas_name
 
 log = logging.getLogger("gpufc")
@@ -34,18 +37,31 @@ def choose_atlases(
 
     The runs of an OUT bring those whose means it keeps, and these can be chosen by their names.
     """
-    asked, stored = as_list(atlas), defaultdict[AtlasChoice, list[Run]](list)
-    for run in runs:
-        for choice in atlases_with_means(run) if run.means_in else ():
-            stored[choice].append(run)
-    known = [
-        (choice, group) for choice, group in stored.items() if not asked or choice.name in asked
-    ]
+    asked = as_list(atlas)
+    known = [pair for pair in _with_means(runs) if not asked or pair[0].name in asked]
     asked = [spec for spec in asked if all(spec != choice.name for choice, _ in known)]
     if known and not asked:
         return known
     specs = [resolve_atlas(spec, runs, as_list(datasets)) for spec in asked]
     return known + _from_files(specs, atlas_labels, runs, store)
+
+
+def _with_means(runs: Sequence[Run]) -> list[tuple[AtlasChoice, list[Run]]]:
+    """Return the atlases whose means an OUT keeps. Each is known by its content, and not by the
+    paths that it has had; and one that has been replaced under its name is left out."""
+    if not (runs and runs[0].means_in):
+        return []
+    learnt, pairs = Learnt(ResultStore(Path(runs[0].means_in).parents[2])), []
+    for run in runs:
+        means = listed_means(str(run.means_in))
+        choices = means.atlases if means else ()
+        pairs += [(c, run) for c in choices if not learnt.is_replaced(c.name, c.digest)]
+    found = []
+    for alike in grouped(pairs, lambda pair: (pair[0].name, pair[0].digest)):
+        places = list(dict.fromkeys(choice for choice, _ in alike))
+        choice = next((c for c in places if c.path and os.path.exists(c.path)), places[0])
+        found.append((choice, [run for _, run in alike]))
+    return found
 
 
 def _from_files(

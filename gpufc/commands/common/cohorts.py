@@ -10,6 +10,7 @@ import numpy as np
 from gpufc.backend import machine
 from gpufc.commands import load_command
 from gpufc.commands.common.options import Names, as_list
+from gpufc.engine import company
 from gpufc.engine.compute.devices import announce, choose_for_job, opened
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources, whole_process
 from gpufc.errors import InputError, check_choice, join_some
@@ -35,6 +36,7 @@ def choose_sets(
     session: Names | None = None,
 ) -> list[ResultSet]:
     """Return the sets that hold an array, and that the options ask for."""
+    company.join(store.out)  # so that what it reads is not removed meanwhile
     every = result_sets(store, as_list(task), space, sessions=as_list(session))
     every = [each for each in every if array in load_command(each.command).arrays]
     if not (sets := [each for each in every if each.has(array) or each.awaited]):

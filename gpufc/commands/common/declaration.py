@@ -10,7 +10,8 @@ from gpufc.backend import off_device
 from gpufc.backend.faults import device_faults
 from gpufc.commands import COMMANDS, load_command
 from gpufc.commands.common.in_memory import as_files
-from gpufc.commands.common.parameters import Parameter, parameters_of
+from gpufc.commands.common.parameters import Parameter, command_line, parameters_of
+from gpufc.engine.company import as_job
 from gpufc.engine.compute.devices import one_command
 from gpufc.errors import suggest
 from gpufc.report.page import Block
@@ -83,7 +84,12 @@ def command(
                 raise TypeError(f"Unexpected keyword argument '{name}'. {suggest(name, names)}")
             bound = signature.bind(*args, **kwargs).arguments
             given = {name: off_device(value) for name, value in bound.items()}
-            with as_files(parameters, given) as arguments, device_faults(), one_command():
+            with (
+                as_files(parameters, given) as arguments,
+                as_job(command_line(function.__name__, parameters, arguments)),
+                device_faults(),
+                one_command(),
+            ):
                 return function(**arguments)  # type: ignore[call-arg]
 
         listing = "\n".join(parameter.docstring() for parameter in parameters)

@@ -8,19 +8,21 @@ from typing import Any, Unpack
 
 from gpufc.commands.common.declaration import GroupResults
 from gpufc.commands.common.options import ScanOptions, StrPath, as_list
-from gpufc.commands.common.publishing import conclude
+from gpufc.commands.common.publishing import conclude, withdrawing_if_stopped
 from gpufc.engine import naming
 from gpufc.engine.analysis import PlanItem
 from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.engine.inputs import inspect
 from gpufc.engine.jobs import check_out
 from gpufc.engine.planning import run_plan
-from gpufc.engine.resuming import Inputs
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError, join_some
 from gpufc.io import layouts
 from gpufc.io.runs import Run
+from gpufc.store.results.currency import NAME, judge, of_result
+from gpufc.store.results.ledger import Learnt
 from gpufc.store.results.result_store import ResultStore
-from gpufc.store.results.stored_means import atlases_with_means, runs_with_means
+from gpufc.store.results.stored_means import all_means
 from gpufc.store.scans import Location, is_remote, is_scan_store, stored_runs
 
 log = logging.getLogger("gpufc")
@@ -44,14 +46,23 @@ def find_runs(
 
 def _runs_of_out(store: ResultStore) -> list[Run]:
     """Return the runs whose means an OUT keeps, with the paths that their files had."""
-    runs = [replace(run, subject_guessed=False) for run in runs_with_means(store)]
+    learnt, runs, stored, renamed = Learnt(store), [], set(), set()
+    for means in all_means(store):
+        run = replace(means.run, subject_guessed=False)
+        if NAME in judge(means.input_files, learnt.of_run(run.name)).changed:
+            renamed.add(run.name)
+            continue
+        runs.append(run)
+        stored |= {
+            (run.name, a.name) for a in means.atlases if not learnt.is_replaced(a.name, a.digest)
+        }
     remedy = "Give the scans as INPUT once: their means are kept whenever an atlas is read."
     if not runs:
         raise InputError(f"{store.out} holds results, but no run's means. {remedy}")
-    stored = {(run.name, choice.name) for run in runs for choice in atlases_with_means(run)}
-    entries = (entry for entry in store if "Aggregate" in entry.info)
-    finished = {(row.run, entry.key.atlas) for entry in entries for row in entry.rows}
-    if lacking := [f"{run} ({atlas})" for run, atlas in sorted(finished - stored)]:
+    atlases = {atlas for _, atlas in stored}
+    entries = (e for e in store if "Aggregate" in e.info or e.key.atlas in atlases)
+    tried = {(row.run, e.key.atlas) for e in entries for row in e.rows if row.run not in renamed}
+    if lacking := [f"{run} ({atlas})" for run, atlas in sorted(tried - stored)]:
         log.warning(
             "%d run(s) have no means in %s, and are left out: %s. %s",
             len(lacking),
@@ -76,6 +87,7 @@ class ScanRequest:
             as_list(rest.pop("participant_label", None)),
             as_list(rest.pop("task", None)),
         )
+        self._tasks = tasks
         rest["session"] = as_list(rest.get("session"))
         self.runs = find_runs(str(input), participants=people, tasks=tasks, **rest)
         if out is not None:
@@ -89,9 +101,11 @@ class ScanRequest:
         group_results: GroupResults | None = None,
     ) -> Summary:
         """Compute what OUT lacks of a plan, and sum up. `group_results` replaces the command's."""
-        summary = run_plan(plan, self.store, self.compute, self.dry_run)
-        if not self.dry_run:
-            conclude(self.store, command, group_results)
+        if self.dry_run:
+            return run_plan(plan, self.store, self.compute, dry_run=True)
+        with withdrawing_if_stopped(self.store):
+            summary = run_plan(plan, self.store, self.compute, dry_run=False)
+            conclude(self.store, command, group_results, tasks=self._tasks)
         return summary
 
 
@@ -100,5 +114,5 @@ def _told_apart(run: Run, store: ResultStore) -> Run:
     if not run.subject_guessed:
         return run
     origin = naming.subject_origin(str(run.entity("sub")), run.bold)
-    inputs = Inputs.joined([run], {run: Inputs.of_run(run)})
-    return naming.with_subject(run, naming.subject_in(store, origin, inputs.are_those_of), origin)
+    now = of_result([inspect(run, store, with_all_files=True).now])
+    return naming.with_subject(run, naming.subject_in(store, origin, now), origin)

@@ -1,6 +1,6 @@
 """Maps of single runs and of the group, for the commands that make them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from gpufc.io.images import writing
 from gpufc.io.layouts import choose_spaces
 from gpufc.io.names import image_files, split_labels
 from gpufc.io.runs import Run
-from gpufc.io.signatures import content_digest
+from gpufc.io.signatures import whole_digest
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.voxels import Voxels
 from gpufc.store.atomic import atomic_file
@@ -33,12 +33,14 @@ def runs_of_atlases(atlases: Sequence[tuple[object, list[Run]]], runs: Sequence[
     return list(chosen) or choose_spaces(runs, what="the request")
 
 
-def region_content(region: RegionSpec | None) -> object:
+def region_content(
+    region: RegionSpec | None, digest: Callable[[str], str] = whole_digest
+) -> object:
     """Return what stays the same when a region's file is moved or copied."""
     if region is None:
         return None
     path, labels = split_labels(region.spec)
-    return [*map(content_digest, image_files(path)), labels]
+    return [*map(digest, image_files(path)), labels]
 
 
 def map_ending(geometry: Geometry) -> str:

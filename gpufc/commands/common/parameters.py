@@ -1,6 +1,8 @@
 """A command's parameters, read from its signature, for its docstring and its command line."""
 
 import inspect
+import os
+import shlex
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +11,8 @@ from types import NoneType, UnionType
 from typing import Annotated, ForwardRef, Union, get_args, get_origin
 
 _TYPE_WORDS = {"PathLike": "path", "SpatialImage": "nibabel image", "Mapping": "dict"}
+# These say who is computed and where, and change no result.
+_NOT_REPEATED = ("participant_label", "dry_run", "device", "workers", "memory", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -91,3 +95,26 @@ def parameters_of(function: Callable[..., object]) -> list[Parameter]:
         bare, option = get_args(parameter.annotation)
         parameters.append(Parameter(parameter.replace(annotation=bare), option))
     return parameters
+
+
+def command_line(name: str, parameters: Sequence[Parameter], given: Mapping[str, object]) -> str:
+    """Return the shell command that repeats a call, from any folder.
+
+    An argument that only Python can give, such as a `Strategy`, stands as its name in capitals.
+    """
+    words = ["gpufc", name]
+    for parameter in parameters:
+        value, flag = given.get(parameter.name), parameter.name.replace("_", "-")
+        if value is None or parameter.name in _NOT_REPEATED:
+            continue
+        if isinstance(value, bool):
+            is_default = value == parameter.signature.default
+            words += [] if is_default else [f"--{flag}" if value else f"--no-{flag}"]
+            continue
+        is_option = parameter.signature.kind is inspect.Parameter.KEYWORD_ONLY
+        for item in value if isinstance(value, list | tuple) else [value]:
+            is_plain = isinstance(item, str | PathLike | int | float)
+            word = str(item) if is_plain else parameter.name.upper()
+            is_path = "PathLike" in parameter.types and os.path.lexists(word)
+            words += [f"--{flag}"] * is_option + [os.path.abspath(word) if is_path else word]
+    return shlex.join(words).encode(errors="replace").decode()

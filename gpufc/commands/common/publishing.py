@@ -1,31 +1,49 @@
 """Summing up OUT in runs.tsv, the group's files and report.html."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from itertools import groupby
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpufc.commands import COMMANDS, load_command
 from gpufc.commands.common.declaration import Command, GroupResults
+from gpufc.commands.common.remarks import mixed_tasks
+from gpufc.engine.company import this_job
 from gpufc.engine.faults import writing_to
-from gpufc.errors import InputError, join_some
+from gpufc.errors import DeviceError, InputError, join_some
 from gpufc.report import page
 from gpufc.report.methods import methods_section
 from gpufc.report.overview import overview
 from gpufc.report.page import Block, Section
-from gpufc.store.atomic import folder_lock, size_of, write_bytes
-from gpufc.store.cohort_records import RECORD, CohortResult, read_record, update_record
+from gpufc.store.atomic import folder_lock, remove, size_of, write_bytes
+from gpufc.store.cohort_records import (
+    RECORD,
+    CohortResult,
+    is_stale,
+    read_record,
+    scope_of,
+    update_record,
+    write_record,
+)
 from gpufc.store.derivatives import Row
-from gpufc.store.results.membership import result_sets
+from gpufc.store.results.membership import sets_by_scope
+from gpufc.store.results.migration import unrecorded_group
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.runs_table import write_runs_table
-from gpufc.store.results.sets import ResultSet
+from gpufc.store.results.sets import ResultSet, Scope
 
 log = logging.getLogger("gpufc")
-_Scope = dict[str, Any]  # the Tasks, Space and Sessions of a group result; empty if it is of all
+
+
+class _Request(NamedTuple):
+    """A command's own group results, which are written whether or not they have changed."""
+
+    command: str
+    describe: GroupResults | None
+    scope: Scope
 
 
 def conclude(
@@ -42,28 +60,46 @@ def conclude(
     Its group results are written again, for any tasks, space and sessions given. So are
     those of others whose cohort it has changed.
     """
+    describe = group_results or load_command(name).group_results
     with writing_to(store.out), folder_lock(store.out):
-        sets = _sum_up(store)
-        describe = group_results or load_command(name).group_results
-        scope = {"Tasks": list(tasks), "Space": space, "Sessions": list(sessions)}
-        scope = scope if any(scope.values()) else {}
-        if describe and sets is None:
-            sets = result_sets(store)
-        for command, of_command in groupby(sets or (), attrgetter("command")):
-            if command != name:
-                _update_group(store, list(of_command), load_command(command).group_results)
-            else:
-                _update_group(store, list(of_command), describe, scope)
+        sum_up(store, _Request(name, describe, Scope(tuple(tasks), space, tuple(sessions))))
 
 
 @contextmanager
 def publishing(store: ResultStore) -> Iterator[list[Section]]:
     """Hold OUT's lock, and then put the sections that were added to the list in the report."""
     with writing_to(store.out), folder_lock(store.out):
-        _sum_up(store)
+        sum_up(store)
         sections: list[Section] = []
         yield sections
         _publish(store, *sections)
+
+
+@contextmanager
+def withdrawing_if_stopped(store: ResultStore) -> Iterator[None]:
+    """If a job is interrupted, take away the group means that its results have made stale."""
+    try:
+        yield
+    except (KeyboardInterrupt, DeviceError):
+        with suppress(OSError), folder_lock(store.out):
+            within = sets_by_scope(store)
+            for name in COMMANDS:
+                for item in read_record(store.out / "group" / name / RECORD).values():
+                    if is_stale(item, (s for s in within(scope_of(item)) if s.command == name)):
+                        withdraw_group_mean(store, name, item)
+            _publish(store)
+        raise
+
+
+def withdraw_group_mean(store: ResultStore, command: str, item: Mapping[str, Any]) -> None:
+    """Remove its files and its part of the report. Its record keeps its scope, for the next."""
+    folder, key = store.out / "group" / command, (item["Atlas"], item["Variant"], "")
+    for file in item["Files"]:
+        remove(folder / Path(file).name)
+    page.withdraw_part(store.out, command, "_".join(key[:2]))
+    if key in (items := read_record(folder / RECORD)):
+        items[key] |= {"People": [], "Runs": [], "Files": [], "Sources": ""}
+        write_record(folder / RECORD, items.values())
 
 
 def record_results(
@@ -71,7 +107,7 @@ def record_results(
 ) -> None:
     """Record a cohort analysis, and say what it replaces. Call it while `publishing`."""
     recorded = read_record(path)
-    replacing = update_record(path, results)
+    replacing = update_record(path, with_command(results))
     # A table may have rows from before there were records, whose settings are not known.
     had_rows = {(row["atlas"], row["variant"]) for row in replaced_rows}
     replacing += [r for r in results if r.key not in recorded and r.key[:2] in had_rows]
@@ -84,6 +120,10 @@ def record_results(
         )
 
 
+def with_command(results: Sequence[CohortResult]) -> list[CohortResult]:
+    return [replace(result, command_line=this_job().command_line) for result in results]
+
+
 def _publish(store: ResultStore, *sections: Section) -> None:
     page.publish(
         store.out, sections, list(COMMANDS), lambda name: load_command(name).reads_connectomes
@@ -92,54 +132,38 @@ def _publish(store: ResultStore, *sections: Section) -> None:
 
 def _update_group(
     store: ResultStore,
-    sets: list[ResultSet],
-    describe: GroupResults | None,
-    asked: _Scope | None = None,
+    name: str,
+    within: Callable[[Scope], list[ResultSet]],
+    request: _Request | None,
 ) -> None:
     """Write one command's group files and its section. A set that is no cohort says so instead.
 
-    Unless its command has `asked`, a result keeps its scope, and is written only if it changed.
+    Unless it is requested, a result keeps its scope, and is written only if it is stale.
     """
-    if describe is None:
-        return
-    name = sets[0].command
-    recorded = read_record(record := store.out / "group" / name / RECORD)
-    section, results = Section(name, load_command(name).title), []
-    for whole_set in sets:
-        known = recorded.get((whole_set.atlas, whole_set.variant, ""))
-        scope = _recorded_scope(known) if asked is None else asked
-        if not (result_set := _within(whole_set, scope)):
+    command, folder = load_command(name), store.out / "group" / name
+    describe = request.describe if request else command.group_results
+    recorded, section, results = read_record(folder / RECORD), Section(name, command.title), []
+    for whole in (each for each in within(Scope()) if each.command == name):
+        if not (known := recorded.get((whole.atlas, whole.variant, ""))):
+            sources = "" if whole.changed or whole.left_out else whole.digest
+            known = unrecorded_group(folder, whole.atlas, whole.variant, sources)
+        scope, key = request.scope if request else scope_of(known), attrgetter("command", "label")
+        result_set = next((each for each in within(scope) if key(each) == key(whole)), None)
+        if not result_set or not (request or is_stale(known, [result_set])):
             continue
-        result = CohortResult(result_set, {}, list(result_set.people), files=result_set.group_files)
-        untouched = not (result_set.changed or result_set.left_out)  # since version 1
-        if asked is None and (known["Sources"] == result_set.digest if known else untouched):
+        blocks, is_made = _group_blocks(describe, result_set) if describe else ([], True)
+        if not (blocks and is_made) and is_stale(known, [result_set]) and known["Files"]:
+            withdraw_group_mean(store, name, known)
+        if not blocks:  # only its own command can describe it, as with another PINT template
             continue
-        blocks, whole = _group_blocks(describe, result_set)
-        if whole and not blocks:  # it is not this command's to describe, as another PINT template
-            continue
-        if not whole:
-            result.people, result.files = [], []
-            _remove_unrecorded(record.parent, result_set, known)
         section.parts[f"{result_set.atlas}_{result_set.variant}"] = blocks
-        settings = {key: result_set.info.get(key) for key in load_command(name).settings}
-        result.settings = settings | scope
-        results.append(result)
+        settings = {key: result_set.info.get(key) for key in command.settings}
+        people, files = (list(result_set.people), result_set.group_files) if is_made else ([], [])
+        again = result_set.first.command_line if result_set.entries else ""
+        results.append(CohortResult(result_set, settings, people, "", files, again))
     if results:
-        update_record(record, results)
+        update_record(folder / RECORD, results)
         _publish(store, section)
-
-
-def _recorded_scope(recorded: Mapping[str, Any] | None) -> _Scope:
-    settings = recorded["Settings"] if recorded else {}
-    return {key: settings[key] for key in ("Tasks", "Space", "Sessions") if key in settings}
-
-
-def _within(whole: ResultSet, scope: _Scope) -> ResultSet | None:
-    if not scope:
-        return whole
-    key = attrgetter("command", "atlas", "variant")
-    sets = result_sets(whole.store, scope["Tasks"], scope["Space"], sessions=scope["Sessions"])
-    return next((result_set for result_set in sets if key(result_set) == key(whole)), None)
 
 
 def _group_blocks(describe: GroupResults, result_set: ResultSet) -> tuple[list[Block], bool]:
@@ -154,37 +178,38 @@ def _group_blocks(describe: GroupResults, result_set: ResultSet) -> tuple[list[B
     except InputError as error:
         log.warning(text := f"{result_set.label} has no group result: {error}")
         return [text], False
-    for remark in result_set.remarks() if blocks else ():
+    people = [[entry.entities for entry in own] for own in result_set.people.values()]
+    tasks = mixed_tasks(f"The group mean of {result_set.label}", people)
+    for remark in (*result_set.remarks(), *tasks) if blocks else ():
         log.warning(remark)
         blocks.append(remark)
     return blocks, True
 
 
-def _remove_unrecorded(folder: Path, result_set: ResultSet, recorded: object) -> None:
-    """Group files from before there were records are known only by their names."""
-    if not recorded:
-        for path in folder.glob(f"*-{result_set.atlas}_*stat-*_desc-{result_set.variant}_*"):
-            path.unlink()
-
-
-def _sum_up(store: ResultStore) -> list[ResultSet] | None:
-    """Bring runs.tsv and the report's overview up to date. Return the sets, if it read them."""
-    stamp = store.out / ".report" / "summed"
+def sum_up(store: ResultStore, request: _Request | None = None) -> None:
+    """Bring runs.tsv, the group means and the report up to date. Call it under OUT's lock."""
+    stamp, within = store.out / ".report" / "summed", sets_by_scope(store)
     if all(size_of(path) for path in (stamp, store.out / "runs.tsv", store.out / "report.html")):
         with suppress(ValueError):
             if not store.changed_since(int(stamp.read_bytes())):
-                return None
+                if request and request.describe:
+                    _update_group(store, request.command, within, request)
+                return
     # The time by the file system's own clock. Only a file's owner may set its times, and several
     # people may share OUT, so the stamp holds it as text.
     write_bytes(stamp, b"")
     started = stamp.stat().st_mtime_ns
     write_runs_table(store)
-    sets = result_sets(store)
-    of_connectomes = (each for each in sets if _makes_cohorts(load_command(each.command)))
-    page.mark_connectomes(store.out, max((each.changed for each in of_connectomes), default=0))
+    sets = within(Scope())
+    cohorts = [each for each in sets if _makes_cohorts(load_command(each.command))]
+    changed = max((each.changed for each in cohorts), default=0)
+    page.mark_connectomes(store.out, changed, sum(len(each.left_out) for each in cohorts))
     _publish(store, overview(sets), _methods(sets))
-    write_bytes(stamp, b"%d" % started)
-    return sets
+    for name in dict.fromkeys(each.command for each in sets):
+        is_own = request and request.command == name and request.describe
+        if is_own or load_command(name).group_results or (store.out / "group" / name).exists():
+            _update_group(store, name, within, request if is_own else None)
+    write_bytes(stamp, b"%d" % started)  # last, so that the next command ends what this one began
 
 
 def _makes_cohorts(command: Command) -> bool:

@@ -1,7 +1,7 @@
 """What an analysis of a cohort must say of its people: what was averaged, and what is missing."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,16 +17,32 @@ _NAMED = 20
 
 def averaging(label: str, rows: Sequence[Sequence[Entry]]) -> list[str]:
     """Say so, if results of several sessions or tasks make one row."""
-    said = []
-    for key, word in (("ses", "session"), ("task", "task")):
-        of_rows = [{entry.entities.get(key, "") for entry in entries} for entries in rows]
-        if mixed := [names for names in of_rows if len(names) > 1]:
-            names = join_some(sorted(set[str]().union(*mixed) - {""}))
-            said.append(
-                f"{label}: the {word}s {names} are averaged, in {len(mixed)} people. To use one, "
-                f"give --{word}."
-            )
-    return said
+    entities = [[entry.entities for entry in entries] for entries in rows]
+    return [*_averaged(label, "ses", "session", entities), *mixed_tasks(label, entities)]
+
+
+def mixed_tasks(label: str, rows: Sequence[Sequence[Mapping[str, str]]]) -> list[str]:
+    """Say so, if tasks are averaged within people, or if people are pooled across tasks."""
+    if within := _averaged(label, "task", "task", rows):
+        return within
+    tasks = sorted({entities.get("task", "") for row in rows for entities in row} - {""})
+    pooled = (
+        f"{label}: people with the tasks {join_some(tasks)} are pooled. To use one, give --task."
+    )
+    return [pooled] if len(tasks) > 1 else []
+
+
+def _averaged(
+    label: str, key: str, word: str, rows: Sequence[Sequence[Mapping[str, str]]]
+) -> list[str]:
+    of_rows = [{entities.get(key, "") for entities in row} for row in rows]
+    if not (mixed := [names for names in of_rows if len(names) > 1]):
+        return []
+    names = join_some(sorted(set[str]().union(*mixed) - {""}))
+    return [
+        f"{label}: the {word}s {names} are averaged, in {len(mixed)} people. To use one, give "
+        f"--{word}."
+    ]
 
 
 def lacking_people(subjects: Sequence[str], counts: np.ndarray) -> Counter[str]:

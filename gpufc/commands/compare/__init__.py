@@ -12,13 +12,19 @@ from gpufc.commands.common import cohorts, remarks
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.options import as_list
-from gpufc.commands.common.publishing import publishing
+from gpufc.commands.common.publishing import publishing, with_command
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.compute.task_memory import within_memory
 from gpufc.engine.faults import writing_to
 from gpufc.errors import join_some
 from gpufc.store.atomic import remove, write_bytes
-from gpufc.store.cohort_records import CohortResult, merge_table, read_record, update_record
+from gpufc.store.cohort_records import (
+    CohortResult,
+    is_stale,
+    merge_table,
+    read_record,
+    update_record,
+)
 from gpufc.store.derivatives import Row, file_name, write_table
 from gpufc.store.results.membership import result_sets
 from gpufc.store.results.sets import open_store
@@ -116,7 +122,7 @@ def compare(
             path = folder / "qcfc" / name
             write_bytes(path, each.edge_table()) if each.edge_table else remove(path)
         _write_tests(folder, results, anova, pairs)
-        update_record(folder / "compare.json", results)
+        update_record(folder / "compare.json", with_command(results))
         sections.append(comparison(scored, anova, pairs, as_list(covariate)))
     return pd.DataFrame(rows)
 
@@ -130,7 +136,7 @@ def _write_tests(
     changed = {
         result.source.label
         for result in results
-        if result.key in recorded and recorded[result.key]["Sources"] != result.source.digest
+        if result.key in recorded and is_stale(recorded[result.key], [result.source])
     }
 
     def is_replaced(row: Row) -> bool:

@@ -12,14 +12,16 @@ from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions, as_list, choices
 from gpufc.commands.common.parameters import Option
 from gpufc.commands.common.publishing import publishing
+from gpufc.commands.common.remarks import mixed_tasks
 from gpufc.commands.sweep import running, tables
 from gpufc.commands.sweep.cohort import Columns, Finding, Pipeline, SweepCohort, in_order
-from gpufc.engine.commits import Committer, create_out
-from gpufc.engine.faults import writing_to
+from gpufc.engine.commits import Committer
 from gpufc.engine.gathering import MeansGatherer
 from gpufc.engine.plan_checks import check_runs
 from gpufc.errors import InputError
+from gpufc.grouping import grouped
 from gpufc.io.layouts import choose_spaces
+from gpufc.io.runs import Run
 from gpufc.io.strategy_files import to_toml
 from gpufc.io.strategy_grids import load_grid
 from gpufc.report import page
@@ -28,6 +30,7 @@ from gpufc.store.atomic import write_bytes
 from gpufc.store.cohort_records import merge_table
 from gpufc.store.derivatives import Row, json_bytes, write_table
 from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.stored_means import AtlasChoice
 from gpufc.version import __version__
 
 if TYPE_CHECKING:
@@ -103,6 +106,7 @@ def sweep(
         (choice, choose_spaces(runs, what=f"the atlas {choice.name}") if runs[0].means_in else runs)
         for choice, runs in choose_atlases(atlas, atlas_labels, request.runs, store, atlas_dataset)
     ]
+    _check_one_atlas_a_name(chosen)
     strategies = list(dict.fromkeys(point.strategy for point in points))
     for _, runs in chosen:
         check_runs(strategies, runs)
@@ -113,8 +117,7 @@ def sweep(
     finding = Finding.checked(formula, test, participants, everyone) if formula and test else None
     committer = Committer(store)
     if not request.dry_run:
-        with writing_to(store.out):
-            create_out(committer.store)
+        running.start(chosen, committer)
     gatherer = MeansGatherer(committer, strategies)
     states = running.gather_means(gatherer, chosen, compute, request.dry_run)
     cohorts = {}
@@ -124,6 +127,9 @@ def sweep(
         of_runs = {run.name: states[run] for run in runs}
         if not (request.dry_run or any(choice.name in s.parcels for s in of_runs.values())):
             raise InputError(f"No run could be read with the atlas {choice.name}; see above.")
+        of_people = grouped([dict(run.entities) for run in runs], lambda entities: entities["sub"])
+        for remark in mixed_tasks(f"The sweep of {choice.name}", of_people):
+            log.warning(remark)
         adjusted = columns, as_list(covariate), fd_column
         cohorts[choice.name] = SweepCohort(choice, runs, of_runs, *adjusted, finding)
     if common_people and not request.dry_run:
@@ -136,12 +142,7 @@ def sweep(
     if request.dry_run:
         left = [(atlas, kind, strategy.name) for atlas, kind, strategy in todo]
         return pd.DataFrame(left, columns=["atlas", "kind", "variant"])
-    running.score_pipelines(cohorts, todo, committer, compute)
-    done |= running.stored_scores(cohorts, todo, store)
-    if len(done) < len(pipelines):
-        raise InputError(
-            f"Another sweep is writing to {store.out}. Run this one when it has ended."
-        )
+    done |= running.score_pipelines(cohorts, todo, committer, compute)
     scored = []
     for name, kind, point in product(cohorts, kinds, points):
         pipeline, size = Pipeline(name, kind, point.strategy), len(cohorts[name].columns.subjects)
@@ -153,10 +154,21 @@ def sweep(
         "Formula": formula,
         "Test": test,
         "Runs": {name: [run.name for run in cohort.runs] for name, cohort in cohorts.items()},
+        "Sources": {name: cohort.sources for name, cohort in cohorts.items()},
+        "Command": committer.job.command_line,
     }
     table = pd.DataFrame(_publish(store, scored, settings))
     table.attrs["unread_runs"] = sum(bool(state.fault) for state in states.values())
     return table
+
+
+def _check_one_atlas_a_name(chosen: Sequence[tuple[AtlasChoice, list[Run]]]) -> None:
+    for (choice, runs), *others in grouped(chosen, lambda pair: pair[0].name):
+        if others:
+            raise InputError(
+                f"The means of {runs[0].name} and {others[0][1][0].name} come from different "
+                f"atlases under the name '{choice.name}'. Give the scans as INPUT, with one atlas."
+            )
 
 
 def _publish(

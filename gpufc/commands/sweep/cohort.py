@@ -12,14 +12,14 @@ import numpy as np
 from gpufc.cohort.inference import formulas
 from gpufc.cohort.inference.terms import tested_term
 from gpufc.commands.common.cohorts import RUN_MEASURES, read_cohort
-from gpufc.engine.gathering import RunState
+from gpufc.engine.gathering import GatheredMeans
 from gpufc.engine.resuming import settings_digest
 from gpufc.errors import InputError
 from gpufc.grouping import label_order
 from gpufc.io.runs import Run
 from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.store.results.corrections import CORRECTIONS
-from gpufc.store.results.entries import digest
+from gpufc.store.results.currency import ATLAS, digest
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import AtlasChoice
 from gpufc.store.results.sweep_scores import scores_folder
@@ -95,7 +95,7 @@ class SweepCohort:
 
     atlas: AtlasChoice
     runs: list[Run]  # `in_order`
-    states: Mapping[str, RunState]  # by the run's name
+    states: Mapping[str, GatheredMeans]  # by the run's name
     columns: Columns  # everyone, with the covariates and any column of FD
     covariates: list[str]
     fd_column: str | None
@@ -113,6 +113,13 @@ class SweepCohort:
         subjects = [subject for subject in self.columns.subjects if subject in people]
         runs = [run for run in self.runs if run.entity("sub") in people]
         return replace(self, runs=runs, columns=Columns(subjects, self.columns.of(subjects)))
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """The mark of its atlas, and of the means of each of its runs that has any."""
+        states = ((run.name, self.states[run.name]) for run in self.runs)
+        means = {name: state.inputs for name, state in states if self.atlas.name in state.parcels}
+        return {ATLAS: self.atlas.digest, **means}
 
     @cached_property
     def _digest(self) -> str:

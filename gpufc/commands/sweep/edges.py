@@ -13,7 +13,7 @@ from gpufc.backend import Array, Backend
 from gpufc.commands.sweep.cohort import Pipeline, SweepCohort
 from gpufc.engine.analysis import joined_entities
 from gpufc.engine.faults import recording_outcome
-from gpufc.engine.run_source import RunSource, ScanNeeded
+from gpufc.engine.run_source import MeansAndVoxels, ScanNeeded
 from gpufc.errors import InputError
 from gpufc.grouping import grouped
 from gpufc.io.runs import Run
@@ -26,9 +26,10 @@ from gpufc.scan.measures.batches import BATCHED_KINDS, EdgeMaker, Filtered, filt
 from gpufc.scan.measures.connectomes import connectomes
 from gpufc.scan.measures.joining import zscore
 from gpufc.scan.measures.regions import coverage_of
-from gpufc.store.results.entries import RunRecord
+from gpufc.store.results.entries import ScanOutcome
 from gpufc.store.results.result_store import ResultStore
 
+CHANGED_MEANWHILE = "Its files or its means have changed during the sweep. Run the command again."
 _PLACED_RUNS = 50  # whose parcels' centroids give the edges' lengths
 
 
@@ -36,21 +37,23 @@ _PLACED_RUNS = 50  # whose parcels' centroids give the edges' lengths
 class PipelineEdges:
     pipeline: Pipeline
     rows: Frames  # one for each result, in the order of the runs
-    results: list[list[RunRecord]] = field(default_factory=list)  # the runs of each row
-    records: list[RunRecord] = field(default_factory=list)  # of all runs
+    results: list[list[ScanOutcome]] = field(default_factory=list)  # the runs of each row
+    records: list[ScanOutcome] = field(default_factory=list)  # of all runs
 
 
 class StoredRun:
     """A run's means, which are uploaded once however many pipelines use them."""
 
     def __init__(self, run: Run, cohort: SweepCohort, store: ResultStore) -> None:
-        self.run, self._atlas, self.source = run, cohort.atlas, RunSource(run, store)
-        self._fault = cohort.states[run.name].fault
-        self.stored = self.source.stored(cohort.atlas)
+        self.run, self._atlas, self.source = run, cohort.atlas, MeansAndVoxels(run, store)
+        gathered, means = cohort.states[run.name], self.source.means
+        is_same = means and means.inputs == gathered.inputs
+        self.stored = self.source.stored(cohort.atlas) if is_same else None
+        self._fault = gathered.fault
         self._uploaded: dict[tuple[Means, bytes, float], Array] = {}
 
-    def fit(self, strategy: Strategy) -> tuple[RunRecord, tuple[FittedStrategy, Means] | None]:
-        record = RunRecord(self.run.name, dict(self.run.entities))
+    def fit(self, strategy: Strategy) -> tuple[ScanOutcome, tuple[FittedStrategy, Means] | None]:
+        record = ScanOutcome(self.run.name, dict(self.run.entities))
         with recording_outcome([record], self.run.bold):
             try:
                 if self.stored is None:
@@ -59,8 +62,7 @@ class StoredRun:
                 keep = fitted.selection.keep
                 means = self.source.parcel_means(self._atlas, strategy, fitted.selection)
             except ScanNeeded:
-                changed = "Its files have changed during the sweep. Run the command again."
-                raise InputError(self._fault or changed) from None
+                raise InputError(self._fault or CHANGED_MEANWHILE) from None
             record.frames, record.frames_kept = len(keep), int(keep.sum())
             record.mean_fd, record.dof = fitted.selection.mean_fd, fitted.design.dof
             record.notes += fitted.notes
@@ -185,7 +187,7 @@ class CohortMeans:
 
 
 class _Denoised(NamedTuple):
-    record: RunRecord
+    record: ScanOutcome
     filtered: Filtered
     scale: float
 

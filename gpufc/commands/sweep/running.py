@@ -9,17 +9,22 @@ from functools import partial
 
 from gpufc.backend import machine
 from gpufc.commands.sweep.cohort import Pipeline, SweepCohort
-from gpufc.commands.sweep.edges import StoredRun
+from gpufc.commands.sweep.edges import CHANGED_MEANWHILE, StoredRun
 from gpufc.commands.sweep.scoring import SweepTask, SweepWorker
-from gpufc.engine.commits import Committer
+from gpufc.engine import company
+from gpufc.engine.commits import Committer, create_out
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.compute.scheduling import WorkerDied, execute
-from gpufc.engine.gathering import MeansGatherer, RunState
+from gpufc.engine.faults import writing_to
+from gpufc.engine.gathering import GatheredMeans, MeansGatherer
+from gpufc.engine.naming import AtlasChanges, follow_renamed_scans
 from gpufc.errors import GpufcError, InputError, join_some
 from gpufc.grouping import grouped
 from gpufc.io.runs import Run
 from gpufc.scan.denoising.fitting import selection_settings
 from gpufc.scan.denoising.strategy import Strategy
+from gpufc.store.results.currency import SETTINGS, judge, known_as
+from gpufc.store.results.entries import EntryKey
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import AtlasChoice
 from gpufc.store.results.sweep_scores import PipelineScores, read_scores
@@ -31,12 +36,28 @@ _FLOP_A_PAIR = 10**8  # with 300 frames and 400 parcels
 log = logging.getLogger("gpufc")
 
 
+def start(chosen: Sequence[tuple[AtlasChoice, list[Run]]], committer: Committer) -> None:
+    """Claim the atlases' names, and let OUT learn what each stands for now."""
+    store, claims, changes = committer.store, [], AtlasChanges(committer.store)
+    for choice, runs in chosen:
+        subjects = sorted({str(run.entity("sub")) for run in runs})
+        what = f"a sweep of {choice.name}"
+        claims.append(company.Claim(what, choice.digest, subjects, choice.name, choice.origin))
+        for run in runs:
+            key = EntryKey("run", choice.name, "")
+            changes.add(key, choice.origin, store.entries(run.name).values())
+    company.join(store.out, claims)
+    with writing_to(store.out):
+        create_out(store)
+    changes.record(committer)
+
+
 def gather_means(
     gatherer: MeansGatherer,
     chosen: Sequence[tuple[AtlasChoice, list[Run]]],
     compute: ComputeOptions,
     dry_run: bool,
-) -> dict[Run, RunState]:
+) -> dict[Run, GatheredMeans]:
     """Return the state of each run; in a dry run, of those that need no read."""
     atlases = defaultdict(list)
     for choice, runs in chosen:
@@ -48,6 +69,7 @@ def gather_means(
     log.info("%d scan(s) to read; OUT has the means of %d.", len(unread), len(states))
     if not dry_run:
         states |= gatherer.read(unread, compute)
+        follow_renamed_scans(gatherer.committer, {run.name for run in atlases})
     if faults := [state.fault for state in states.values() if state.fault]:
         log.warning("%d run(s) failed: %s", len(faults), join_some(faults, 3))
     return states
@@ -98,8 +120,13 @@ def kept_by_all(
 def stored_scores(
     cohorts: Mapping[str, SweepCohort], pipelines: Sequence[Pipeline], store: ResultStore
 ) -> dict[Pipeline, PipelineScores]:
-    found = {p: read_scores(p.folder(store), cohorts[p.atlas].basis(p)) for p in pipelines}
-    return {pipeline: scores for pipeline, scores in found.items() if scores}
+    current = {}
+    for pipeline in pipelines:
+        now = known_as({SETTINGS: cohorts[pipeline.atlas].basis(pipeline)})
+        scores = read_scores(pipeline.folder(store))
+        if scores and not judge({SETTINGS: scores.basis}, now).is_stale:
+            current[pipeline] = scores
+    return current
 
 
 def score_pipelines(
@@ -107,7 +134,7 @@ def score_pipelines(
     pipelines: Sequence[Pipeline],
     committer: Committer,
     compute: ComputeOptions,
-) -> None:
+) -> dict[Pipeline, PipelineScores]:
     """Score and store some pipelines. Those that share the most steps go to one task."""
 
     def steps(pipeline: Pipeline) -> str:
@@ -131,8 +158,14 @@ def score_pipelines(
         gpu_flop=pairs * _FLOP_A_PAIR,
     )
     with execute(worker, tasks, compute) as outcomes:
-        deaths = [outcome for _, outcome in outcomes if isinstance(outcome, WorkerDied)]
-    if deaths:
-        raise GpufcError(
-            f"Some pipelines could not be scored; the others are kept. {deaths[0].reason}"
-        )
+        found = [outcome for _, outcome in outcomes]
+    scored: dict[Pipeline, PipelineScores] = {}
+    for outcome in found:
+        if isinstance(outcome, WorkerDied):
+            raise GpufcError(
+                f"Some pipelines could not be scored; the others are kept. {outcome.reason}"
+            )
+        scored |= outcome
+    if any(CHANGED_MEANWHILE in note for scores in scored.values() for note in scores.notes):
+        log.warning("Some runs are not in the scores. %s", CHANGED_MEANWHILE)
+    return scored

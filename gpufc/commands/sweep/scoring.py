@@ -17,12 +17,12 @@ from gpufc.cohort.rows import ArraySource, CohortMatrix, GroupMeans, RowSource, 
 from gpufc.cohort.scores import Scores
 from gpufc.commands.common.cohorts import RUN_MEASURES, stack_rows
 from gpufc.commands.sweep.cohort import Finding, Pipeline, SweepCohort
-from gpufc.commands.sweep.edges import CohortMeans, PipelineEdges
+from gpufc.commands.sweep.edges import CHANGED_MEANWHILE, CohortMeans, PipelineEdges
 from gpufc.engine.commits import Committer
 from gpufc.engine.compute.resources import TaskResources
 from gpufc.engine.faults import writing_to
 from gpufc.errors import InputError
-from gpufc.store.results.entries import RunRecord
+from gpufc.store.results.entries import ScanOutcome
 from gpufc.store.results.sweep_scores import PipelineScores
 from gpufc.store.scratch import FrameAllocator
 
@@ -39,8 +39,8 @@ class SweepWorker:
     committer: Committer
     is_memory_given: bool
 
-    def __call__(self, task: SweepTask, share: TaskResources) -> None:
-        cohort, pipelines = task
+    def __call__(self, task: SweepTask, share: TaskResources) -> dict[Pipeline, PipelineScores]:
+        (cohort, pipelines), scored = task, {}
         edge_bytes, means_bytes = share.buffer_bytes, share.memory_bytes // 5
         if not self.is_memory_given:
             edge_bytes = min(edge_bytes, _USUAL_EDGE_BYTES)
@@ -57,17 +57,22 @@ class SweepWorker:
                 means.fill(group)
                 seconds = (time.perf_counter() - started) / len(group) / shape[0]
                 while group:
-                    self._store(group.pop(), means, allocate, seconds)
+                    pipeline = group[-1].pipeline
+                    scored[pipeline] = self._score(group.pop(), means, allocate, seconds)
+        return scored
 
-    def _store(
+    def _score(
         self, edges: PipelineEdges, means: CohortMeans, allocate: FrameAllocator, seconds: float
-    ) -> None:
+    ) -> PipelineScores:
         scores = _Scorer(edges, means, allocate).scored()
         scores.row["seconds"] = seconds
-        self.committer.keep_scores(edges.pipeline.folder(self.committer.store), scores)
+        # Scores that lack a run by chance are not what their basis stands for.
+        if not any(CHANGED_MEANWHILE in record.reason for record in edges.records):
+            self.committer.keep_scores(edges.pipeline.folder(self.committer.store), scores)
+        return scores
 
 
-def _mean(records: Sequence[RunRecord], measure: str) -> float:
+def _mean(records: Sequence[ScanOutcome], measure: str) -> float:
     return fmean(getattr(record, measure) for record in records)
 
 
@@ -106,10 +111,14 @@ class _Scorer:
         notes = Counter(note for record in finished for note in record.notes)
         said = [f"{count} run(s): {note}" for note, count in notes.most_common(_MOST_NOTES)]
         if failed := [record.reason for record in records if record.status == "failed"]:
+            failed.sort(key=lambda reason: CHANGED_MEANWHILE not in reason)
             said.insert(0, f"{len(failed)} run(s) failed, as: {failed[0]}")
         resampled = {name: values.tolist() for name, values in self.resampled.items()}
         basis = self.cohort.basis(self.edges.pipeline)
-        return PipelineScores(basis, dict(row), resampled, self.subjects, said + scores.notes)
+        said += scores.notes
+        return PipelineScores(
+            basis, dict(row), resampled, self.subjects, said, self.cohort.atlas.origin
+        )
 
     def _weights(self, subjects: Sequence[str]) -> np.ndarray:
         return np.column_stack([self.weights[subject] for subject in subjects])

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpufc.backend import Array, Backend
-from gpufc.errors import Excluded
+from gpufc.errors import Excluded, InputError
 from gpufc.scan.data.voxels import Voxels
 from gpufc.scan.denoising.censoring import FrameSelection
 from gpufc.scan.denoising.strategy import Strategy
@@ -43,4 +43,9 @@ def despiked_for(voxels: Voxels, strategy: Strategy, selection: FrameSelection) 
             held.put(0, span.start, tile[:dropped])
             held.put(dropped, span.start, despike(voxels.backend, tile[dropped:]))
         known[dropped] = voxels.holding(voxels.elements, held)
+    if not known[dropped].usable(selection.keep).any() and voxels.usable(selection.keep).any():
+        raise InputError(
+            "Despiking comes before censoring, and every voxel has a value that is not finite in "
+            "some censored frame. Set despike = false, or mend those frames."
+        )
     return known[dropped]

@@ -1,11 +1,11 @@
 """What results.zarr says of each result, and the forms in which it keeps arrays."""
 
-import hashlib
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import orjson
+
+from gpufc.store.results.currency import SETTINGS, Record, digest
 
 
 class EntryKey(NamedTuple):
@@ -15,7 +15,7 @@ class EntryKey(NamedTuple):
 
 
 @dataclass(slots=True)
-class RunRecord:
+class ScanOutcome:
     """What became of one run in one entry; runs.tsv is made of these."""
 
     run: str
@@ -44,22 +44,22 @@ class Entry:
 
     key: EntryKey
     status: str  # "ok", "excluded" or "failed"; or "retired", which only ends an earlier entry
-    inputs: str  # digests, which tell whether the entry is still what is asked for
+    inputs: str  # one digest of its inputs, by which the things that are made from it know it
     settings: str
-    rows: list[RunRecord]  # none for an entry that is not of a scan
+    rows: list[ScanOutcome]  # none for an entry that is not of a scan
     info: dict[str, Any] = field(default_factory=dict)  # as in the JSON sidecars
     parcels: str | None = None  # a digest
     files: list[str] = field(default_factory=list)  # relative to OUT
     arrays: dict[str, tuple[int, list[int]]] = field(default_factory=dict)  # offset and shape
     geometry: str | None = None  # a digest, where the entry has maps
-    # Version 1 lacks these:
     file_bytes: dict[str, int] = field(default_factory=dict)
-    input_files: dict[str, str] = field(default_factory=dict)  # a digest of each, by its role
+    input_files: dict[str, str] = field(default_factory=dict)  # the mark of each, by its role
     origins: dict[str, Origin] = field(default_factory=dict)  # of its "atlas" and its "subject"
     derived_from: str = ""  # the command whose entry, of this atlas and variant, it was made of
-    outdates: bool | None = None  # of a failure: whether the entry before it is no longer wanted
+    outdates: bool = False  # of a failure: whether the entry before it is no longer wanted
     revision: int = 0  # how many `CORRECTIONS` it was computed with
     created: float = 0.0  # when its command started
+    command_line: str = ""  # that would make it again
     # Set when it is read:
     name: str = ""
     entities: dict[str, str] = field(default_factory=dict)
@@ -68,25 +68,16 @@ class Entry:
     failure: "Entry | None" = None  # a later attempt, which has not replaced it
 
     @property
-    def outdated(self) -> bool:
-        """Whether other inputs or settings have been asked for since, and have failed."""
-        if self.failure is None:
-            return False
-        if self.failure.outdates is None:
-            return source_digest(self) != source_digest(self.failure)
-        return self.failure.outdates
+    def record(self) -> Record:
+        return {SETTINGS: self.settings, **self.input_files}
 
 
 NOT_STORED = ("name", "entities", "pack", "damaged", "failure")
 
 
 def source_digest(entry: Entry) -> str:
-    """Return the `inputs` of the entries that are derived from one."""
+    """Return the mark of an entry, as the input of another."""
     return digest([entry.inputs, entry.settings])
-
-
-def digest(value: object) -> str:
-    return hashlib.sha256(orjson.dumps(value, option=orjson.OPT_SORT_KEYS)).hexdigest()[:16]
 
 
 def pack_matrix(matrix: np.ndarray) -> np.ndarray:

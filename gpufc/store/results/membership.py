@@ -1,17 +1,21 @@
 """Which of the results in OUT make up each cohort. All others are kept, with their reason."""
 
+import sys
 from collections import defaultdict
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
+from functools import cache
 
 from gpufc.grouping import grouped
 from gpufc.io.layouts.choosing.spaces import space_filter
 from gpufc.io.layouts.folders import plain
 from gpufc.io.runs import SPATIAL_ENTITIES
-from gpufc.store.results.corrections import missed_correction
+from gpufc.store.results.currency import SOURCE, judge, known_as
 from gpufc.store.results.entries import Entry, EntryKey, source_digest
+from gpufc.store.results.ledger import Learnt
+from gpufc.store.results.migration import renamed_since_version_1
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.runs_table import records_of
-from gpufc.store.results.sets import ResultSet
+from gpufc.store.results.sets import ResultSet, Scope
 
 _Sets = dict[EntryKey, ResultSet]
 
@@ -23,9 +27,11 @@ def result_sets(
     *,
     sessions: Collection[str] = (),
     every_space: bool = False,
+    learnt: Learnt | None = None,
 ) -> list[ResultSet]:
     """Return a set for each command, atlas and variant; a scan counts once, or in every space."""
     sets: _Sets = {}
+    learnt, scope = learnt or Learnt(store), Scope(tuple(tasks), space, tuple(sessions))
     sessions = {session.removeprefix("ses-") for session in sessions}
     retired, scans = defaultdict[EntryKey, list[Entry]](list), dict[tuple[EntryKey, str], str]()
     in_space = space_filter(space) if space else lambda _: True
@@ -36,14 +42,15 @@ def result_sets(
             if sessions and entry.entities.get("ses") not in sessions:
                 continue
             if key not in sets:
-                sets[key] = ResultSet(store, *key)
+                sets[key] = ResultSet(store, *key, scope)
             scans[key, name] = next(iter(entry.info.get("Sources", ())), "")
-            _add(sets[key], entry)
+            _add(sets[key], entry, learnt)
             if entry.status == "retired" and entry.derived_from:
                 retired[key].append(entry)
-    for key, result_set in sets.items():
+    for result_set in sets.values():
         if not any(entry.derived_from for entry in result_set.entries.values()):
-            _drop_renamed(result_set, {name: scans[key, name] for name in result_set.entries})
+            renamed = renamed_since_version_1(result_set.entries, lambda e: scans[e.key, e.name])
+            result_set.leave_out(renamed, "whose scan now has another name")
             _keep_latest_settings(result_set)
             if not every_space:
                 _keep_one_space(result_set)
@@ -54,7 +61,14 @@ def result_sets(
     return [sets[key] for key in sorted(sets)]
 
 
-def _add(result_set: ResultSet, entry: Entry) -> None:
+def sets_by_scope(
+    store: ResultStore, learnt: Learnt | None = None
+) -> Callable[[Scope], list[ResultSet]]:
+    """Return a function that gives the sets within a scope, and reads them once for each."""
+    return cache(lambda s: result_sets(store, s.task, s.space, sessions=s.session, learnt=learnt))
+
+
+def _add(result_set: ResultSet, entry: Entry, learnt: Learnt) -> None:
     result_set.changed = max(result_set.changed, (entry.failure or entry).created)
     records = records_of(entry)
     result_set.statuses.update(record.status for record in records)
@@ -63,9 +77,11 @@ def _add(result_set: ResultSet, entry: Entry) -> None:
         result_set.excluded.append(entry)
     if entry.status != "ok":
         return
-    reason = _unfitness(entry)
+    reason = learnt.why_stale(entry)
     # These are the bulk of an entry, and are read again when they are wanted.
-    entry.info, entry.files, entry.file_bytes, entry.input_files, entry.origins = {}, [], {}, {}, {}
+    entry.info, entry.files, entry.file_bytes, entry.origins = {}, [], {}, {}
+    entry.input_files = entry.input_files if entry.derived_from else {}
+    entry.command_line = sys.intern(entry.command_line)
     if reason:
         result_set.left_out[entry.name] = entry, reason
         return
@@ -73,26 +89,6 @@ def _add(result_set: ResultSet, entry: Entry) -> None:
     if result_set.entries and entry.arrays == result_set.first.arrays:
         entry.arrays = result_set.first.arrays
     result_set.entries[entry.name] = entry
-
-
-def _unfitness(entry: Entry) -> str | None:
-    if entry.outdated:
-        return "whose inputs or settings have changed, and which then failed (see runs.tsv)"
-    if entry.damaged:
-        return "whose stored arrays are damaged (run their command again)"
-    if corrected := missed_correction(entry):
-        return f"from before gpufc corrected {corrected} (run their command again)"
-    return None
-
-
-def _drop_renamed(result_set: ResultSet, scans: dict[str, str]) -> None:
-    """Entries of version 1 may name a scan in a way that has since been corrected."""
-    entries = result_set.entries
-    newer = {scans[name] for name, entry in entries.items() if entry.created} - {""}
-    renamed = [
-        name for name, entry in entries.items() if not entry.created and scans[name] in newer
-    ]
-    result_set.leave_out(renamed, "whose scan now has another name")
 
 
 def _keep_latest_settings(result_set: ResultSet) -> None:
@@ -135,9 +131,10 @@ def _follow_sources(derived: ResultSet, retired: list[Entry], sets: _Sets) -> No
     for entry in made:
         sources = sets.get(entry.key._replace(command=entry.derived_from))
         source = sources.entries.get(entry.name) if sources else None
-        if source and entry.status == "ok" and source_digest(source) == entry.inputs:
-            continue
         if source:
+            verdict = judge(entry.record, known_as({SOURCE: source_digest(source)}))
+            if entry.status == "ok" and not verdict.is_stale:
+                continue
             derived.awaited.append(entry.name)
         if entry.status == "ok":
             derived.leave_out([entry.name], "whose connectome has changed, or is left out")

@@ -2,8 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,12 +10,14 @@ from typing import Any
 import numpy as np
 import orjson
 
+from gpufc.grouping import grouped
 from gpufc.scan.data.geometry import Geometry, fingerprint
 from gpufc.scan.data.parcellation import Parcels
-from gpufc.store.atomic import PARTIAL, atomic_folder, remove, size_of, sweep
+from gpufc.store.atomic import atomic_folder, remove, size_of, sweep
 from gpufc.store.results.entries import NOT_STORED, Entry, Origin, digest
+from gpufc.store.results.ledger import Ledger
 from gpufc.store.results.result_store import FORMAT, VERSION, ResultStore, children
-from gpufc.store.results.stored_means import RunMeans, means_folder, packed
+from gpufc.store.results.stored_means import StoredMeans, means_folder, packed
 from gpufc.store.results.sweep_scores import PipelineScores
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import write_array
@@ -29,7 +30,8 @@ def create_store(store: ResultStore) -> None:
     """Make an empty store, or mark an older one as of this version."""
     if store.version() < VERSION:
         for group in ("parcels", "geometries", "results", "means", "sweep"):
-            _write_group(store.path / group)
+            if not size_of(store.path / group / "zarr.json"):
+                _write_group(store.path / group)
         _write_group(store.path, format=FORMAT, version=VERSION)
 
 
@@ -60,13 +62,26 @@ def add_place(store: ResultStore, origin: Origin, path: str) -> None:
         _write_group(store.path / "places" / digest([*origin]), paths=paths)
 
 
+def remove_places(store: ResultStore, origin: Origin) -> None:
+    remove(store.path / "places" / digest([*origin]))
+
+
+def write_ledger(store: ResultStore, run: str, ledger: Ledger) -> None:
+    _write_group(store.path / "results" / run, inputs=ledger)
+
+
+def write_replaced_atlases(store: ResultStore, replaced: Mapping[str, list[str]]) -> None:
+    _write_group(store.path / "results", replaced=replaced)
+
+
 def add_pack(
     store: ResultStore,
     name: str,
     entities: Mapping[str, str],
     entries: Sequence[tuple[Entry, Mapping[str, np.ndarray]]],
+    number: int | None = None,
 ) -> None:
-    """Add entries with their arrays, all or none, and remove the packs that they replace."""
+    """Add entries with their arrays, all or none: after the others, or as the pack `number`."""
     offsets: dict[int, int] = {}  # an array that entries share is stored once
     pieces, size = [], 0
     for entry, arrays in entries:
@@ -80,8 +95,10 @@ def add_pack(
     packs = children(folder)
     if not size_of(folder / "zarr.json"):
         _write_group(folder)
-    number = int(packs[-1].split("-")[0]) + 1 if packs else 0
-    attributes = {"entities": dict(entities), "entries": [_as_json(entry) for entry, _ in entries]}
+    if number is None:
+        number = _number(packs[-1]) + 1 if packs else 0
+    described = [_as_json(entry) for entry, _ in entries]
+    attributes = {"version": VERSION, "entities": dict(entities), "entries": described}
     with atomic_folder(folder / f"{number:06d}-{secrets.token_hex(4)}") as partial:
         write_array(
             Location(str(partial)),
@@ -92,11 +109,25 @@ def add_pack(
             compress=False,  # such floats hardly do
             attributes=attributes,
         )
-    if packs:
-        _prune(store, name)
 
 
-def write_means(store: ResultStore, means: RunMeans) -> None:
+def _number(pack: str) -> int:
+    return int(pack.split("-")[0])
+
+
+def drop_entries(store: ResultStore, name: str, is_dropped: Callable[[Entry], bool]) -> None:
+    """Erase some of a result's entries, by writing the packs that hold them again."""
+    for entries in grouped(store.history_of(name), lambda entry: entry.pack):
+        kept, pack = [entry for entry in entries if not is_dropped(entry)], entries[0].pack
+        if len(kept) == len(entries):
+            continue
+        if kept and not kept[0].damaged:
+            stored = [(e, {label: store.read(e, label) for label in e.arrays}) for e in kept]
+            add_pack(store, name, kept[0].entities, stored, _number(pack))
+        remove(store.path / "results" / name / pack)
+
+
+def write_means(store: ResultStore, means: StoredMeans) -> None:
     attributes, pieces = packed(means)
     sweep([folder := means_folder(store, means.run)])
     with atomic_folder(folder) as partial:
@@ -107,31 +138,27 @@ def write_means(store: ResultStore, means: RunMeans) -> None:
 
 
 def write_scores(folder: Path, scores: PipelineScores) -> None:
-    _write_group(folder, **asdict(scores))
+    _write_group(folder, **vars(scores))
 
 
-def _prune(store: ResultStore, name: str) -> None:
-    """Remove the packs that hold no current entry, and those that cannot be read."""
-    packs = children(store.path / "results" / name)  # listed first, as another job may add one
+def spent_packs(store: ResultStore, name: str) -> list[Path]:
+    """Return the packs that hold no current entry, and those that cannot be read."""
+    packs = children(folder := store.path / "results" / name)
+    if len(packs) < 2:
+        return []
     current = store.entries(name, retired=True).values()
     needed = {entry.pack for entry in current} | {e.failure.pack for e in current if e.failure}
-    for pack in set(packs) - needed:
-        remove(store.path / "results" / name / pack)
-
-
-def remove_partial_packs(store: ResultStore, name: str, before: float) -> None:
-    """Remove the unfinished packs of jobs that were killed before a time."""
-    for path in (store.path / "results" / name).glob(f"{PARTIAL}*"):
-        with suppress(FileNotFoundError):
-            if path.stat().st_mtime < before:
-                remove(path)
+    return [folder / pack for pack in packs if pack not in needed]
 
 
 def _as_json(entry: Entry) -> dict[str, Any]:
+    return {key: value for key, value in _plain(entry).items() if key not in NOT_STORED}
+
+
+def _plain(value: object) -> Any:
     # Through JSON and back, since Zarr's attributes take neither NumPy scalars nor NaN.
-    plain = orjson.loads(orjson.dumps(entry, default=list, option=orjson.OPT_SERIALIZE_NUMPY))
-    return {key: value for key, value in plain.items() if key not in NOT_STORED}
+    return orjson.loads(orjson.dumps(value, default=list, option=orjson.OPT_SERIALIZE_NUMPY))
 
 
 def _write_group(path: Path, **attributes: object) -> None:
-    Location(str(path)).write_metadata("group", attributes=attributes)
+    Location(str(path)).write_metadata("group", attributes=_plain(attributes))

@@ -6,7 +6,8 @@
       parcels/<digest>/             attributes: labels, names, networks
       geometries/<digest>/          attributes: a description of the grid or mesh, and its members
       places/<digest>/              attributes: paths, where a named file has been since it moved
-      results/<name>/<pack>/        a float32 vector; attributes: entities, entries
+      results/, results/<run>/      attributes: what is known of the inputs; see `ledger`
+      results/<name>/<pack>/        a float32 vector; attributes: version, entities, entries
       sweep/<pipeline>/             a pipeline's scores; see `sweep_scores`
       means/<run>/                  what a read of the run has left; see `stored_means`
 
@@ -21,13 +22,13 @@ A pack is written under a hidden name by one worker, renamed into place, and nev
 shard has two writers, and a pack that can be seen is whole. Packs are numbered, and the last entry
 for a key is the current one; but a failure does not replace an entry that finished or was excluded.
 
-Version 2 adds means, sweep, places, and fields to `Entry` that all have defaults. So a store of
-version 1 is read as it is, and only its number is raised when something is added to it.
+A pack, and each run's means, say which version wrote them. Earlier ones are never rewritten:
+`migration` turns them into today's records as they are read.
 """
 
 import logging
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -40,13 +41,13 @@ from gpufc.errors import InputError
 from gpufc.scan.data.geometry import Geometry
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.store.atomic import size_of
-from gpufc.store.derivatives import file_name, result_stem
-from gpufc.store.results.entries import Entry, EntryKey, Origin, RunRecord, digest
+from gpufc.store.results.entries import Entry, EntryKey, Origin, ScanOutcome, digest
+from gpufc.store.results.migration import upgrade_entry
 from gpufc.store.zarr.location import METADATA, Location
 from gpufc.store.zarr.shards import StoredArray, plain_shard_bytes
 from gpufc.store.zarr.stored_geometry import unpack_geometry
 
-FORMAT, VERSION = "gpufc-results", 2
+FORMAT, VERSION = "gpufc-results", 3
 
 
 class ResultStore:
@@ -64,7 +65,7 @@ class ResultStore:
         """Return the store's format version, or 0 if there is no store."""
         if not size_of(self.path / "zarr.json"):
             return 0
-        attributes = _attributes(self.path)
+        attributes = attributes_of(self.path)
         if attributes.get("format") != FORMAT:
             raise InputError(f"{self.path} was not written by gpufc. Choose another folder.")
         if attributes["version"] > VERSION:
@@ -96,9 +97,6 @@ class ResultStore:
                 earlier.failure = entry
             else:
                 current[entry.key] = entry
-        for entry in current.values():
-            if entry.key.command == "graph" and not entry.created:
-                self._complete_graph_of_version_1(entry, current)
         return {
             key: entry for key, entry in current.items() if retired or entry.status != "retired"
         }
@@ -109,10 +107,11 @@ class ResultStore:
 
     def history_of(self, name: str) -> list[Entry]:
         """Return every entry in a result's packs, the oldest first."""
-        folder, history = f"{self.path}/results/{name}", []
+        folder, history = f"{self.path}/results/{name}", list[Entry]()
+        finished: dict[EntryKey, Entry] = {}
         for pack in children(folder):
             try:
-                history += _pack_entries(name, folder, pack)
+                version, entries = _pack_entries(name, folder, pack)
             except (FileNotFoundError, InputError):
                 if not os.path.exists(f"{folder}/{pack}"):
                     return self.history_of(name)  # another job has just replaced it
@@ -120,19 +119,12 @@ class ResultStore:
                     f"{folder}/{pack} is damaged, and its results are lost. Run their commands "
                     "again."
                 )
+                continue
+            for entry in entries if version < VERSION else ():
+                upgrade_entry(entry, finished, self.out)
+                finished |= {} if entry.status == "failed" else {entry.key: entry}
+            history += entries
         return history
-
-    def _complete_graph_of_version_1(self, entry: Entry, others: Collection[EntryKey]) -> None:
-        """Such an entry names neither its source nor its two tables."""
-        _, atlas, variant = entry.key
-        sources = (name for name in ("run", "pint", "seed") if (name, atlas, variant) in others)
-        entry.derived_from = next(sources, "")
-        names = (
-            file_name({"atlas": atlas, "stat": "graph"}, variant, ending)
-            for ending in ("nodes.tsv", "networks.tsv")
-        )
-        files = [f"{result_stem(entry.entities)}_{name}" for name in names]
-        entry.files = files if any(self.file(file).exists() for file in files) else []
 
     def is_whole(self, entry: Entry) -> bool:
         """Tell whether all that an entry wrote is there, at its full size."""
@@ -181,14 +173,14 @@ class ResultStore:
     def places(self, origin: Origin) -> list[str]:
         """Return where the file behind a name was last seen, with its copies."""
         with suppress(OSError, InputError):
-            return _attributes(self.path / "places" / digest([*origin]))["paths"]
+            return attributes_of(self.path / "places" / digest([*origin]))["paths"]
         return [origin.path]
 
     def parcels(self, name: str) -> Parcels:
-        return Parcels.from_lists(_attributes(self.path / "parcels" / name))
+        return Parcels.from_lists(attributes_of(self.path / "parcels" / name))
 
 
-def _pack_entries(name: str, folder: str, pack: str) -> list[Entry]:
+def _pack_entries(name: str, folder: str, pack: str) -> tuple[int, list[Entry]]:
     metadata = _metadata(f"{folder}/{pack}")
     attributes = metadata["attributes"]
     try:
@@ -200,11 +192,11 @@ def _pack_entries(name: str, folder: str, pack: str) -> list[Entry]:
     entries = []
     for stored in attributes["entries"]:
         stored["key"] = EntryKey(*stored["key"])
-        stored["rows"] = [RunRecord(**row) for row in stored["rows"]]
+        stored["rows"] = [ScanOutcome(**row) for row in stored["rows"]]
         stored["origins"] = {of: Origin(*row) for of, row in stored.get("origins", {}).items()}
         entities = attributes["entities"]
         entries.append(Entry(**stored, name=name, entities=entities, pack=pack, damaged=damaged))
-    return entries
+    return attributes.get("version", 2), entries
 
 
 @lru_cache(1024)
@@ -214,7 +206,7 @@ def _warn_once(message: str) -> None:
 
 @lru_cache(8)
 def _geometry(path: str) -> Geometry:
-    described = _attributes(path)
+    described = attributes_of(path)
     members = described.pop("members")
     return unpack_geometry(described, members and np.array(members, np.int64))
 
@@ -228,7 +220,7 @@ def _metadata(path: str | Path) -> dict[str, Any]:
     raise _damaged(path, "its zarr.json cannot be read")
 
 
-def _attributes(path: str | Path) -> dict[str, Any]:
+def attributes_of(path: str | Path) -> dict[str, Any]:
     return _metadata(path)["attributes"]
 
 

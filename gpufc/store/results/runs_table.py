@@ -8,7 +8,8 @@ from typing import Any
 
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import table_bytes
-from gpufc.store.results.entries import Entry, RunRecord
+from gpufc.store.results.entries import Entry, ScanOutcome
+from gpufc.store.results.ledger import Learnt
 from gpufc.store.results.result_store import ResultStore
 
 _ENTITIES = {"subject": "sub", "session": "ses", "task": "task", "run": "run"}
@@ -22,15 +23,15 @@ COLUMNS = (
 _SEVERITY = {"ok": 0, "excluded": 1, "failed": 2}
 
 
-def worst(rows: Iterable[RunRecord]) -> RunRecord:
+def worst(rows: Iterable[ScanOutcome]) -> ScanOutcome:
     return max(rows, key=lambda row: _SEVERITY[row.status])
 
 
-def records_of(entry: Entry) -> list[RunRecord]:
+def records_of(entry: Entry) -> list[ScanOutcome]:
     """Return what became of an entry's runs, with what a later failure means for it."""
     if entry.failure is None:
         return entry.rows
-    if entry.outdated:
+    if entry.failure.outdates:
         note = "Its earlier result is kept, but is outdated, and is left out of cohort analyses."
         return [
             replace(row, status="failed", notes=[*row.notes, note]) for row in entry.failure.rows
@@ -40,7 +41,7 @@ def records_of(entry: Entry) -> list[RunRecord]:
     return [replace(row, notes=[*row.notes, note]) for row in entry.rows]
 
 
-def _given_up(pairs: list[tuple[Entry, RunRecord]]) -> dict[str, str]:
+def _given_up(pairs: list[tuple[Entry, ScanOutcome]]) -> dict[str, str]:
     """Return, by atlas, the failures that are only a note on a run; "" is for the whole scan.
 
     They are an atlas that failed in an earlier command and was not asked for again, and a scan or
@@ -63,10 +64,15 @@ def _given_up(pairs: list[tuple[Entry, RunRecord]]) -> dict[str, str]:
 
 def run_rows(store: ResultStore) -> Iterator[tuple[Any, ...]]:
     """Yield the rows. Where atlases fare differently, a row gives the worst and names the atlas."""
+    learnt = Learnt(store)
     for name in store.names():
-        by_row: dict[tuple[str, str, str], list[tuple[Entry, RunRecord]]] = defaultdict(list)
+        by_row: dict[tuple[str, str, str], list[tuple[Entry, ScanOutcome]]] = defaultdict(list)
         for key, entry in store.entries(name).items():
+            stale = entry.status != "failed" and not entry.failure and learnt.why_stale(entry)
             for row in records_of(entry):
+                if stale:
+                    label = f" of {key.atlas}" * bool(key.atlas)
+                    row = replace(row, notes=[*row.notes, f"Stale: a result{label} {stale}."])
                 by_row[row.run, key.command, key.variant].append((entry, row))
         for (run, command, variant), pairs in sorted(by_row.items()):
             given_up = _given_up(pairs)

@@ -7,7 +7,7 @@ from functools import cached_property
 from operator import attrgetter
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from gpufc.errors import InputError, check_choice, join_some
 from gpufc.grouping import label_order
 from gpufc.scan.data.parcellation import Parcels
 from gpufc.scan.measures.connectomes import KINDS
-from gpufc.store.results.entries import Entry, RunRecord, digest
+from gpufc.store.results.entries import Entry, ScanOutcome, digest
 from gpufc.store.results.result_store import ResultStore
 
 
@@ -29,6 +29,14 @@ def open_store(out: str | PathLike[str]) -> ResultStore:
     return store
 
 
+class Scope(NamedTuple):
+    """The results that a cohort is chosen from; by default, all."""
+
+    task: tuple[str, ...] = ()
+    space: str | None = None
+    session: tuple[str, ...] = ()
+
+
 @dataclass(eq=False)
 class ResultSet:
     """What one command made of all runs with one atlas and variant."""
@@ -37,6 +45,7 @@ class ResultSet:
     command: str
     atlas: str
     variant: str
+    scope: Scope = field(default_factory=Scope)
     entries: dict[str, Entry] = field(default_factory=dict)  # the cohort's, by name
     left_out: dict[str, tuple[Entry, str]] = field(default_factory=dict)  # finished, and why not
     awaited: list[str] = field(default_factory=list)  # derived entries whose source has changed
@@ -45,7 +54,7 @@ class ResultSet:
     group_files: list[Path] = field(default_factory=list)  # as they are written
     changed: float = 0.0  # when the last command that touched it started
     statuses: Counter[str] = field(default_factory=Counter)  # of the runs
-    problems: list[RunRecord] = field(default_factory=list)
+    problems: list[ScanOutcome] = field(default_factory=list)
 
     @cached_property
     def info(self) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """results.zarr/means/<run>: all that a linear strategy needs of a run, so that it is read once.
 
-Each is one vector of bytes. Its attributes hold a `RunMeans` as JSON, in which an array stands as
-its offset, type and shape. It is replaced whole, and one that cannot be read counts as absent.
+Each is one vector of bytes. Its attributes hold a `StoredMeans` as JSON, in which an array stands
+as its offset, type and shape. It is replaced whole, and one that cannot be read counts as absent.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
@@ -19,7 +20,8 @@ from gpufc.scan.data.confounds import Confounds
 from gpufc.scan.data.means import Means
 from gpufc.scan.data.parcellation import Parcellation, Parcels
 from gpufc.store.results.entries import Origin
-from gpufc.store.results.result_store import ResultStore, children
+from gpufc.store.results.migration import upgrade_means
+from gpufc.store.results.result_store import VERSION, ResultStore, children
 from gpufc.store.zarr.location import Location
 from gpufc.store.zarr.shards import StoredArray
 
@@ -45,7 +47,7 @@ class AtlasMeans:
 
 
 @dataclass(eq=False)
-class RunMeans:
+class StoredMeans:
     run: Run
     inputs: str  # as in an entry
     input_files: dict[str, str]
@@ -60,7 +62,23 @@ class RunMeans:
     signals: dict[str, Means]  # of the brain and its tissues
     mean_slices: np.ndarray
     atlases: dict[str, AtlasMeans] = field(default_factory=dict)  # by name
-    outdated: bool = False  # one of its files has been seen to change
+
+    def add_from(self, other: "StoredMeans") -> None:
+        """Take what another job has stored from the same inputs, and this one lacks."""
+        self.signals = other.signals | self.signals
+        for name, theirs in other.atlases.items():
+            ours = self.atlases.setdefault(name, theirs)
+            if ours.choice.digest == theirs.choice.digest:
+                ours.means = theirs.means | ours.means
+
+
+class ListedMeans(NamedTuple):
+    """What some means say of themselves, without their arrays."""
+
+    run: Run  # whose `means_in` is their folder
+    inputs: str
+    input_files: dict[str, str]
+    atlases: list[AtlasChoice]
 
 
 def means_folder(store: ResultStore, run: Run) -> str:
@@ -69,7 +87,7 @@ def means_folder(store: ResultStore, run: Run) -> str:
     return f"{store.path}/means/{run.name}" + (f"_atlas-{own}" if own else "")
 
 
-def packed(means: RunMeans) -> tuple[dict[str, Any], list[np.ndarray]]:
+def packed(means: StoredMeans) -> tuple[dict[str, Any], list[np.ndarray]]:
     """Return the attributes, and the pieces of the vector."""
     pieces: list[np.ndarray] = []
 
@@ -96,27 +114,36 @@ def packed(means: RunMeans) -> tuple[dict[str, Any], list[np.ndarray]]:
             return {name: plain(part) for name, part in value.items()}
         return [plain(part) for part in value] if isinstance(value, tuple) else value
 
-    return plain(means), pieces
+    return {"version": VERSION, **plain(means)}, pieces
 
 
-def read_means(folder: str) -> RunMeans | None:
+def read_means(folder: str) -> StoredMeans | None:
     with suppress(*_DAMAGE):
-        stored = StoredArray(Location(folder))
-        return _unpacked(stored.attributes, stored.span(0, stored.shape[0]))
+        before, stored = os.stat(folder), StoredArray(Location(folder))
+        means = _unpacked(_upgraded(stored.attributes), stored.span(0, stored.shape[0]))
+        is_replaced = os.stat(folder).st_ctime_ns != before.st_ctime_ns  # between the two reads
+        return read_means(folder) if is_replaced else means
     return None
 
 
-def runs_with_means(store: ResultStore) -> Iterator[Run]:
-    for name in children(store.path / "means"):
-        with suppress(*_DAMAGE):
-            folder = f"{store.path}/means/{name}"
-            yield replace(_run(Location(folder).metadata()["attributes"]["run"]), means_in=folder)
+def listed_means(folder: str) -> ListedMeans | None:
+    with suppress(*_DAMAGE):
+        stored = _upgraded(Location(folder).metadata()["attributes"])
+        atlases = [_choice(atlas["choice"]) for atlas in stored["atlases"].values()]
+        run = replace(_run(stored["run"]), means_in=folder)
+        return ListedMeans(run, stored["inputs"], stored["input_files"], atlases)
+    return None
 
 
-def atlases_with_means(run: Run) -> list[AtlasChoice]:
-    """Return the atlases of a run that `runs_with_means` has found."""
-    stored = Location(str(run.means_in)).metadata()["attributes"]["atlases"]
-    return [_choice(atlas["choice"]) for atlas in stored.values()]
+def all_means(store: ResultStore) -> Iterator[ListedMeans]:
+    folders = (f"{store.path}/means/{name}" for name in children(store.path / "means"))
+    return filter(None, map(listed_means, folders))
+
+
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    if stored.pop("version", 2) < VERSION:
+        upgrade_means(stored, _run(stored["run"]).name)
+    return stored
 
 
 def _tuples(value: Any) -> Any:
@@ -132,7 +159,7 @@ def _choice(stored: list[Any]) -> AtlasChoice:
     return AtlasChoice(name, path, labels, digest, origin and Origin(*origin))
 
 
-def _unpacked(stored: dict[str, Any], vector: np.ndarray) -> RunMeans:
+def _unpacked(stored: dict[str, Any], vector: np.ndarray) -> StoredMeans:
     def array(described: dict[str, Any]) -> np.ndarray:
         offset, dtype, shape = described["array"]
         return np.ndarray(shape, dtype, vector[offset:].data)
@@ -169,4 +196,4 @@ def _unpacked(stored: dict[str, Any], vector: np.ndarray) -> RunMeans:
         "mean_slices": array(stored["mean_slices"]),
         "atlases": {name: atlas(part) for name, part in stored["atlases"].items()},
     }
-    return RunMeans(**stored | converted)
+    return StoredMeans(**stored | converted)

@@ -1,5 +1,6 @@
 """results.zarr/sweep/<pipeline>: one pipeline's scores, as the attributes of a group."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpufc.store.results.result_store import ResultStore
+from gpufc.store.results.entries import Origin
+from gpufc.store.results.result_store import ResultStore, children
 from gpufc.store.zarr.location import Location
 
 
@@ -18,16 +20,26 @@ class PipelineScores:
     resampled: dict[str, list[float]]  # some scores, in each bootstrap resample
     subjects: list[str]
     notes: list[str]
+    origin: Origin | None = None  # of its atlas's name
 
 
 def scores_folder(store: ResultStore, atlas: str, kind: str, variant: str) -> Path:
     return store.path / "sweep" / f"{atlas}_{kind}_{variant}"
 
 
-def read_scores(folder: Path, basis: str) -> PipelineScores | None:
-    """Return stored scores, if they are whole and of this basis."""
+def read_scores(folder: Path) -> PipelineScores | None:
+    """Return stored scores, if they are whole."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         scores = PipelineScores(**Location(str(folder)).metadata()["attributes"])
         scores.row = {name: np.nan if cell is None else cell for name, cell in scores.row.items()}
-        return scores if scores.basis == basis else None
+        scores.origin = scores.origin and Origin(*scores.origin)
+        return scores
     return None
+
+
+def all_scores(store: ResultStore) -> Iterator[tuple[str, str, Path, PipelineScores]]:
+    """Yield the atlas, the variant, the folder and the scores of each pipeline."""
+    for name in children(store.path / "sweep"):
+        if scores := read_scores(folder := store.path / "sweep" / name):
+            atlas, _, variant = name.split("_", 2)
+            yield atlas, variant, folder, scores
