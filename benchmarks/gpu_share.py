@@ -11,23 +11,24 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gpufc
 from benchmarks import idle_gpu
 from benchmarks.inputs import regional_study, stored_results, volume_study
-from gpufc.backend import release_gpu
-from gpufc.commands.glm.permuting import SHUFFLES_A_TASK
+from gpufc.backend import get_backend, release_gpu
+from gpufc.commands.glm.permuting import _Shuffling
 from tests import driver
 
 _GRID = {"base": ["6p", "24p", "36p"], "fd_threshold": [False, 0.4], "low_pass": [False, 0.08]}
-_MANY_TASKS = 40
-_FEW, _MANY = (f"`glm` with {n * SHUFFLES_A_TASK:,} permutations" for n in (1, _MANY_TASKS))
 
 
 class Job(NamedTuple):
@@ -84,8 +85,7 @@ def _on_cohorts(data: Path, out: Path) -> Iterator[Job]:
     yield job("`compare`, 400 people x 2 sessions", gpufc.compare, (400, 400, 2))
     model = {"formula": "dx + age + sex + fd", "test": "dx", "workers": 1}
     yield job("`glm`, 400 people", gpufc.glm, (400, 400), **model)
-    for name, tasks in (_FEW, 1), (_MANY, _MANY_TASKS):
-        yield job(name, gpufc.glm, (400, 400), permutations=tasks * SHUFFLES_A_TASK, **model)
+    yield job("`glm` with 5,120 permutations", gpufc.glm, (400, 400), permutations=5120, **model)
     predict = partial(gpufc.predict, target="age", workers=1)
     svr = partial(predict, kernel="linear")
     name = "`predict`, 80 people left out in turn, 40 permutations"
@@ -110,38 +110,50 @@ def _measure(job: Job) -> Seconds:
     for _ in ("compiling", "timed"):
         job.prepare()
         release_gpu()
+        get_backend("cuda").xp.get_default_pinned_memory_pool().free_all_blocks()
         driver.reset_counters()
         with idle_gpu.playing_back(answers):
             host = _core_seconds(job, "cuda")
     return Seconds(cpu, host)
 
 
+@contextmanager
+def _timing_permutations() -> Iterator[list[float]]:
+    """Yield the seconds of each of `glm`'s tasks, over the four runs of `_measure`."""
+    seconds, untimed = [], _Shuffling.__call__
+
+    def timed(*arguments: Any) -> object:
+        start, null = time.process_time(), untimed(*arguments)
+        seconds.append(time.process_time() - start)
+        return null
+
+    with patch.object(_Shuffling, "__call__", timed):
+        yield seconds
+
+
 def main() -> None:
     logging.disable(logging.WARNING)
     os.environ["OMP_NUM_THREADS"] = "1"
-    print(
-        "| Job | On one core | The host's part | Bound on the gain | Pool's peak | Pinned | Copied |"
-    )
+    print("| Job | On one core | The host's part | Bound | Pool's peak | Pinned | Copied |")
     print("|---|---|---|---|---|---|---|")
-    found = {}
+    of_tasks: list[float] = []
     with tempfile.TemporaryDirectory(prefix="gpufc-bench-") as scratch, threadpool_limits(1):
         data, out = Path(scratch), Path(scratch, "out")
         for job in chain(_on_scans(data, out), _on_cohorts(data, out)):
             if not any(word in job.name for word in sys.argv[1:] or [""]):
                 continue
-            cpu, host = found[job.name] = _measure(job)
+            with _timing_permutations() as tasks:
+                cpu, host = _measure(job)
             counts = driver.counters()
             copied = counts["bytes up"] + counts["bytes down"]
             sizes = counts["peak bytes"], counts["peak pinned bytes"], copied
             cells = [job.name, f"{cpu:.3g} s", f"{host:.3g} s", f"{cpu / host:.1f}x"]
             cells += (f"{size / 1e6:,.0f} MB" for size in sizes)
             print("|", " | ".join(cells), "|", flush=True)
-    if found.keys() >= {_FEW, _MANY}:
-        cpu, host = (
-            1e3 * (b - a) / (_MANY_TASKS - 1)
-            for a, b in zip(found[_FEW], found[_MANY], strict=True)
-        )
-        print(f"\nA further task of `glm` takes a core {cpu:.0f} ms, and the host {host:.1f} ms.")
+            of_tasks = tasks or of_tasks
+    if of_tasks:
+        _, cpu, _, host = 1e3 * np.median(np.reshape(of_tasks, (4, -1)), axis=1)
+        print(f"\n128 permutations take a core {cpu:.0f} ms, and the host {host:.1f} ms.")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,12 @@
 import numpy as np
 
 
+def _generator(*words: int) -> np.random.Generator:
+    """Return ``default_rng(words)``. Seeding is half of a shuffle's time, and less from an array."""
+    entropy = np.array(words, np.uint32) if max(words) < 2**32 else words
+    return np.random.Generator(np.random.PCG64(entropy))
+
+
 class Shuffler:
     """Makes shuffles that depend on their seed and index alone.
 
@@ -21,7 +27,7 @@ class Shuffler:
         self._places = np.argsort(np.lexsort((family, kinds)))
 
     def __call__(self, seed: int, index: int) -> np.ndarray:
-        rng = np.random.default_rng([seed, 1, index])
+        rng = _generator(seed, 1, index)
         within_family = rng.random(len(self._family))
         keys = self._kind_starts + rng.permutation(self._families)[self._family]
         has_relatives = self._families < len(self._family)
@@ -38,7 +44,7 @@ def permutation(
 
 def sign_flips(blocks: np.ndarray, seed: int, index: int) -> np.ndarray:
     """Return 1 or -1 for each row, the same within each block."""
-    return np.random.default_rng([seed, 2, index]).choice([-1, 1], blocks.max() + 1)[blocks]
+    return _generator(seed, 2, index).choice([-1, 1], blocks.max() + 1)[blocks]
 
 
 def numbered(*columns: np.ndarray) -> np.ndarray:

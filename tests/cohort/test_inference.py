@@ -244,3 +244,10 @@ def test_a_term_that_changes_in_few_people_is_warned_of():
     person = np.arange(40) // 2
     dx = np.where((person < 10) ^ (np.arange(40) == 0), "a", "b").astype(object)
     assert "only 1 of 20 people" in term_of("dx", {"dx": dx}, 40, "dx", person=person).caveat
+
+
+@pytest.mark.parametrize("seed", [7, 2**40])
+def test_a_seed_gives_the_shuffles_that_it_always_has(seed):
+    rng = np.random.default_rng([seed, 1, 3])
+    rng.random(50)
+    assert permutation(np.arange(50), seed, 3).tolist() == np.argsort(rng.permutation(50)).tolist()

@@ -71,7 +71,7 @@ class Launcher:
                 continue
             self._check_array(label, value)
             element = ctype.removesuffix("*")
-            found = _CTYPES.get(value.dtype, str(value.dtype))
+            found = _CTYPES.get(value.dtype) or str(value.dtype)
             if element in kernel.template:
                 element = chosen.setdefault(element, found)
             if found != element:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from gpufc.commands.common.sharing import batches, map_tasks, read_shared, share
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.engine.compute.task_memory import kept
 
-# Neither depends on the workers or their memory, so neither do the sums' last digits.
+# Neither depends on the workers or their memory, so on a CPU neither do the sums' last digits.
 SHUFFLES_A_TASK = 128
 _TILE_VALUES, _TILE_WIDTHS = 2**21, (1024, 4096)
 _WRITTEN_VALUES = 2**23
@@ -55,22 +55,32 @@ class _ResidualFile:
 
 
 class _Tiles:
-    """The first tiles stay on the device, as far as it has room. Others are read at each pass."""
+    """The first tiles stay on the device, as far as it has room. Others are read at each pass.
 
-    def __init__(self, file: _ResidualFile, resources: TaskResources) -> None:
+    Those that stay are joined into tiles that fill a batch, which saves the host many launches.
+    """
+
+    def __init__(self, file: _ResidualFile, rank: int, resources: TaskResources) -> None:
         self._file, self._columns = file, TestedColumns(**read_shared(file.path.parent))
-        count = resources.keeping_bytes // (4 * file.people * file.width)
-        self._staying = list(self._uploaded(resources.backend, file.spans[:count]))
-        self._others = file.spans[count:]
-
-    def _uploaded(self, backend: Backend, spans: Sequence[range]) -> Iterator[TestedTile]:
-        if not spans:
-            return
-        for span, residuals in zip(spans, backend.stream(self._file.read(spans)), strict=True):
-            yield self._columns.tile(backend, slice(span.start, span.stop), residuals)
+        backend, count = (
+            resources.backend,
+            resources.keeping_bytes // (4 * file.people * file.width),
+        )
+        staying, self._others = file.spans[:count], file.spans[count:]
+        tile_values = file.width * max(rank * SHUFFLES_A_TASK, file.people)
+        joined = max(min(backend.batch_values // tile_values, len(staying)), 1)
+        self.width, self._staying = joined * file.width, []
+        for first in range(0, len(staying), joined):
+            spans = staying[first : first + joined]
+            residuals = backend.upload(np.hstack([*file.read(spans)]))
+            span = slice(spans[0].start, spans[-1].stop)
+            self._staying.append(self._columns.tile(backend, span, residuals))
 
     def all(self, backend: Backend) -> Iterator[TestedTile]:
-        return chain(self._staying, self._uploaded(backend, self._others))
+        yield from self._staying
+        if spans := self._others:
+            for span, residuals in zip(spans, backend.stream(self._file.read(spans)), strict=True):
+                yield self._columns.tile(backend, slice(span.start, span.stop), residuals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +92,9 @@ class _Shuffling:
 
     def __call__(self, indices: range, resources: TaskResources) -> Null:
         backend, file = resources.backend, self.residuals
-        tiles = kept(resources, partial(_Tiles, file, resources))
+        tiles = kept(resources, partial(_Tiles, file, self.exchange.rank, resources))
         # A shuffle has its basis and its product with a tile, in about four float32 copies.
-        shuffle_bytes = 16 * self.exchange.rank * (file.people + file.width)
+        shuffle_bytes = 16 * self.exchange.rank * (file.people + tiles.width)
         step, parts = max(backend.free_bytes() // shuffle_bytes, 1), []
         for first in range(0, len(indices), step):
             shuffles = self.exchange.shuffles(backend, self.seed, indices[first : first + step])
