@@ -21,12 +21,12 @@ from threadpoolctl import threadpool_limits
 
 import gpufc
 from benchmarks import abide
-from gpufc.backend import get_backend, machine
+from gpufc.backend import machine
 from gpufc.commands.glm.measures import Values
 from gpufc.commands.glm.permuting import Permutations
 from gpufc.commands.glm.sample import Sample
 from gpufc.commands.glm.testing import Model, Tester
-from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.report import findings
 from gpufc.report.map_figures import Brain
 from gpufc.scan.data.geometry import Grid
@@ -72,7 +72,7 @@ def _labels(rng: np.random.Generator, cohort: _Cohort, groups: str) -> np.ndarra
 def _glm(values: Values, sample: Sample, model: Model, seed: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         permutations = Permutations(_PERMUTATIONS, seed, ComputeOptions("cpu", 1), Path(folder))
-        tester = Tester(get_backend("cpu", 1), FrameAllocator(2**30), model, permutations)
+        tester = Tester(TaskResources("cpu", 1, 2**30), FrameAllocator(2**30), model, permutations)
         found = tester.run(values, sample, model.term(sample))
     shares = {
         name: np.mean(found.columns[name][np.isfinite(found.test.p)] <= _ALPHA)

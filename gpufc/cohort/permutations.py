@@ -4,7 +4,7 @@ import numpy as np
 
 
 def _generator(*words: int) -> np.random.Generator:
-    """Return ``default_rng(words)``. Seeding is half of a shuffle's time, and less from an array."""
+    """Return ``default_rng(words)``. An array seeds sooner, and seeding is half the time."""
     entropy = np.array(words, np.uint32) if max(words) < 2**32 else words
     return np.random.Generator(np.random.PCG64(entropy))
 

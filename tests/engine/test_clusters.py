@@ -75,7 +75,7 @@ def wait_for(job, out, results):
 
 def test_two_workers_on_emulated_gpus(cohort, tmp_path):
     words = "run", cohort.root, tmp_path, "--atlas", cohort.atlas, "--device=cuda", "--workers=2"
-    done = cli(*words, env=emulator.environment())
+    done = cli(*words, env=emulator.environment() | {"SIMULATED_GPUS": "2"})
     assert "emulated GPU" in done.stderr and "2 worker process" in done.stderr
     assert_undisturbed(cohort, tmp_path, 1e-5)
 

@@ -22,8 +22,8 @@ BUDGETS = {
     "pint": (23, 32, 23, 1104, 102),
     "compare": (4, 70, 21, 918, 135),
     "glm": (0, 12, 4, 101, 32),
-    "glm, 128 permutations": (1, 11, 3, 143, 4),
-    "predict svr": (1, 1197, 26, 197, 4479),
+    "glm, 128 permutations": (1, 11, 2, 143, 4),
+    "predict svr": (0, 1195, 24, 188, 4471),
     "predict krr": (0, 7, 4, 200, 9),
 }
 ON_GPU = {"device": "cuda", "workers": 1}

@@ -56,7 +56,7 @@ def threads_of(client: Client) -> int:
 
 def addresses_of(client: Client) -> set[str]:
     """Return those of a cluster's workers; none, if its scheduler has gone."""
-    with suppress(OSError):
+    with suppress(OSError, RuntimeError):  # the latter once the client has closed
         return set(client.nthreads())
     return set()
 

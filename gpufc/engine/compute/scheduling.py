@@ -173,7 +173,7 @@ def _start_remote(
 def _end_on_workers(workers: Workers, job: str) -> None:
     """The user's workers outlive the job, and must not keep its memory."""
     if clusters.addresses_of(workers.client):
-        with suppress(OSError):
+        with suppress(OSError, RuntimeError):  # the scheduler has just gone
             workers.client.run(end_job, job, on_error="ignore")
 
 

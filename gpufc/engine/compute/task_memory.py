@@ -12,7 +12,7 @@ from gpufc.backend.faults import DeviceMemoryError, device_faults
 from gpufc.engine.compute.resources import TaskResources
 
 T = TypeVar("T")
-_MOST_HALVINGS = 12  # which take the largest GPU down to some tens of MB
+_MOST_HALVINGS = 16  # which take the largest GPU down to a few MB
 _kept: dict[str, Any] = {}  # by job
 _making = threading.Lock()
 log = logging.getLogger("gpufc")
