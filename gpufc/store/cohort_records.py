@@ -76,7 +76,8 @@ def scope_of(item: Mapping[str, Any]) -> Scope:
 def is_stale(item: Mapping[str, Any], sets: Iterable[ResultSet]) -> bool:
     """Judge an item by the sets that OUT has now, within its scope."""
     own = [s.digest for s in sets if (s.atlas, s.variant) == (item["Atlas"], item["Variant"])]
-    return judge({SOURCE: item["Sources"]}, {SOURCE: Known(tuple(own)) if own else GONE}).is_stale
+    now = {SOURCE: Known(tuple(own)) if own else GONE}
+    return judge({SOURCE: item["Sources"]}, now, is_request=True).is_stale  # "" if withdrawn
 
 
 def write_record(path: Path, items: Iterable[Mapping[str, Any]]) -> None:

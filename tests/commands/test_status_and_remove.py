@@ -15,7 +15,8 @@ LEAVER = "Q7Z"
 
 def states(out, part="run"):
     rows = gpufc.status(out).query("part == @part")
-    return {(row.variant, row.state): "".join(n[4] for n in row.names) for row in rows.itertuples()}
+    names = rows.explode("names").groupby(["variant", "state"]).names
+    return {key: "".join(sorted(name[4] for name in own)) for key, own in names}
 
 
 def contents(folder):
@@ -112,6 +113,21 @@ def test_a_person_is_taken_out_of_everything(analysed, caplog):
     )
     np.testing.assert_allclose(mean.strength, np.mean(strengths, axis=0), 1e-5)
     assert contents(analysed.root) == inputs and set(gpufc.status(out).state) == {"finished", ""}
+
+
+def test_a_person_who_was_left_out_is_no_longer_named(tmp_path, caplog):
+    study = Study(tmp_path, ["sub-1", "sub-2", "sub-3"], frames=100)
+    gpufc.local(study.root, study.out, measure="alff", denoise="9p", **ON_CPU)
+    leaver = study.runs[0]
+    leaver.confounds["trans_x"] *= 2
+    leaver.write()
+    study.run(denoise="6p")
+    label, report = leaver.bold.name.partition("_")[0], study.out / "report.html"
+    assert label in (study.out / ".report/local/_9p.html").read_text()
+    (study.out / "group/mine.tsv").write_text(f"participant_id\n{label}\n")
+    gpufc.remove(study.out, participant_label=label)
+    assert label not in report.read_text() and list(study.out.glob("group/local/*9p*"))
+    assert f"run their commands again: {study.out / 'group/mine.tsv'}." in caplog.text
 
 
 def test_an_atlas_and_then_a_variant_go_and_the_rest_stays(analysed):

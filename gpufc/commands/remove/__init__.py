@@ -154,6 +154,12 @@ def _carry_out(removals: list[Removal], store: ResultStore, choice: Choice) -> N
     for subject in {subject_of(removal.name) for removal in removals} - {""}:
         _tidy_folder(store.out / f"sub-{subject}", choice.is_whole_people)
     sum_up(store)
+    if texts := group.texts_that_name(store, choice):
+        log.warning(
+            "These files still name %s. Delete them, or run their commands again: %s.",
+            join_some(choice.people),
+            ", ".join(map(str, texts)),
+        )
 
 
 def _tidy_folder(folder: Path, is_gone: bool) -> None:

@@ -1,6 +1,7 @@
 """The results of the cohort that go with a removal: group means, analyses and sweeps."""
 
 import csv
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -32,8 +33,9 @@ def people(store: ResultStore) -> set[str]:
 
 def removals(store: ResultStore, choice: Choice) -> Iterator[Removal]:
     yield from _of_sweeps(store, choice)
-    for path in (store.out / ".report").glob("r*-sub-*.html"):  # the pages of single runs
-        if choice.has_person(subject_of(path.stem.partition("-")[2])):
+    for path in sorted((store.out / ".report").glob("*.html")):
+        subject = subject_of(path.stem.partition("-")[2])  # of the page of a single run
+        if (subject and choice.has_person(subject)) or _names_one(path, choice):
             yield Removal("report", "", "", path.stem, partial(page.withdraw, store.out, path.stem))
     group = store.out / "group"
     analyses = [group / "compare.json", *(path / RECORD for path in sorted(group.glob("*-*/")))]
@@ -45,13 +47,29 @@ def removals(store: ResultStore, choice: Choice) -> Iterator[Removal]:
             yield Removal(part, *key, part, None if number else erase)
     for name in COMMANDS:
         for (atlas, variant, _), item in read_record(group / name / RECORD).items():
-            if _goes(choice, (atlas, variant), item["People"]):
+            shown = store.out / ".report" / name / f"{atlas}_{variant}.html"
+            if _goes(choice, (atlas, variant), item["People"]) or _names_one(shown, choice):
                 erase = partial(_erase_mean, store, name, item, keeps_record=bool(choice.people))
                 yield Removal(f"group/{name}", atlas, variant, f"group/{name}", erase)
 
 
 def _goes(choice: Choice, key: _Key, held: list[str] | None) -> bool:
     return choice.has_key(*key) and (held is None or choice.has_person(*held))
+
+
+def _names_one(path: Path, choice: Choice) -> bool:
+    """A text may name a person who is not in its result, if only to say that they were left out."""
+    if not choice.is_whole_people or not path.is_file():
+        return False
+    labels = "|".join(map(re.escape, choice.people))
+    return bool(re.search(f"sub-({labels})(?![a-zA-Z0-9])".encode(), path.read_bytes()))
+
+
+def texts_that_name(store: ResultStore, choice: Choice) -> list[Path]:
+    """Return the pages and the cohort's tables that name one of the chosen people."""
+    patterns = "*.html", "*.tsv", "group/**/*.tsv", "group/**/*.json"
+    paths = [path for pattern in patterns for path in sorted(store.out.glob(pattern))]
+    return [path for path in paths if _names_one(path, choice)]
 
 
 def _tables(record: Path) -> list[Path]:
@@ -137,7 +155,7 @@ def _of_sweeps(store: ResultStore, choice: Choice) -> Iterator[Removal]:
         record = orjson.loads((store.out / "group/sweep.json").read_bytes())
     pipelines = [path.stem for path in store.out.glob("group/sweep/*.toml")]
     for atlas, runs in record["Runs"].items():
-        if any(
+        if _names_one(store.out / "sweep.html", choice) or any(
             _goes(choice, (atlas, name), [*map(subject_of, runs)]) for name in pipelines or [""]
         ):
             yield Removal("group/sweep", atlas, "", "group/sweep", partial(_erase_sweep, store))

@@ -92,7 +92,8 @@ def _of_entry(entry: Entry, its_set: ResultSet, verdict: Verdict) -> Finding | N
         reason += f" A later attempt failed: {failed[0]}"
     values = sum(math.prod(shape) for _, shape in entry.arrays.values())
     size = 4 * values + sum(entry.file_bytes.values())
-    remedy = "" if state in ("finished", "excluded") else _repeating(latest, store)
+    like = its_set.first if entry.derived_from and its_set.entries else latest
+    remedy = "" if state in ("finished", "excluded") else _repeating(like, store)
     return Finding(*entry.key, entry.name, state, size, reason.strip(), remedy)
 
 
