@@ -1,11 +1,13 @@
 """How `gpufc run` scales: with workers, with runs, with variants, and within --memory."""
 
 import os
+import sys
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import gpufc
-from benchmarks.harness import Against, Bench, Measure, Result, agree, in_turn
+from benchmarks.harness import Against, Bench, Measure, Result, agree, command, in_turn
 from benchmarks.inputs import volume_study
 
 _SMALL = {"frames": 120, "shape": (12, 14, 12)}
@@ -22,17 +24,19 @@ def workers(bench: Bench) -> Iterator[Result]:
 
 
 def many_runs(bench: Bench) -> Iterator[Result]:
-    def run(runs: int) -> Measure:
+    def run(runs: int, out: Path) -> Measure:
         root = volume_study(bench.data, runs, **_SMALL)
-        words = "run", root, bench.fresh(), "--atlas", root / "100.nii.gz", "--no-tables"
+        words = "run", root, out, "--atlas", root / "100.nii.gz", "--no-tables"
         return partial(bench.gpufc, *words, memory="first")
 
-    few = run(300 * bench.scale)()
-    many = (again := run(3000 * bench.scale))()
+    few = run(300 * bench.scale, bench.fresh())()
+    many = (again := run(3000 * bench.scale, out := bench.fresh()))()
     yield Result(f"`run`: {300 * bench.scale:,} small runs; memory of the coordinator", few)
     target = "11x the time, 1.5x the memory"
     yield Result("Ten times as many", many, limit=Against("the row above", few), target=target)
     yield Result("Resuming them", *in_turn(again), Against("computing them", many), target="20x")
+    status = partial(command, sys.executable, "-m", "gpufc", "status", out, memory="first")
+    yield Result("`status` of them", *in_turn(status), target="5 s")
 
 
 def variants(bench: Bench) -> Iterator[Result]:

@@ -141,6 +141,25 @@ def test_results_of_version_2(tmp_path):
     oracles.assert_within_sd(gpufc.open_results(out).series("sub-0", variant="9p"), expected["9p"])
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_later_versions_finished_stays_finished(tmp_path, version):
+    top = shutil.copytree(
+        STORED / "finished-2", tmp_path / "moved", ignore=shutil.ignore_patterns("out")
+    )
+    out = shutil.copytree(STORED / f"finished-{version}/out", top / "out")
+    for path in top.rglob("*") if version == 2 else ():  # version 3 needs no times
+        os.utime(path, (10**9, 10**9))
+    expected = np.load(STORED / f"finished-{version}/expected.npz")["edges"]
+    np.testing.assert_array_equal(gpufc.open_results(out).edges().compute(), expected)
+    options = {"atlas": top / "atlas-Six_dseg.nii.gz", "denoise": top / "mine.toml"}
+    options |= {"device": "cpu", "workers": 1, "tables": False}
+    assert gpufc.run(top / "fmriprep", out, **options).skipped == 3
+    assert gpufc.graph(out, cost=0.5).skipped == 3
+    assert set(gpufc.status(out).state) <= {"finished", ""}
+    gpufc.remove(out, participant_label="1")
+    np.testing.assert_array_equal(gpufc.open_results(out).edges().compute(), expected[1:])
+
+
 def test_a_model_of_version_2(tmp_path):
     out, expected = (
         shutil.copytree(STORED / "results-1", tmp_path / "out"),
