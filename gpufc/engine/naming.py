@@ -144,7 +144,8 @@ def follow_renamed_scans(committer: Committer, asked: Collection[str]) -> None:
         return
     for name in store.names():
         for scan in read_ledger(store, name).get(SCAN, ()):
-            names[scan.marks[0]].append((name, scan.path))
+            # With the file's size, since two of many thousands of scans can share a checksum.
+            names[f"{scan.marks[0]} {scan.stamp.partition(' ')[0]}"].append((name, scan.path))
     for holders in names.values():
         new = [(name, path) for name, path in holders if name in asked]
         for old, path in holders if len(new) == 1 else ():

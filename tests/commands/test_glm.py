@@ -93,6 +93,7 @@ def test_graph_measures_maps_and_quality_components(group):
         image[..., 3].ravel("F"), stats.pearsonr(maps, people[["age"]]).statistic, atol=1e-5
     )
     assert gpufc.glm(study.out, atlas="Six", **age | {"formula": "age + qc1 + qc2"}).df[0] == 5
+    study.runs[0].values[..., 50] += 1
     study.runs[0].write()
     study.run(denoise="6p")
     with pytest.raises(gpufc.InputError, match="Run `gpufc graph` again"):
