@@ -87,7 +87,7 @@ def withdrawing_if_stopped(store: ResultStore) -> Iterator[None]:
                 for item in read_record(store.out / "group" / name / RECORD).values():
                     if is_stale(item, (s for s in within(scope_of(item)) if s.command == name)):
                         withdraw_group_mean(store, name, item)
-            _publish(store)
+                        _publish(store)
         raise
 
 
