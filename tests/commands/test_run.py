@@ -115,7 +115,7 @@ def test_open_results(study):
         with pytest.raises(gpufc.InputError, match=message):
             call()
     root = zarr.open_group(study.out / "results.zarr", mode="r")
-    assert root.attrs["version"] == 2 and len(list(root["results"].groups())) == 2
+    assert root.attrs["version"] == 3 and len(list(root["results"].groups())) == 2
 
 
 def test_damage_to_the_store_is_an_error(study):
@@ -128,7 +128,7 @@ def test_damage_to_the_store_is_an_error(study):
     with pytest.raises(gpufc.InputError, match="damaged"):
         study.results.series("sub-01")
     metadata = study.out / "results.zarr/zarr.json"
-    metadata.write_text(metadata.read_text().replace('"version":2', '"version":99'))
+    metadata.write_text(metadata.read_text().replace('"version":3', '"version":99'))
     with pytest.raises(gpufc.InputError, match="Upgrade gpufc"):
         study.run()
 

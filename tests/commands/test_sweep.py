@@ -82,14 +82,14 @@ def test_real_people_with_missing_parcels_and_a_covariate(abide, data, tmp_path)
 
 
 def test_a_scan_is_read_once_and_a_pipeline_scored_once(eight, monkeypatch):
-    reads, read, scored, store = [], run_source.read_scan, [], scoring.SweepWorker._store
+    reads, read, scored, store = [], run_source.read_scan, [], scoring.SweepWorker._score
     monkeypatch.setattr(run_source, "read_scan", lambda *a: reads.append(a) or read(*a))
-    monkeypatch.setattr(scoring.SweepWorker, "_store", lambda *a: scored.append(a) or store(*a))
+    monkeypatch.setattr(scoring.SweepWorker, "_score", lambda *a: scored.append(a) or store(*a))
     grid = {"base": ["6p", "9p"], "fwhm_mm": [False, 6]}
     assert len(sweep(eight, grid, dry_run=True)) == 4 and not eight.out.exists()
     first = sweep(eight, grid)
     assert (len(reads), len(scored)) == (17, 4)
-    assert not list(eight.out.glob("sub-*")) and not list(eight.out.glob("*/results/sub-*"))
+    assert not list(eight.out.glob("sub-*")) and not list(eight.out.glob("*/results/*/*/"))
     shutil.rmtree(eight.root)
     grid["base"].append("12p")
     assert len(sweep(eight, grid, input=eight.out, atlas=None, dry_run=True)) == 2
