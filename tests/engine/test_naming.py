@@ -87,6 +87,8 @@ def test_another_dataset_with_the_same_subjects_says_what_it_replaces(study, cap
     study.runs[0].values += 1
     study.runs[0].write()
     study.run()
+    assert "replaces" not in caplog.text
+    study.run(input=copy)
     assert "replaces 1 finished result(s) of Six 36p, which came from other scans" in caplog.text
 
 
