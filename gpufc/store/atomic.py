@@ -72,12 +72,12 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
         put_in_place(partial, Path(path))
 
 
-def size_of(path: Path) -> int:
+def size_of(path: str | Path) -> int:
     """Return the bytes in a file or a folder; 0 if it is absent, or if any file is empty."""
     try:
-        if not stat.S_ISDIR((status := path.stat()).st_mode):
+        if not stat.S_ISDIR((status := os.stat(path)).st_mode):
             return status.st_size
-        sizes = [file.stat().st_size for file in path.rglob("*") if file.is_file()]
+        sizes = [file.stat().st_size for file in Path(path).rglob("*") if file.is_file()]
     except FileNotFoundError:
         return 0
     return sum(sizes) if all(sizes) else 0

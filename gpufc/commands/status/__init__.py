@@ -35,7 +35,7 @@ def status(out: shared.Out) -> "pd.DataFrame":
     --------
     >>> import gpufc
     >>> table = gpufc.status("demo")
-    >>> table.query("part == 'run' and variant == '9p'")[["state", "count"]].to_numpy().tolist()
+    >>> table.query("part == 'means'")[["state", "count"]].to_numpy().tolist()
     [['finished', 64]]
     """
     import pandas as pd

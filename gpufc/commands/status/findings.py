@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from stat import S_ISDIR
 from typing import Any, NamedTuple
 
 import orjson
@@ -124,7 +125,7 @@ def _of_means(
 ) -> Iterator[Finding]:
     """Also list the marks of the means that are not stale, by atlas and run."""
     for means in learnt.means:
-        run, size = means.run, _bytes_in(Path(str(means.run.means_in)))
+        run, size = means.run, _bytes_in(str(means.run.means_in))
         verdict = judge(means.input_files, learnt.of_run(run.name))
         for choice in means.atlases:
             own = Verdict((ATLAS,)) if learnt.is_replaced(choice.name, choice.digest) else verdict
@@ -183,9 +184,8 @@ def other_disk(store: ResultStore, found: Sequence[Finding]) -> list[Finding]:
     return [Finding(part, "", "", part, "", size) for part, size in sizes.items() if size > 0]
 
 
-def _bytes_in(path: Path) -> int:
+def _bytes_in(path: str | os.PathLike[str]) -> int:
     with suppress(OSError):
-        if not path.is_dir():
-            return path.stat().st_size
-        return sum(_bytes_in(Path(entry)) for entry in os.scandir(path))
+        status = os.stat(path)
+        return sum(map(_bytes_in, os.scandir(path))) if S_ISDIR(status.st_mode) else status.st_size
     return 0

@@ -2,15 +2,17 @@
 
 import os
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 
 from gpufc.engine.inputs import files_by_role, sight, stamp_of
 from gpufc.errors import InputError
 from gpufc.io.atlases.atlas_files import load_atlas
 from gpufc.io.runs import Run
-from gpufc.store.results.currency import GONE, Knowledge, Known
+from gpufc.store.results.currency import GONE, Knowledge, Known, Verdict
+from gpufc.store.results.entries import Entry, EntryKey
 from gpufc.store.results.ledger import Learnt, Sighting, read_ledger
 from gpufc.store.results.migration import stamp_mark
+from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import ListedMeans, all_means
 
 _MOST_ATLASES = 20  # that are all read. Of more, such as each person's own, only the newer are
@@ -18,6 +20,16 @@ _MOST_ATLASES = 20  # that are all read. Of more, such as each person's own, onl
 
 class Looking(Learnt):
     """Judges the things in OUT by its ledgers, and by how the files in them look now."""
+
+    def __init__(self, store: ResultStore) -> None:
+        super().__init__(store)
+        self.of_run = cache(self._of_run)  # each run is asked about several times, far apart
+        self._verdicts: dict[tuple[str, str, EntryKey], Verdict] = {}
+
+    def verdict(self, entry: Entry) -> Verdict:
+        if (place := (entry.name, entry.pack, entry.key)) not in self._verdicts:
+            self._verdicts[place] = super().verdict(entry)
+        return self._verdicts[place]
 
     @cached_property
     def means(self) -> list[ListedMeans]:

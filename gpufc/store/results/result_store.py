@@ -129,7 +129,7 @@ class ResultStore:
     def is_whole(self, entry: Entry) -> bool:
         """Tell whether all that an entry wrote is there, at its full size."""
         shared = {"parcels": entry.parcels, "geometries": entry.geometry}
-        groups = [self.path / kind / name / "zarr.json" for kind, name in shared.items() if name]
+        groups = [f"{self.path}/{kind}/{name}/zarr.json" for kind, name in shared.items() if name]
         if entry.damaged or not all(map(size_of, groups)):
             return False
         sizes = {file: size_of(self.out / file) for file in entry.files}

@@ -151,7 +151,8 @@ def _tuples(value: Any) -> Any:
 
 
 def _run(stored: dict[str, Any]) -> Run:
-    return Run(**{name: _tuples(value) for name, value in stored.items()})
+    lists = {name: _tuples(value) for name, value in stored.items() if isinstance(value, list)}
+    return Run(**stored | lists)
 
 
 def _choice(stored: list[Any]) -> AtlasChoice:
