@@ -26,7 +26,8 @@ def contents(folder):
 def test_status_names_each_state_and_its_remedy_mends_it(tmp_path, monkeypatch):
     study = Study(tmp_path, [f"sub-{n}" for n in range(5)], frames=100)
     study.runs[1].bold.write_bytes(b"cut short")
-    study.run(denoise=["6p", "9p"])
+    monkeypatch.chdir(tmp_path)
+    study.run(out="out", denoise=["6p", "9p"])
     gpufc.graph(study.out, variant="9p", cost=0.5, workers=1)
     gpufc.compare(study.out, device="cpu")
     assert set(states(study.out, "group/compare")) == {("6p", "finished"), ("9p", "finished")}
@@ -48,13 +49,14 @@ def test_status_names_each_state_and_its_remedy_mends_it(tmp_path, monkeypatch):
     assert states(study.out, "graph")["9p", "stale"] == "2"
     assert ("9p", "stale") in states(study.out, "group/compare")
     shown = cli("status", study.out).stdout
+    assert "INPUT" not in shown
     assert "Its confounds have changed" in shown and "MB" in shown and contents(study.out) == before
 
     (tmp_path / "annexed").rename(study.runs[3].bold)
     study.runs[1].write()
     for part in "run", "graph", "group/compare":
         [remedy] = set((table := gpufc.status(study.out)).remedy[table.part == part]) - {""}
-        assert cli(*shlex.split(remedy)[1:], cwd="/").returncode == 0
+        assert cli(*shlex.split(remedy)[1:], cwd=study.root).returncode == 0
     table = gpufc.status(study.out)
     assert set(table.state) == {"finished", ""}
     on_disk = sum(map(len, contents(study.out).values()))

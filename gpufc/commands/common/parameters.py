@@ -115,6 +115,7 @@ def command_line(name: str, parameters: Sequence[Parameter], given: Mapping[str,
         for item in value if isinstance(value, list | tuple) else [value]:
             is_plain = isinstance(item, str | PathLike | int | float)
             word = str(item) if is_plain else parameter.name.upper()
-            is_path = "PathLike" in parameter.types and os.path.lexists(word)
+            is_there = parameter.name == "out" or os.path.lexists(word)  # or it soon will be
+            is_path = "PathLike" in parameter.types and is_there
             words += [f"--{flag}"] * is_option + [os.path.abspath(word) if is_path else word]
     return shlex.join(words).encode(errors="replace").decode()

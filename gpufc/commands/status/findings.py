@@ -4,7 +4,7 @@ import math
 import os
 import shlex
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from stat import S_ISDIR
@@ -49,6 +49,7 @@ def findings(store: ResultStore) -> Iterator[Finding]:
     within = sets_by_scope(store, learnt)
     sets = {(each.command, each.atlas, each.variant): each for each in within(Scope())}
     verdicts: dict[tuple[str, ...], Verdict] = {}
+    remedies: dict[tuple[str, str], str] = {}  # by atlas and run
     for name in store.names():
         entries = store.entries(name, retired=True).values()
         for entry in sorted(entries, key=lambda entry: bool(entry.derived_from)):
@@ -58,6 +59,7 @@ def findings(store: ResultStore) -> Iterator[Finding]:
             if entry.rows and not verdict.is_stale and not learnt.of_run(entry.rows[0].run):
                 verdict = Verdict(unreached=(ALL_FILES,))  # an earlier version did not list them
             if finding := _of_entry(entry, sets[entry.key], verdict):
+                remedies |= {(entry.key.atlas, row.run): finding.remedy for row in entry.rows}
                 yield finding
     for each in sets.values():
         remedy = _repeating(each.first, store) if each.entries else ""
@@ -65,7 +67,7 @@ def findings(store: ResultStore) -> Iterator[Finding]:
             key = each.command, each.atlas, each.variant
             yield Finding(*key, name, "stale", 0, "It has not been measured.", remedy)
     means: dict[tuple[str, str], list[str]] = defaultdict(list)
-    yield from _of_means(store, learnt, means)
+    yield from _of_means(store, learnt, remedies, means)
     yield from _of_sweep(store, means)
     yield from _of_group(store, within)
 
@@ -121,7 +123,10 @@ def _repeating(entry: Entry, store: ResultStore) -> str:
 
 
 def _of_means(
-    store: ResultStore, learnt: Looking, current: dict[tuple[str, str], list[str]]
+    store: ResultStore,
+    learnt: Looking,
+    remedies: Mapping[tuple[str, str], str],
+    current: dict[tuple[str, str], list[str]],
 ) -> Iterator[Finding]:
     """Also list the marks of the means that are not stale, by atlas and run."""
     for means in learnt.means:
@@ -131,7 +136,8 @@ def _of_means(
             own = Verdict((ATLAS,)) if learnt.is_replaced(choice.name, choice.digest) else verdict
             remedy = ""
             if own.is_stale:
-                remedy = f"gpufc run INPUT {shlex.quote(str(store.out))} --atlas ATLAS"
+                unrecorded = f"gpufc run INPUT {shlex.quote(str(store.out))} --atlas ATLAS"
+                remedy = remedies.get((choice.name, run.name)) or unrecorded
             else:
                 current[choice.name, run.name] += means.inputs, choice.digest
             state, share = _STATE_OF[own.state], size // len(means.atlases)
