@@ -160,7 +160,8 @@ def _of_sweeps(store: ResultStore, choice: Choice) -> Iterator[Removal]:
         ):
             yield Removal("group/sweep", atlas, "", "group/sweep", partial(_erase_sweep, store))
     for atlas, variant, folder, scores in all_scores(store):
-        if _goes(choice, (atlas, variant), scores.subjects):
+        is_named = _names_one(folder / "zarr.json", choice)
+        if is_named or _goes(choice, (atlas, variant), scores.subjects):
             yield Removal("sweep", atlas, variant, folder.name, partial(atomic.remove, folder))
 
 

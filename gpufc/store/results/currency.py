@@ -51,7 +51,7 @@ class Verdict(NamedTuple):
         """Complete the words "a result ...", unless it is current."""
         if self.changed:
             words = in_words(self.changed)
-            is_plural = " and " in words or words.endswith("s")
+            is_plural = " and " in words or (words.endswith("s") and words != ATLAS)
             return f"whose {words} {'have' if is_plural else 'has'} changed"
         if self.lost:
             return f"whose {in_words(self.lost)} cannot be found any more"
