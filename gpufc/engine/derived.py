@@ -66,7 +66,8 @@ def run_derivations(
             replacements.add(entry, verdict)
         todo.append(derivation)
     replacements.announce()
-    run_tasks(_DerivingWorker(committer), todo, compute, summary)
+    tasks = grouped(todo, lambda derivation: result_name(derivation.entities))
+    run_tasks(_DerivingWorker(committer), tasks, compute, summary)
     committer.record_moves(moves)
     return summary
 
@@ -80,21 +81,30 @@ def _is_finished(
 
 @dataclass(frozen=True)
 class _DerivingWorker:
+    """Its task is all the derivations of one result."""
+
     committer: Committer
 
-    def __call__(self, task: Derivation, resources: TaskResources) -> VariantRecords:
-        record, data = task.record, ResultData({})
-        with recording_outcome([record], task.source):
-            data = task.compute()
-        return self._save(task, record, data)
+    def __call__(self, task: Sequence[Derivation], resources: TaskResources) -> VariantRecords:
+        records = []
+        for derivation in task:
+            record, data = derivation.record, ResultData({})
+            with recording_outcome([record], derivation.source):
+                data = derivation.compute()
+            records.append(self._save(derivation, record, data))
+        return records
 
-    def record_failure(self, task: Derivation, reason: str) -> VariantRecords:
-        record = replace(task.record, status="failed", reason=reason)
-        return self._save(task, record, ResultData({}))
+    def record_failure(self, task: Sequence[Derivation], reason: str) -> VariantRecords:
+        return [
+            self._save(one, replace(one.record, status="failed", reason=reason), ResultData({}))
+            for one in task
+        ]
 
-    def _save(self, task: Derivation, record: ScanOutcome, data: ResultData) -> VariantRecords:
-        entry = new_entry(task.key, task.now, [])
+    def _save(
+        self, derivation: Derivation, record: ScanOutcome, data: ResultData
+    ) -> tuple[str, ScanOutcome]:
+        entry = new_entry(derivation.key, derivation.now, [])
         entry.status = record.status
-        entry.derived_from, entry.origins = task.derived_from, task.origins
-        self.committer.commit(task.entities, [Attempt(entry, task.now, data)])
-        return [(str(task.key), record)]
+        entry.derived_from, entry.origins = derivation.derived_from, derivation.origins
+        self.committer.commit(derivation.entities, [Attempt(entry, derivation.now, data)])
+        return str(derivation.key), record

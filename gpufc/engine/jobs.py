@@ -37,7 +37,11 @@ def check_out(store: ResultStore) -> None:
 def run_tasks(
     worker: Worker[Task], tasks: Sequence[Task], compute: ComputeOptions, summary: Summary
 ) -> None:
-    """Do the tasks, and count them in the summary. An interrupted job leaves a true runs.tsv."""
+    """Do the tasks, and count them in the summary. An interrupted job leaves a true runs.tsv.
+
+    No two tasks may write the same result: a commit takes the unfinished files that it finds
+    there, unless another job is alive, for those of a job that was killed.
+    """
     store = worker.committer.store
     with execute(worker, tasks, compute) as outcomes, writing_to(store.out):
         create_out(store)

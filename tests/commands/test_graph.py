@@ -1,9 +1,12 @@
+import time
+
 import bct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import gpufc
+from gpufc.store.results import packs
 from tests import oracles
 from tests.studies import cli, one, read_tsv
 
@@ -52,6 +55,17 @@ def test_the_command(study):
         )
     assert gpufc.graph(study.out, cost=[0.8, 0.4]).skipped == 1
     assert len(study.results.runs) == 1
+
+
+def test_the_variants_of_one_run_on_a_slow_disk(study, monkeypatch):
+    def slowly(*arguments, write=packs.write_array, **options):
+        time.sleep(0.1)
+        write(*arguments, **options)
+
+    study.run(aggregate=["mean", "eigen"], kind=["partial", "fisherz"])
+    monkeypatch.setattr(packs, "write_array", slowly)
+    made = gpufc.graph(study.out, cost=0.5).ok
+    assert made > 1 and gpufc.graph(study.out, cost=0.5).skipped == made
 
 
 def test_structural_matrices(study):
