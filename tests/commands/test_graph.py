@@ -59,13 +59,13 @@ def test_the_command(study):
 
 def test_the_variants_of_one_run_on_a_slow_disk(study, monkeypatch):
     def slowly(*arguments, write=packs.write_array, **options):
-        time.sleep(0.1)
         write(*arguments, **options)
+        time.sleep(0.2)
 
-    study.run(aggregate=["mean", "eigen"], kind=["partial", "fisherz"])
+    study.run(aggregate=["mean", "eigen"], denoise=["6p", "24p", "9p"])
     monkeypatch.setattr(packs, "write_array", slowly)
     made = gpufc.graph(study.out, cost=0.5).ok
-    assert made > 1 and gpufc.graph(study.out, cost=0.5).skipped == made
+    assert made == gpufc.graph(study.out, cost=0.5).skipped == 6
 
 
 def test_structural_matrices(study):
