@@ -32,7 +32,7 @@ from gpufc.engine.analysis import (
     join_extracts,
 )
 from gpufc.engine.commits import ResultData
-from gpufc.engine.naming import atlas_holders, free_name, has_settings
+from gpufc.engine.naming import atlas_holders, free_name
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
@@ -50,7 +50,8 @@ from gpufc.scan.denoising.voxelwise import denoised, join_dense
 from gpufc.scan.measures.delays import LagPlan, check_max_lag, plan_lags, projections, whole
 from gpufc.store.atomic import write_bytes
 from gpufc.store.derivatives import matrix_bytes, write_sidecar
-from gpufc.store.results.entries import Entry, EntryKey, Origin, digest, pack_elements
+from gpufc.store.results.entries import EntryKey, Origin, digest, pack_elements
+from gpufc.store.results.migration import is_of_lag_regions
 from gpufc.store.results.sets import ResultSet
 from gpufc.store.scans import own_atlas_name
 
@@ -193,12 +194,10 @@ def lag(
         samples = [map_files.region_content(region, content_digest) for region in regions]
         origin = Origin(name, paths, digest(samples))
         signatures = [region and region.signature for region in regions]
-
-        def made(entry: Entry) -> bool:
-            return has_settings(entry, float(entry.info.get("MaxLag", max_lag)), *signatures)
-
         if not all(is_named(str(spec)) for spec in (source, target) if spec):
-            holders = atlas_holders(request.store, origin, made)
+            holders = atlas_holders(
+                request.store, origin, partial(is_of_lag_regions, signatures, max_lag)
+            )
             name = free_name(origin, holders, "To choose a name, give NAME=PATH.")
         contents = map(map_files.region_content, regions)
         maps = [

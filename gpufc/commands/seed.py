@@ -33,7 +33,7 @@ from gpufc.engine.analysis import (
     VoxelAnalysis,
 )
 from gpufc.engine.commits import FileWriter, ResultData, Sidecar
-from gpufc.engine.naming import atlas_holders, free_name, has_settings
+from gpufc.engine.naming import atlas_holders, free_name
 from gpufc.engine.resuming import settings_digest
 from gpufc.engine.summary import Summary
 from gpufc.errors import InputError
@@ -61,6 +61,7 @@ from gpufc.store.results.entries import (
     pack_elements,
     unpack_matrix,
 )
+from gpufc.store.results.migration import is_of_seeds
 from gpufc.store.results.sets import ResultSet
 
 _MAPS_DRAWN = 6
@@ -166,7 +167,7 @@ def seed(
     )
     label, variants = origin.natural_name, list[Variant]()
     if files and name is _UNASKED:
-        holders = atlas_holders(request.store, origin, lambda entry: has_settings(entry, former))
+        holders = atlas_holders(request.store, origin, partial(is_of_seeds, former))
         label = free_name(origin, holders, "To choose, give --name.")
     for strategy in strategies:
         if files:

@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 from gpufc.engine.commits import Committer
 from gpufc.engine.company import claims_of_others, this_job
-from gpufc.engine.resuming import settings_digest
 from gpufc.io.names import image_files, safe_label, split_extension
 from gpufc.io.runs import Run
 from gpufc.io.signatures import content_digest
-from gpufc.scan.denoising.strategy import Strategy
-from gpufc.store.results.currency import ALL_FILES, NAME, SCAN, Knowledge
+from gpufc.store.results.currency import NAME, SCAN, Knowledge
 from gpufc.store.results.entries import Entry, EntryKey, Origin
 from gpufc.store.results.ledger import Sighting, read_ledger, replaced_atlases
+from gpufc.store.results.migration import file_of_subject
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.sweep_scores import all_scores
 
@@ -80,7 +79,7 @@ def atlas_holders(
 ) -> Iterator[Holder]:
     """Yield what has the names that an atlas, or the like, could get.
 
-    `made_it` tells whether the thing made an entry of version 1, which records no origin. An
+    `made_it`, from `migration`, tells whether the thing made an entry that records no origin. An
     atlas of one `subject`'s own shares its name with other people's.
     """
     natural, places = origin.natural_name.lower(), cache(store.places)
@@ -161,12 +160,6 @@ def follow_renamed_scans(committer: Committer, asked: Collection[str]) -> None:
                     committer.retire(entry)
 
 
-def has_settings(entry: Entry, *facts: object) -> bool:
-    """Tell whether an entry was made with these, under its own strategy; yes, if it has none."""
-    stated = entry.info.get("Strategy")
-    return not stated or entry.settings == settings_digest(Strategy(**stated), *facts)
-
-
 def subject_origin(subject: str, path: str) -> Origin:
     return Origin(subject, path, "".join(map(content_digest, image_files(path))))
 
@@ -188,10 +181,7 @@ def subject_in(store: ResultStore, origin: Origin, now: Knowledge) -> str:
             return [Holder(subject, path, is_same) for path in store.places(known)]
         if subject != origin.natural_name:
             return [Holder(subject, "", False)]
-        # Version 1 records the path of a scan alone, and only once it has finished.
-        path = next(iter(entry.info.get("Sources", ())), "" if entry.rows else origin.path)
-        is_same = ALL_FILES in now and entry.input_files.get(ALL_FILES) in now[ALL_FILES].marks
-        return [Holder(subject, path, is_same)]
+        return [Holder(subject, *file_of_subject(entry, origin.path, now))]
 
     return free_name(origin, holders(), SUBJECT_REMEDY)
 

@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 import gpufc
-from gpufc.engine import resuming
 from gpufc.scan.denoising.strategy import KEYS, Strategy
 from gpufc.store import atomic
-from gpufc.store.results import corrections
+from gpufc.store.results import corrections, settings
 from tests import oracles
 from tests.studies import Study, one, read_tsv, runs_table, save
 
@@ -185,9 +184,9 @@ def test_adding_to_out_needs_no_ownership(four, monkeypatch):
 
 
 def test_a_new_default_or_key_changes_the_digest():
-    assert resuming._REFERENCE_SETTINGS.keys() >= set(KEYS)
+    assert settings._REFERENCE_SETTINGS.keys() >= set(KEYS)
     later = make_dataclass("Later", [("low_pass", float, 0.1)], bases=(Strategy,), frozen=True)
-    digests = [resuming.settings_digest(s) for s in (later(), Strategy(), later(low_pass=0.08))]
+    digests = [settings.settings_digest(s) for s in (later(), Strategy(), later(low_pass=0.08))]
     assert digests[0] != digests[1] == digests[2]
 
 

@@ -5,11 +5,12 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
 from gpufc.commands.common.options import as_list
-from gpufc.engine.naming import Holder, atlas_holders, free_name, has_settings
+from gpufc.engine.naming import Holder, atlas_holders, free_name
 from gpufc.errors import InputError, join_some
 from gpufc.grouping import grouped
 from gpufc.io.atlases.atlas import Atlas
@@ -17,8 +18,9 @@ from gpufc.io.atlases.atlas_files import load_atlas, split_spec
 from gpufc.io.atlases.named_atlases import resolve_atlas
 from gpufc.io.layouts import atlas_advice, choose_spaces
 from gpufc.io.runs import Run
-from gpufc.store.results.entries import Entry, Origin, digest
+from gpufc.store.results.entries import Origin
 from gpufc.store.results.ledger import Learnt
+from gpufc.store.results.migration import is_of_atlas
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.stored_means import AtlasChoice, listed_means
 from gpufc.store.scans import own_atlas_name
@@ -111,11 +113,7 @@ def is_named(spec: str) -> bool:
 def _free_name(
     atlas: Atlas, origin: Origin, runs: Sequence[Run], store: ResultStore, chosen: list[AtlasChoice]
 ) -> str:
-    def made(entry: Entry) -> bool:
-        if "Aggregate" not in entry.info:
-            return entry.parcels in (None, digest(atlas.parcels))
-        return has_settings(entry, atlas.digest, *map(entry.info.get, ("Aggregate", "Level")))
-
+    made = partial(is_of_atlas, atlas.digest, atlas.parcels)
     subjects = {str(run.entity("sub")) for run in runs}
     is_personal = len(subjects) == 1 and f"sub-{min(subjects)}" in atlas.path
     beside = (

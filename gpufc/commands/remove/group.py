@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import orjson
-
 from gpufc.commands import COMMANDS
 from gpufc.commands.common.publishing import withdraw_group_mean
 from gpufc.commands.remove.choice import Choice, Removal, subject_of
@@ -20,7 +18,7 @@ from gpufc.store.cohort_records import RECORD, merge_table, read_record, record_
 from gpufc.store.derivatives import MISSING, Row, file_name
 from gpufc.store.models import read_model
 from gpufc.store.results.result_store import ResultStore
-from gpufc.store.results.sweep_scores import all_scores
+from gpufc.store.results.sweep_scores import all_scores, read_sweep_record
 
 _MODELS = "*_model.npz"
 _Key = tuple[str, str]  # an atlas and a variant
@@ -150,11 +148,8 @@ def _erase_mean(
 
 
 def _of_sweeps(store: ResultStore, choice: Choice) -> Iterator[Removal]:
-    record: dict[str, Any] = {"Runs": {}}
-    with suppress(OSError, ValueError):
-        record = orjson.loads((store.out / "group/sweep.json").read_bytes())
     pipelines = [path.stem for path in store.out.glob("group/sweep/*.toml")]
-    for atlas, runs in record["Runs"].items():
+    for atlas, runs in read_sweep_record(store.out)["Runs"].items():
         if _names_one(store.out / "sweep.html", choice) or any(
             _goes(choice, (atlas, name), [*map(subject_of, runs)]) for name in pipelines or [""]
         ):

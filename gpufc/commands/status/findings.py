@@ -8,9 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from stat import S_ISDIR
-from typing import Any, NamedTuple
-
-import orjson
+from typing import NamedTuple
 
 from gpufc.commands import COMMANDS
 from gpufc.commands.status.looking import Looking
@@ -28,6 +26,7 @@ from gpufc.store.results.entries import Entry
 from gpufc.store.results.membership import sets_by_scope
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.sets import ResultSet, Scope
+from gpufc.store.results.sweep_scores import read_sweep_record
 
 STATES = ("finished", "excluded", "stale", "failed", "unknown", "")
 _STATE_OF = {"current": "finished", "stale": "stale", "unknown": "unknown"}
@@ -145,11 +144,9 @@ def _of_means(
 
 
 def _of_sweep(store: ResultStore, means: dict[tuple[str, str], list[str]]) -> Iterator[Finding]:
-    record: dict[str, Any] = {}
-    with suppress(OSError, ValueError):
-        record = orjson.loads((store.out / "group/sweep.json").read_bytes())
+    record = read_sweep_record(store.out)
     paths = [store.path / "sweep", *store.out.glob("group/sweep*"), store.out / "sweep.html"]
-    for atlas in record.get("Runs", ()):
+    for atlas in record["Runs"]:
         state, reason = "unknown", "An earlier version did not record its inputs."
         if sources := record.get("Sources", {}).get(atlas):
             own = {run: means.get((atlas, run), []) for run in sources if run != ATLAS}

@@ -2,17 +2,30 @@
 
 Version 2 knew a file by its name, size and time. That `stamp_mark` stays one of the file's marks,
 so what was finished stays so. Version 1 had one such digest for all of a result's files, which
-becomes the role `ALL_FILES`. It also had no means, and no origins of names.
+becomes the role `ALL_FILES`. It also had no means, and no origins of names: whether an atlas or the
+like made one of its entries can be told only by working out that entry's settings again.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from gpufc.io.signatures import file_signature
+from gpufc.scan.data.parcellation import Parcels
+from gpufc.scan.denoising.strategy import Strategy
 from gpufc.store.derivatives import file_name, result_stem
-from gpufc.store.results.currency import ALL_FILES, ATLAS, NAME, SCAN, SOURCE, STORED_SCAN, digest
+from gpufc.store.results.currency import (
+    ALL_FILES,
+    ATLAS,
+    NAME,
+    SCAN,
+    SOURCE,
+    STORED_SCAN,
+    Knowledge,
+    digest,
+)
 from gpufc.store.results.entries import Entry, EntryKey, source_digest
+from gpufc.store.results.settings import settings_digest
 
 _STAMP_LENGTH = 8
 
@@ -70,6 +83,34 @@ def _complete_graph(entry: Entry, others: Collection[EntryKey], out: Path) -> No
     )
     files = [f"{result_stem(entry.entities)}_{name}" for name in names]
     entry.files = files if any((out / file).exists() for file in files) else []
+
+
+def _has_settings(entry: Entry, *facts: object) -> bool:
+    stated = entry.info.get("Strategy")
+    return not stated or entry.settings == settings_digest(Strategy(**stated), *facts)
+
+
+def is_of_atlas(content: str, parcels: Parcels, entry: Entry) -> bool:
+    if "Aggregate" not in entry.info:
+        return entry.parcels in (None, digest(parcels))
+    return _has_settings(entry, content, entry.info["Aggregate"], entry.info.get("Level"))
+
+
+def is_of_seeds(described: object, entry: Entry) -> bool:
+    return _has_settings(entry, described)
+
+
+def is_of_lag_regions(signatures: Sequence[object], max_lag: float, entry: Entry) -> bool:
+    return _has_settings(entry, float(entry.info.get("MaxLag", max_lag)), *signatures)
+
+
+def file_of_subject(entry: Entry, path: str, now: Knowledge) -> tuple[str, bool]:
+    """Return the file that gave an entry its subject, and whether it is that at `path`.
+
+    Only the path of a scan was recorded, and only once the scan had finished.
+    """
+    recorded = next(iter(entry.info.get("Sources", ())), "" if entry.rows else path)
+    return recorded, ALL_FILES in now and entry.input_files.get(ALL_FILES) in now[ALL_FILES].marks
 
 
 def renamed_since_version_1(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import orjson
 
 from gpufc.store.results.entries import Origin
 from gpufc.store.results.result_store import ResultStore, children
@@ -43,3 +44,10 @@ def all_scores(store: ResultStore) -> Iterator[tuple[str, str, Path, PipelineSco
         if scores := read_scores(folder := store.path / "sweep" / name):
             atlas, _, variant = name.split("_", 2)
             yield atlas, variant, folder, scores
+
+
+def read_sweep_record(out: Path) -> dict[str, Any]:
+    """Return group/sweep.json, which lists the Runs of the last sweep by atlas, if any."""
+    with suppress(OSError, ValueError):
+        return {"Runs": {}} | orjson.loads((out / "group/sweep.json").read_bytes())
+    return {"Runs": {}}
