@@ -20,17 +20,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import gpufc
-from benchmarks import abide
+from benchmarks import abide, dependent_rows
+from benchmarks.inference import fitted
 from gpufc.backend import machine
 from gpufc.commands.glm.measures import Values
-from gpufc.commands.glm.permuting import Permutations
-from gpufc.commands.glm.sample import Sample
-from gpufc.commands.glm.testing import Model, Tester
-from gpufc.engine.compute.resources import ComputeOptions, TaskResources
 from gpufc.report import findings
 from gpufc.report.map_figures import Brain
 from gpufc.scan.data.geometry import Grid
-from gpufc.store.scratch import FrameAllocator
 
 _REGIONS = slice(None, None, 4)
 _ALPHA, _PERMUTATIONS, _PREDICTED_A_SITE = 0.05, 99, 12
@@ -69,11 +65,16 @@ def _labels(rng: np.random.Generator, cohort: _Cohort, groups: str) -> np.ndarra
     return np.where(is_case, "autism", "control").astype(object)
 
 
-def _glm(values: Values, sample: Sample, model: Model, seed: int) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        permutations = Permutations(_PERMUTATIONS, seed, ComputeOptions("cpu", 1), Path(folder))
-        tester = Tester(TaskResources("cpu", 1, 2**30), FrameAllocator(2**30), model, permutations)
-        found = tester.run(values, sample, model.term(sample))
+def _glm(
+    values: np.ndarray | Values,
+    columns: dict[str, np.ndarray],
+    formula: str,
+    test: str,
+    seed: int,
+    **options: Any,
+) -> dict[str, float]:
+    options |= {"threshold": 2.5} if options.get("correction") == "nbs" else {}
+    found = fitted(values, columns, formula, test, _PERMUTATIONS, seed, **options)
     shares = {
         name: np.mean(found.columns[name][np.isfinite(found.test.p)] <= _ALPHA)
         for name in ("p", "p_perm")
@@ -84,10 +85,13 @@ def _glm(values: Values, sample: Sample, model: Model, seed: int) -> dict[str, f
     return shares | anywhere
 
 
-def _model(formula: str, test: str, correction: str = "max", harmonise: str | None = None) -> Model:
-    return Model(
-        formula, test, None, harmonise, None, correction, 2.5 if correction == "nbs" else None
-    )
+def _as_values(edges: np.ndarray, correction: str) -> Values:
+    ends = np.array(np.triu_indices(nodes := int(np.sqrt(2 * edges.shape[1])) + 1, 1))
+    if correction != "tfce":
+        return Values(iter(edges), ends=ends)
+    images = np.full((len(edges), nodes, nodes), np.nan)  # ABIDE has no maps here
+    images[:, *ends] = edges
+    return Values(map(np.ravel, images), brain=Brain(Grid((nodes, nodes, 1), np.eye(4)), {}))
 
 
 def _groups(
@@ -99,17 +103,56 @@ def _groups(
     of_graphs: bool = False,
 ) -> dict[str, float]:
     cohort = _cohort(data)
-    ends = np.array(np.triu_indices(nodes := cohort.series[0].shape[1], 1))
-    values = Values(iter(cohort.edges), ends=ends)
-    if of_graphs:
-        values = Values(iter(_betweenness(data)), ends=np.arange(nodes)[None])
-    if correction == "tfce":  # ABIDE has no maps here, so each matrix is taken for an image
-        images = np.full((len(cohort.edges), nodes, nodes), np.nan)
-        images[:, *ends] = cohort.edges
-        values = Values(map(np.ravel, images), brain=Brain(Grid((nodes, nodes, 1), np.eye(4)), {}))
+    values = _betweenness(data) if of_graphs else _as_values(cohort.edges, correction)
     columns = cohort.table | {"dx": _labels(np.random.default_rng(seed), cohort, groups)}
-    sample = Sample([f"{k:03}" for k in range(len(cohort.edges))], columns)
-    return _glm(values, sample, _model(f"dx + {_COVARIATES}", "dx", correction, harmonise), seed)
+    options = {"correction": correction, "harmonise": harmonise}
+    return _glm(values, columns, f"dx + {_COVARIATES}", "dx", seed, **options)
+
+
+def _dependent(
+    data: Path,
+    seed: int,
+    study: dependent_rows.Study,
+    formula: str,
+    test: str,
+    correction: str = "max",
+    **options: Any,
+) -> dict[str, float]:
+    edges, columns = study(np.random.default_rng(seed), _cohort(data).edges)
+    values = _as_values(edges, correction)
+    return _glm(values, columns, formula, test, seed, correction=correction, **options)
+
+
+@cache
+def _whole_and_half(data: Path) -> np.ndarray:
+    series = [
+        x
+        for x, site in zip(_cohort(data).series, _cohort(data).table["site"], strict=True)
+        if site == "NYU"
+    ]
+    return np.array([abide.fisherz(series), abide.fisherz(x[: len(x) // 2] for x in series)])
+
+
+def _censored(data: Path, seed: int, robust: bool) -> dict[str, float]:
+    whole, half = _whole_and_half(data)
+    is_case = np.random.default_rng(seed).permutation(len(whole)) < 35
+    edges = np.where(
+        is_case[:, None], half - np.nanmean(half, axis=0), whole - np.nanmean(whole, axis=0)
+    )
+    return _glm(edges, {"dx": 1.0 * is_case}, "dx", "dx", seed, robust=robust)
+
+
+def power_with_families(data: Path, studies: int) -> dict[str, float]:
+    """Return how often an effect in one edge is found among twins, at a family-wise p of 0.05."""
+    found = []
+    for seed in range(studies):
+        edges, columns = dependent_rows.twins(np.random.default_rng(seed), _cohort(data).edges)
+        edges[:, seed] += 0.4 * np.nanstd(edges[:, seed]) * columns["trait"]
+        test = partial(fitted, edges, columns, "trait", "trait", _PERMUTATIONS, seed)
+        found.append(
+            [test(family=name).columns["p_fwe"][seed] <= _ALPHA for name in ("family", None)]
+        )
+    return dict(zip(("with --family", "ignoring them"), np.mean(found, axis=0), strict=True))
 
 
 @cache
@@ -128,14 +171,11 @@ def _sessions(data: Path, seed: int, is_paired: bool) -> dict[str, float]:
     """The halves of each scan are two sessions, in a shuffled order."""
     halves, rng = _halves(data), np.random.default_rng(seed)
     rows = np.array([rng.permutation(own) for own in halves])
-    subjects = [f"{k:03}" for k in range(len(rows))]
     if not is_paired:
-        return _glm(
-            Values(iter(rows[:, 1] - rows[:, 0])), Sample(subjects, {}), _model("1", "1"), seed
-        )
+        return _glm(rows[:, 1] - rows[:, 0], {"person": np.arange(len(rows))}, "1", "1", seed)
     columns = {"time": np.tile([0.0, 1], len(rows)), "dx": _cohort(data).table["dx"][::6].repeat(2)}
-    sample = Sample(sorted(subjects * 2), columns)
-    return _glm(Values(iter(np.vstack(rows))), sample, _model("time * dx", "time:dx"), seed)
+    columns["person"] = np.arange(len(rows)).repeat(2)
+    return _glm(np.vstack(rows), columns, "time * dx", "time:dx", seed)
 
 
 def _chosen(cohort: _Cohort) -> np.ndarray:
@@ -177,10 +217,11 @@ def _predict(data: Path, seed: int, scratch: Path, target: str, **options: Any) 
         table[name] = table.groupby("site" if has_sites else np.zeros(len(table)))[name].transform(
             rng.permutation
         )
-    if options.get("model") != "krr":
+    if "model" not in options:
         options |= {"kernel": ["linear", "rbf"], "features": [20, 100]}
     options |= {"permutations": 19, "seed": seed, "fd_column": "fd", "device": "cpu", "workers": 1}
-    with mock.patch.multiple(findings, prediction=lambda *_: "", edges=lambda *_: ""):
+    undrawn = dict.fromkeys(("prediction", "edges", "haufe_weights"), lambda *_: "")
+    with mock.patch.multiple(findings, **undrawn):
         scores = gpufc.predict(_out(data, scratch), participants=table, target=target, **options)
     if "motion_p" in scores:
         return {"p": scores.p[0] <= _ALPHA, "motion": scores.motion_p[0] <= _ALPHA}
@@ -189,6 +230,8 @@ def _predict(data: Path, seed: int, scratch: Path, target: str, **options: Any) 
 
 def cases(scratch: Path) -> dict[str, Callable[[Path, int], dict[str, float]]]:
     predict = partial(_predict, scratch=scratch)
+    slopes = partial(_dependent, formula="dx * year", test="dx:year")
+    siblings = partial(_dependent, study=dependent_rows.siblings, formula="trait", test="trait")
     return {
         "`glm`, with covariates": _groups,
         "15 people against the rest": partial(_groups, groups="unequal"),
@@ -201,6 +244,19 @@ def cases(scratch: Path) -> dict[str, Callable[[Path, int], dict[str, float]]]:
         "TFCE, 15 against the rest": partial(_groups, groups="unequal", correction="tfce"),
         "One sample": partial(_sessions, is_paired=False),
         "Group by time, within people": partial(_sessions, is_paired=True),
+        "Group by time, with people's own slopes": partial(slopes, study=dependent_rows.own_slopes),
+        "The same, where most patients drop out": partial(slopes, study=dependent_rows.drop_out),
+        "Groups whose slopes differ; one person comes twice": partial(
+            _dependent, study=dependent_rows.one_second_visit, formula="dx * center(age)", test="dx"
+        ),
+        "35 of 175 people keep half their frames, `--robust`": partial(_censored, robust=True),
+        "A trait of whole families, `--family`": partial(siblings, family="family"),
+        "The same with NBS": partial(siblings, family="family", correction="nbs"),
+        "The same with TFCE": partial(siblings, family="family", correction="tfce"),
+        "The same in a mixed model": partial(siblings, formula="trait + (1|family)"),
+        "F of three groups of families": partial(
+            siblings, formula="group", test="group", family="family"
+        ),
         "SVR, the best of four models": partial(predict, target="age", folds=4),
         "SVR, harmonised, with a covariate": partial(
             predict, target="age", folds=3, harmonise="site", covariate="sex"
@@ -212,6 +268,8 @@ def cases(scratch: Path) -> dict[str, Callable[[Path, int], dict[str, float]]]:
         "KRR of classes, a site held out": partial(
             predict, target="dx", model="krr", fold_by="site", harmonise="site"
         ),
+        "CPM, with a covariate": partial(predict, target="age", model="cpm", covariate="sex"),
+        "CPM of classes, harmonised": partial(predict, target="dx", model="cpm", harmonise="site"),
     }
 
 
@@ -235,6 +293,8 @@ def main() -> None:
                 f"{100 * found[column]:.1f} %" if column in found else "" for column in columns
             ]
             print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+    if options.only in "power":
+        print(power_with_families(abide.DATA, options.shuffles))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,11 @@
 import contextlib
 import io
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,45 @@ from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
 from benchmarks.inputs import stored_results
 from gpufc.backend import get_backend, machine
 from gpufc.cohort.inference import familywise
-from gpufc.cohort.inference.freedman_lane import Exchange, TestedColumns, unit_residuals
+from gpufc.cohort.inference.freedman_lane import Exchange, unit_residuals
 from gpufc.cohort.inference.linear import Design, fit_columns
+from gpufc.cohort.inference.notation import Formula
+from gpufc.cohort.inference.tested_columns import TestedColumns
 from gpufc.cohort.rows import ArraySource, CohortMatrix
+from gpufc.commands.glm.measures import Values
+from gpufc.commands.glm.model import Model, Setup
 from gpufc.commands.glm.permuting import Permutations
-from gpufc.engine.compute.resources import ComputeOptions
+from gpufc.commands.glm.residual_files import ResidualFile
+from gpufc.commands.glm.sample import Sample
+from gpufc.commands.glm.testing import Finding, Tester
+from gpufc.engine.compute.resources import ComputeOptions, whole_process
+from gpufc.io.tables.participants import Occasion
+from gpufc.store.scratch import FrameAllocator
+
+
+def fitted(
+    values: np.ndarray | Values,
+    columns: Mapping[str, np.ndarray],
+    formula: str,
+    test: str,
+    permutations: int = 0,
+    seed: int = 0,
+    device: str = "cpu",
+    workers: int | None = 1,
+    **options: Any,
+) -> Finding:
+    """Return what `glm` finds in rows x values. An ascending column `person` says whose each is."""
+    person = columns.get("person", np.arange(len(next(iter(columns.values())))))
+    sessions = np.arange(len(person)) - np.searchsorted(person, person)
+    occasions = [Occasion(f"{p:06}", str(s)) for p, s in zip(person, sessions, strict=True)]
+    setup = Setup(Model(Formula(formula), test, **options), Sample(occasions, dict(columns)))
+    shuffling = Permutations(permutations, seed, ComputeOptions(device, workers))
+    with tempfile.TemporaryDirectory() as folder:
+        share = whole_process("cpu" if permutations else device)
+        tester = Tester(
+            share, FrameAllocator(2**30), shuffling if permutations else None, Path(folder)
+        )
+        return tester.run(values if isinstance(values, Values) else Values(iter(values)), setup)
 
 
 def permuted(
@@ -40,8 +75,10 @@ def permuted(
     rows = CohortMatrix.with_gaps(get_backend("cpu"), ArraySource(x))
     columns = TestedColumns.of(fits := fit_columns(rows, exchange.design), exchange)
     with tempfile.TemporaryDirectory() as folder:
-        permutations = Permutations(count, 0, ComputeOptions(device, workers), Path(folder))
-        null = permutations.null(columns, unit_residuals(rows, fits), exchange, correction)
+        shape = len(x), len(columns.statistics)
+        file = ResidualFile.of(Path(folder, "residuals"), unit_residuals(rows, fits), shape, 1)
+        permutations = Permutations(count, 0, ComputeOptions(device, workers))
+        null = permutations.null(columns, file, exchange, correction)
     p_fwe = familywise.familywise_p(correction.scores(columns.observed), null.largest)
     return {"p_fwe": p_fwe, "p_perm": (1 + null.as_extreme) / (1 + count)}
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from gpufc.backend import Backend
 from gpufc.cohort.means import defined_mean
-from gpufc.cohort.rows import CohortMatrix
+from gpufc.cohort.rows import CohortMatrix, RowSource
 from gpufc.errors import InputError
 from gpufc.scan.data.workspace import Frames
 
@@ -129,6 +131,34 @@ def i2c2(a: CohortMatrix, b: CohortMatrix) -> float:
         total += sums.sum(axis=0)
     variance = (squares - float(total @ total) / (2 * people)) / (2 * people - 1)
     return 1 - within / people / variance if variance > 0 else np.nan
+
+
+class EdgeIcc(NamedTuple):
+    icc: np.ndarray  # NaN for an edge that under two people have twice, or that does not vary
+    n: np.ndarray
+
+
+def edge_icc(backend: Backend, first: RowSource, second: RowSource) -> EdgeIcc:
+    """Return each edge's ICC(2,1) (Shrout and Fleiss 1979), in those who have it both times."""
+    xp, every = backend.xp, np.ones(first.shape[1], bool)
+    sums = xp.zeros((5, len(every)))
+    blocks = (CohortMatrix(backend, source, every).blocks(None) for source in (first, second))
+    for (_, x), (_, y) in zip(*blocks, strict=True):
+        total = x.astype(np.float64) + y
+        has = xp.isfinite(total)
+        sums[0] += has.sum(axis=0)
+        for row, values in (1, total), (3, x.astype(np.float64) - y):
+            values = xp.where(has, values, 0)
+            sums[row] += values.sum(axis=0)
+            sums[row + 1] += (values * values).sum(axis=0)
+    n, total, total_squares, change, change_squares = backend.download(sums)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        of_people = (total_squares - total**2 / n) / (2 * (n - 1))  # mean squares
+        of_sessions = change**2 / (2 * n)
+        error = (change_squares - change**2 / n) / (2 * (n - 1))
+        spread = of_people + error + 2 * (of_sessions - error) / n
+        is_defined = (n > 1) & (spread > 1e-12 * total_squares / n)
+        return EdgeIcc(np.where(is_defined, (of_people - error) / spread, np.nan), n.astype(int))
 
 
 def identify_by_place(

@@ -18,15 +18,10 @@ def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
     return total / np.where(count, count, np.nan)
 
 
-def within_people(
-    rows: Iterable[np.ndarray], person: np.ndarray, centred: bool
-) -> Iterator[np.ndarray]:
-    """Yield each person's rows less their mean, or else that mean. `person` ascends."""
+def person_means(rows: Iterable[np.ndarray], person: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the mean of each person's rows. `person` ascends."""
     rows = iter(rows)
-    for count in np.bincount(person):
-        own = np.array(list(islice(rows, count)))
-        mean = defined_mean(own)
-        yield from own - mean if centred else [mean]
+    return (defined_mean(np.array(list(islice(rows, count)))) for count in np.bincount(person))
 
 
 def mean_by_network(values: np.ndarray, networks: Sequence[str]) -> dict[str, np.ndarray]:

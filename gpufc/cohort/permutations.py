@@ -61,6 +61,11 @@ def less_covariates(
     return y - design @ (np.linalg.pinv(design[train]) @ y[train])
 
 
+def p_of_first(scores: np.ndarray) -> float:
+    """Set the first score against the others. A permutation that has none counts against it."""
+    return permutation_p(~(scores[1:] < scores[0])) if np.isfinite(scores[0]) else np.nan
+
+
 def permutation_p(as_extreme: np.ndarray) -> float:
     """Return p from a flag for each permutation; NaN without any."""
     return float((1 + as_extreme.sum()) / (1 + len(as_extreme))) if len(as_extreme) else np.nan

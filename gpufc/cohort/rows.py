@@ -1,6 +1,6 @@
 """People x edges, which may not fit in memory, passed through the device a block at a time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Protocol, Self
@@ -20,7 +20,7 @@ class RowSource(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
-    def blocks(self, block_bytes: int) -> Iterator[np.ndarray]: ...
+    def blocks(self, block_bytes: int, /) -> Iterator[np.ndarray]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,29 @@ class ArraySource:
     def blocks(self, block_bytes: int) -> Iterator[np.ndarray]:
         step = max(block_bytes // (4 * max(self.shape[1], 1)), 1)
         return (self.values[top : top + step] for top in range(0, len(self.values), step))
+
+
+@dataclass(frozen=True, eq=False)
+class ComputedSource:
+    """Rows that are worked out again at each pass."""
+
+    shape: tuple[int, int]
+    blocks: Callable[[int], Iterator[np.ndarray]]
+
+
+def placed(blocks: Iterable[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield each block of rows with its place among them."""
+    top = 0
+    for block in blocks:
+        yield slice(top, top := top + len(block)), block
+
+
+def some_rows(source: RowSource, flags: np.ndarray) -> RowSource:
+    def blocks(block_bytes: int) -> Iterator[np.ndarray]:
+        parts = (block[flags[span]] for span, block in placed(source.blocks(block_bytes)))
+        return (part for part in parts if len(part))
+
+    return ComputedSource((int(flags.sum()), source.shape[1]), blocks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +96,8 @@ class CohortMatrix:
         self, dtype: type | None, block_bytes: int | None = None
     ) -> Iterator[tuple[slice, Array]]:
         """Yield each block of people, which must not be changed, with its place among them."""
-        top = 0
-        for block in self.backend.stream(self.on_host(block_bytes)):
-            yield (
-                slice(top, top := top + len(block)),
-                block.astype(dtype or block.dtype, copy=False),
-            )
+        for span, block in placed(self.backend.stream(self.on_host(block_bytes))):
+            yield span, block.astype(dtype or block.dtype, copy=False)
 
 
 def find_gaps(source: RowSource) -> Gaps:

@@ -15,7 +15,7 @@ from gpufc.scan.data.workspace import Frames
 SCORES = (
     *("qcfc_median", "qcfc_share", "distance_dependence", "dof_lost", "id_accuracy", "idiff"),
     *("tfc_fd", "qcfc_share_fdr", "distinctiveness", "i2c2", "variance_explained", "seconds"),
-    *("qcfc_chance", "modularity"),
+    *("qcfc_chance", "modularity", "icc_median"),
 )
 
 
@@ -31,6 +31,7 @@ class Scores:
     qcfc_df: np.ndarray | None = None
     qcfc_people: np.ndarray | None = None
     fingerprint: identity.Fingerprint | None = None
+    icc: identity.EdgeIcc | None = None
 
     @contextmanager
     def where_supported(self, what: str) -> Iterator[None]:
@@ -72,7 +73,7 @@ class Scores:
         shown: int,
         tile_bytes: int | None = None,
     ) -> None:
-        with self.where_supported("identification or I2C2"):
+        with self.where_supported("identification, I2C2 or ICC"):
             self.fingerprint = found = identity.fingerprint(a, b, allocate, shown, tile_bytes)
             self.values |= {
                 "id_accuracy": found.accuracy,
@@ -82,3 +83,6 @@ class Scores:
             }
             for name in ("within", "between", "distinctiveness"):
                 self.of_paired[name] = getattr(found, name)
+            self.icc = identity.edge_icc(a.backend, a.source, b.source)
+            if np.isfinite(self.icc.icc).any():
+                self.values["icc_median"] = float(np.nanmedian(self.icc.icc))

@@ -26,6 +26,7 @@ _HEADINGS = {
     "idiff": "Idiff",
     "distinctiveness": "Distinctiveness",
     "i2c2": "I2C2",
+    "icc_median": "ICC, median",
     "tfc_fd": "Typicality with FD",
     "variance_explained": "Variance explained",
     "seconds": "Seconds a run",
@@ -42,7 +43,7 @@ class VariantScores:
     qcfc: np.ndarray | None = None  # of a sample of edges
     lengths: np.ndarray | None = None  # of the same edges
     fingerprint: Fingerprint | None = None
-    edge_table: Callable[[], bytes] | None = None  # of each edge's QC-FC
+    edge_tables: dict[str, Callable[[], bytes]] = field(default_factory=dict)  # by score
     remarks: list[str] = field(default_factory=list)
 
 
@@ -120,7 +121,7 @@ def _methods(scored: Sequence[VariantScores], covariates: Sequence[str], has_ano
         text += (
             " People were identified across their first two sessions by Spearman's correlation "
             "(Finn et al. 2015), and reliability was measured by Idiff (Amico and Goñi 2018) and "
-            "I2C2 (Shou et al. 2013)."
+            "I2C2 (Shou et al. 2013). Each edge's was its ICC(2,1) (Shrout and Fleiss 1979)."
         )
     tests = (
         " Differences were tested by repeated-measures ANOVA and Bonferroni-corrected paired "

@@ -132,3 +132,35 @@ def edges(
                 **style,
             )
         return Figure(f"{name}_{nodes.name}_edges", f"{nodes.label}: {caption}.", png(figure))
+
+
+def haufe_weights(
+    nodes: Nodes,
+    name: str,
+    ends: np.ndarray,
+    values: np.ndarray,
+    by_network: tuple[Sequence[str], np.ndarray],
+) -> Figure:
+    """Draw each edge's weight and, if there are networks, the mean between each two."""
+    (networks, means), matrix = by_network, np.full((len(nodes.networks),) * 2, np.nan)
+    matrix[ends[0], ends[1]] = matrix[ends[1], ends[0]] = values
+    limit = float(np.percentile(np.abs(values), 99)) or 1.0
+    with panels(1 + bool(networks), 3.9, 3.3) as (figure, axes):
+        image = draw_matrix(axes[0], matrix, nodes.networks if networks else None, limit)
+        figure.colorbar(image, ax=axes[0], label="Haufe weight", shrink=0.7)
+        axes[0].set_title("Each edge")
+        for ax in axes[1:]:
+            most = np.nanmax(np.abs(means)) or 1.0
+            image = ax.imshow(means, DIVERGING, vmin=-most, vmax=most)
+            places, labels = range(len(networks)), [network[:20] for network in networks]
+            ax.set_yticks(places, labels)
+            ax.set_xticks(places, labels, rotation=45, ha="right", rotation_mode="anchor")
+            ax.tick_params(length=0, labelsize=8 if len(networks) < 18 else 5)
+            ax.spines[:].set_visible(True)
+            ax.set_title("The mean between networks")
+            figure.colorbar(image, ax=ax, label="Haufe weight", shrink=0.7)
+        caption = (
+            f"{nodes.label}: each edge's covariance with the prediction, in the training people "
+            "(Haufe et al. 2014). Red edges are stronger where the prediction is higher."
+        )
+        return Figure(f"{name}_{nodes.name}_haufe", caption, png(figure))

@@ -16,6 +16,7 @@ _HEADINGS = {
     "idiff": "Idiff",
     "id_accuracy": "ID accuracy",
     "i2c2": "I2C2",
+    "icc_median": "ICC",
     "distance_dependence": "Distance dependence",
     "dof_lost": "DoF lost",
     "people": "People",

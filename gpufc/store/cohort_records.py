@@ -12,15 +12,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import orjson
 
 from gpufc.store import atomic
-from gpufc.store.derivatives import MISSING, Row, json_bytes, write_table
+from gpufc.store.derivatives import (
+    MISSING,
+    Row,
+    columns_bytes,
+    json_bytes,
+    table_bytes,
+    write_table,
+)
 from gpufc.store.results.currency import GONE, SOURCE, Known, judge
 from gpufc.store.results.sets import ResultSet, Scope
 from gpufc.version import __version__
 
 RECORD = "cohort.json"
+EDGE_SCORES = ("qcfc", "icc")  # of `compare`, each with a folder of tables
 _TEXT_COLUMNS = ("atlas", "variant", "subject", "formula", "measure", "compares", "held_out")
 
 
@@ -115,6 +124,21 @@ def merge_table(
     kept = [row for row in old if not is_replaced(row)]
     write_table(path, [*rows, *kept])
     return [*rows, *map(_typed, kept)], [row for row in old if is_replaced(row)]
+
+
+def merge_long_table(
+    path: Path, parts: Sequence[Mapping[str, np.ndarray]], is_replaced: Callable[[Row], bool]
+) -> None:
+    """Do as `merge_table` does with parts that have the same columns, and hold no rows."""
+    header = list(parts[0])
+    with atomic.atomic_file(path) as partial, partial.open("wb") as new:
+        new.write(table_bytes(header, []))
+        for part in parts:
+            new.write(columns_bytes(part).partition(b"\n")[2])
+        with suppress(FileNotFoundError), path.open(encoding="utf-8", newline="") as file:
+            kept = (row for row in csv.DictReader(file, delimiter="\t") if not is_replaced(row))
+            cells = (map(row.get, header) for row in kept)
+            new.write(table_bytes(header, cells).partition(b"\n")[2])
 
 
 def _typed(row: Row) -> Row:

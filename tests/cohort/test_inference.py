@@ -14,15 +14,18 @@ from scipy import stats
 import gpufc
 from benchmarks.inference import permuted
 from gpufc.backend import get_backend
-from gpufc.cohort.inference import familywise
+from gpufc.cohort.inference import familywise, terms
 from gpufc.cohort.inference.linear import Design, linear_test
-from gpufc.cohort.inference.terms import tested_term as term_of
-from gpufc.cohort.means import within_people
+from gpufc.cohort.inference.notation import Formula
 from gpufc.cohort.permutations import permutation, sign_flips
 from gpufc.cohort.rows import ArraySource, CohortMatrix
 from gpufc.scan.data.anatomy import Anatomy
 from gpufc.scan.data.geometry import Grid
 from gpufc.scan.data.neighbours import neighbourhoods
+
+
+def term_of(formula, *arguments, **options):
+    return terms.tested_term(Formula(formula), *arguments, **options)
 
 
 def with_gaps(rng, people, values, share=0.15):
@@ -108,32 +111,67 @@ def test_wrong_contrasts(people):
             term_of("dx + age", people, 36, test, contrast)
 
 
-def test_sessions_within_and_between_people():
-    rng, person = np.random.default_rng(0), np.repeat(np.arange(14), 3)[:-2]
+def test_peoples_means_keep_every_term_that_they_can():
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(13), 3)
     group = np.array(["a", "b"], object)[person % 2]
-    columns = {"time": np.arange(40.0) % 3, "group": group, "fd": rng.random(40)}
-    x = with_gaps(rng, 40, 5) + rng.normal(0, 3, 14)[person, None]
-    design = term_of("time * group + fd", columns, 40, "time:group", person=person).design
-    found = linear_test(rows_of(np.array([*within_people(x, person, True)])), design)
-    for k, y in enumerate(x.T):
-        table = pd.DataFrame(
-            columns | {"y": y, "who": person, "slope": columns["time"] * (group == "b")}
-        )
-        fit = smf.ols("y ~ C(who) + time + fd + slope", table.dropna()).fit()
-        assert_allclose([found.statistic[k], found.df_error[k]], [fit.tvalues.slope, fit.df_resid])
-    term = term_of(
-        "time * group",
-        {name: x[:39] for name, x in columns.items()},
-        39,
-        "group",
-        person=person[:39],
-    )
-    means = x[:39, 0].reshape(13, 3).mean(axis=1)
-    assert term.meaning == "group: b - a, between people"
-    assert_allclose(
-        linear_test(rows_of(means[:, None]), term.design).p,
-        stats.ttest_ind(means[::2], means[1::2]).pvalue,
-    )
+    columns = {"time": np.arange(39.0) % 3, "group": group, "fd": rng.random(39)}
+    means = rng.normal(size=(13, 1))
+    term = term_of("time * group", columns, 39, "group", averaged=person)
+    assert term.meaning == "group: b - a, between people" and "time, time:group" in term.caveat
+    expected = stats.ttest_ind(means[::2], means[1::2]).pvalue
+    assert_allclose(linear_test(rows_of(means), term.design).p, expected)
+    term = term_of("group * center(fd)", columns, 39, "group", averaged=person)
+    assert len(term.matrix) == 4 and not term.caveat
+
+
+@pytest.mark.parametrize(
+    "name", ["age.at.scan", "21003-2.0", "class", "center", "C", "a:b ~ (c|d)^2", "Treatment", "é"]
+)
+def test_any_name_is_a_term(people, name):
+    columns = {name: people["age"], "dx": people["dx"]}
+    plain = term_of("dx * center(age) + I(age**2)", people, 36, "dx:age")
+    for written in (f"`{name}`", name) if name.replace(".", "").isidentifier() else [f"`{name}`"]:
+        formula = f"y ~ dx * center({written}) + I({written}^2)"
+        assert Formula(formula).columns == ["dx", name]
+        found = term_of(formula, columns, 36, f"dx:{written}")
+        assert_array_equal([*found.matrix.values()], [*plain.matrix.values()])
+        assert term_of(written, columns, 36, name).meaning == f"the slope of {name}"
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns"),
+    [
+        ("C(dx, contr.treatment('patient')) + np.log(age)", 4),
+        ("C(dx, Treatment(reference='patient')) + I(age - age.mean())", 4),
+        ("C(dx, Sum) + bs(age, df=4) + I(code > 1e0)", 8),
+        ("(dx + age)^2 + Q('code')", 7),
+    ],
+)
+def test_functions_and_their_arguments_are_no_columns(people, formula, columns):
+    assert set(Formula(formula).columns) <= people.keys()
+    assert len(term_of(formula, people, 36, "dx").matrix) == columns
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        *((square, r"write I\(age\*\*2\)") for square in ("age^2", "dx + (age)**2", "age * age")),
+        ("center(age)**3", r"I\(center\(age\)\*\*3\)"),
+        *((f"age + ({term})", "no random intercept") for term in ("age|dx", "1 + age|dx", "1||dx")),
+        ("age + (1|)", "has no groups"),
+        ("age + 1|dx", "its own brackets"),
+    ],
+)
+def test_what_would_be_dropped_from_a_formula_is_refused(formula, message):
+    with pytest.raises(gpufc.InputError, match=message):
+        Formula(formula)
+
+
+def test_random_terms_and_a_column_in_no_term(people):
+    formula = Formula("(1|site/C(family)) + 0 + age + (1 | `a b`:c)")
+    assert formula.groupings == [("site",), ("site", "family"), ("a b", "c")]
+    assert formula.fixed_columns == ["age"] and Formula("(1|a)").fixed == "1"
+    assert "'code' is in no term" in term_of("age - code", people, 36, "age").caveat
 
 
 def plain_null(x, design, blocks, flips, count):
@@ -240,10 +278,15 @@ def test_values_that_few_people_have_cost_tfce_no_power(device):
     assert (found["p_fwe"][blob.ravel("F")] < 0.05).mean() > 0.8
 
 
-def test_a_term_that_changes_in_few_people_is_warned_of():
-    person = np.arange(40) // 2
-    dx = np.where((person < 10) ^ (np.arange(40) == 0), "a", "b").astype(object)
-    assert "only 1 of 20 people" in term_of("dx", {"dx": dx}, 40, "dx", person=person).caveat
+def test_each_part_of_a_map_has_its_own_null():
+    rng, parts = np.random.default_rng(0), [np.arange(3), np.arange(3, 5)]
+    found = []
+    for _ in range(2000):
+        scores = rng.random((40, 5)) * [1000, 1000, 1000, 1, 1]
+        largest = np.transpose([scores[1:, part].max(axis=1) for part in parts])
+        found.append(familywise.familywise_p(scores[0], largest, parts) <= 0.1)
+    of_parts = [np.array(found)[:, part].any(axis=1).mean() for part in parts]
+    assert_allclose(of_parts, 0.05, atol=0.015)
 
 
 @pytest.mark.parametrize("seed", [7, 2**40])

@@ -153,19 +153,16 @@ def test_one_sample_paired_and_longitudinal_designs(on_demo, caplog):
         and np.corrcoef(found.p_perm, found.p)[0, 1] > 0.97
     )
     visits = pd.concat([people.assign(session_id=f"ses-0{k}", week=8 * k) for k in (2, 1)])[1:]
-    found, change = (
-        run(participants=visits, formula="week * sex", test="week:sex"),
-        np.diff(edges, axis=1)[1:, 0],
-    )
-    is_male = (people.sex == "M").to_numpy()
-    assert_allclose(
-        found.t, stats.ttest_ind(change[is_male[1:]], change[~is_male[1:]]).statistic, atol=1e-4
-    )
+    found, is_male = run(participants=visits, formula="week * sex", test="week:sex"), people.sex == "M"
+    rows = people.loc[people.index.repeat(2)].assign(week=[8, 16] * 32, z=edges[..., 9].ravel())
+    fit = smf.ols("z ~ week * sex", rows[np.arange(64) != 1]).fit()
+    assert found.beta[9] == pytest.approx(fit.params["week:sex[T.M]"], rel=1e-4)
     assert "no row in" in caplog.text and "01 (ses-2)" in caplog.text
+    assert "1 people have other sessions than the rest. If those" in caplog.text
     means = np.vstack([edges[0, 0], edges[1:].mean(axis=1)])
-    found = run(participants=visits, formula="sex", test="sex", contrast="F - M", permutations=9)
+    found = run(participants=visits, formula="sex", test="sex", contrast="F - M", between=True)
     assert_allclose(found.t, stats.ttest_ind(means[~is_male], means[is_male]).statistic, atol=1e-4)
-    assert "1 people have other sessions" in caplog.text
+    assert "1 people have other sessions than the rest, so" in caplog.text
     older = visits.assign(age=visits.age + visits.week / 52).rename(
         columns={"session_id": "session"}
     )

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from gpufc.errors import InputError
-from gpufc.io.tables.participants import complete, read_participants
+from gpufc.io.tables.participant_columns import complete
+from gpufc.io.tables.participants import read_participants
 
 
 @pytest.mark.parametrize("name", ["p.tsv", "p.csv", "p.xlsx"])
@@ -77,3 +78,75 @@ def test_a_table_that_names_the_visit_too(tmp_path):
     path.write_text("id,age\nHCA1_V1_MR,40\nHCA1_V2_MR,42\n")
     with pytest.raises(InputError, match="one row for each person"):
         read_participants(path, ["HCA1"])
+
+
+def column_of(tmp_path, cells, name="x", missing=()):
+    rows = "".join(f"{n}\t{cell}\n" for n, cell in enumerate(cells))
+    (tmp_path / "p.tsv").write_text(f"id\tx\n{rows}", "utf-8")
+    units = [[Occasion(str(n))] for n in range(len(cells))]
+    return PeopleTable(tmp_path / "p.tsv", missing).matched(units).column(name).tolist()
+
+
+@pytest.mark.parametrize(
+    ("cells", "codes"),
+    [
+        ([85, 99, 111, 130, 999, 777, -1], [-1, 777, 999]),
+        ([1, 2, 1, 9], [9]),
+        ([0, 1, 2, -818], [-818]),
+        ([30, 45, 70, 88], []),
+        ([-1, 1, 1, -1], []),
+        ([-1, 0, 1], []),
+        ([600, 999, 1400], []),
+    ],
+)
+def test_codes_far_from_the_other_values_are_named(tmp_path, caplog, cells, codes):
+    assert column_of(tmp_path, cells) == cells
+    assert [int(record.message.split()[-1][:-1]) for record in caplog.records] == codes
+
+
+def test_declared_codes_and_numbers_as_categories(tmp_path):
+    cells = ["1", "2.0", "999.0", "Refused", "7"]
+    found = column_of(tmp_path, cells, "C(x)", ["999", "x=refused", "y=7"])
+    assert found == ["1", "2", None, None, "7"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "is_pointed_out"),
+    [
+        *((pair.split(","), True) for pair in ("M,male", "Female,F", "ctrl,Control", "N,no")),
+        (["HC", "healthy control"], True),
+        *((pair.split(","), False) for pair in ("male,female", "AD,ADHD", "UM_1,UM_12", "A,AB")),
+    ],
+)
+def test_abbreviations_are_pointed_out(tmp_path, caplog, cells, is_pointed_out):
+    assert column_of(tmp_path, cells) == cells
+    assert ("may be short for" in caplog.text) == is_pointed_out
+
+
+def test_a_table_on_a_later_sheet(tmp_path, caplog):
+    with pd.ExcelWriter(path := tmp_path / "p.xlsx") as book:
+        pd.DataFrame().to_excel(book, sheet_name="Blank")
+        pd.DataFrame({"Field": ["id", "age"]}).to_excel(book, sheet_name="Read me", index=False)
+        pd.DataFrame({"id": [1], "sex": ["F"]}).to_excel(book, sheet_name="Sex", index=False)
+        for sheet, age in ("Age", 30), ("Old", 20):
+            pd.DataFrame({"id": [1], "age": [age]}).to_excel(book, sheet_name=sheet, index=False)
+    assert PeopleTable(path, names=["C(age)"]).matched([[Occasion("1")]]).numbers("age") == [30]
+    assert "the sheet 'Age'. To read 'Old'" in caplog.text
+
+
+def test_rows_of_sessions_and_tasks(tmp_path, caplog):
+    rows = "1,1,rest,20,F\n1,1,film,22,\n1,ses-02,rest,30,\n2,1,rest,40,M\n"
+    (tmp_path / "p.csv").write_text(f"id,visit,task,x,sex\n{rows}")
+    table = PeopleTable(tmp_path / "p.csv")
+    assert table.occasions()[:2] == [("1", "02", "rest"), ("1", "1", "film")]
+    units = [
+        [Occasion("1", "1", "film")],
+        [Occasion("1", "1", "rest"), Occasion("1", "2", "rest")],
+        [Occasion("1")],  # whose rows cannot be told
+        [Occasion("2")],
+        [Occasion("2", "2")],
+    ]
+    np.testing.assert_array_equal(table.matched(units).numbers("x"), [22, 25, np.nan, 40, np.nan])
+    assert table.matched(units).column("sex").tolist() == [None, "F", "F", "M", None]
+    assert complete(table.matched(units), ["x"], ["x"])[1].tolist() == [1, 0, 0, 1, 0]
+    assert "differ in 'x'" in caplog.text

@@ -17,7 +17,9 @@ def effect_sizes(test: LinearTest, is_difference: bool, is_paired: bool) -> dict
     if test.df[0] > 1:
         return sizes
     [beta], error, t = test.beta, test.standard_error, test.statistic
-    distinct, place = np.unique(df := np.maximum(test.df_error, 1), return_inverse=True)
+    distinct, place = np.unique(
+        df := np.where(test.df_error > 0, test.df_error, 1), return_inverse=True
+    )
     reach = special.stdtrit(distinct, _UPPER)[place] * error
     sizes |= {"beta_low": beta - reach, "beta_high": beta + reach}
     if is_difference:
@@ -29,12 +31,3 @@ def effect_sizes(test: LinearTest, is_difference: bool, is_paired: bool) -> dict
             d, low, high = per_t * [t, middle - reach, middle + reach]
         sizes |= {"d": d, "d_low": low, "d_high": high}
     return sizes
-
-
-def skewed_share(values: np.ndarray) -> float:
-    """Return the share of the columns whose skewness is over 1, and beyond chance."""
-    x = np.ma.masked_invalid(values.astype(np.float64))
-    x = x - x.mean(axis=0)
-    skewness = (x**3).mean(axis=0) / (x**2).mean(axis=0) ** 1.5
-    least = np.maximum(1, 3 * np.sqrt(6 / np.maximum(x.count(axis=0), 1)))
-    return float(np.ma.filled(np.ma.mean(abs(skewness) > least), 0))

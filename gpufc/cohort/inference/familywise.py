@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from gpufc.backend import Array, Backend
 from gpufc.backend.interface import Shuffles
-from gpufc.cohort.inference.freedman_lane import AS_EXTREME, TestedTile
+from gpufc.cohort.inference.tested_columns import AS_EXTREME, TestedTile
 
 CORRECTIONS = ("max", "nbs", "tfce")
 _Tiles: TypeAlias = Iterable[tuple[slice, Array]]  # of values x shuffles, on the device
@@ -23,7 +23,7 @@ class Correction(Protocol):
         """Return each value's score, which is 0 or more."""
 
     def largest(self, backend: Backend, tiles: _Tiles) -> np.ndarray:
-        """Return each shuffle's largest score."""
+        """Return each shuffle's largest score; or shuffles x parts, where scores have `parts`."""
 
 
 class LargestStatistic:
@@ -91,9 +91,16 @@ class ClusterEnhancement:
         edges = graph.indptr.astype(np.int64, copy=False), graph.indices.astype("i4", copy=False)
         return enhance(values, np.argsort(-np.abs(values)), *edges, self.is_voxel)
 
+    @cached_property
+    def parts(self) -> list[np.ndarray]:
+        """The places of the vertices and of the voxels, whose scores are not on one scale."""
+        return [np.flatnonzero(self.is_voxel == kind) for kind in np.unique(self.is_voxel)]
+
     def largest(self, backend: Backend, tiles: _Tiles) -> np.ndarray:
         maps = np.hstack([backend.download(statistics).T for _, statistics in tiles])
-        return np.array([self.scores(values).max() for values in maps])
+        return np.array(
+            [[own[part].max() for part in self.parts] for own in map(self.scores, maps)]
+        )
 
 
 class Null(NamedTuple):
@@ -114,7 +121,7 @@ def shuffled_null(
 
     def tested() -> Iterator[tuple[slice, Array]]:
         for tile in tiles:
-            statistics = backend.shuffled_statistics(tile.residuals, shuffles)
+            statistics = tile.statistics(shuffles)
             counts.append((abs(statistics) >= tile.extreme).sum(axis=1, dtype=np.int32))
             yield tile.span, tile.comparable(statistics)
 
@@ -122,6 +129,18 @@ def shuffled_null(
     return Null(largest, backend.download(backend.xp.concatenate(counts)))
 
 
-def familywise_p(scores: np.ndarray, largest: np.ndarray) -> np.ndarray:
+def familywise_p(
+    scores: np.ndarray, largest: np.ndarray, parts: Sequence[np.ndarray | slice] = (slice(None),)
+) -> np.ndarray:
+    """A score is ranked in its own part's null, and then against each shuffle's best such rank.
+
+    So every part has the same chance of a false finding (Westfall and Young 1993).
+    """
     least = scores * AS_EXTREME if scores.dtype.kind == "f" else scores
-    return (1 + len(largest) - np.searchsorted(np.sort(largest), least)) / (1 + len(largest))
+    count, ranks, of_shuffles = len(largest), np.empty(len(scores), int), []
+    for part, null in zip(parts, largest.reshape(count, -1).T, strict=True):
+        ordered = np.sort(null)
+        ranks[part] = 1 + count - np.searchsorted(ordered, least[part])
+        of_shuffles.append(count - np.searchsorted(ordered, null) + (scores[part].max() >= null))
+    best = np.sort(np.min(of_shuffles, axis=0))
+    return (1 + np.searchsorted(best, ranks, "right")) / (1 + count)

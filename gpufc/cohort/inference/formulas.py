@@ -1,47 +1,24 @@
 """From a formula and the people's columns to a matrix of regressors."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpufc.cohort.inference.notation import Formula
 from gpufc.errors import InputError, suggest
 from gpufc.grouping import label_order
 
-Value = TypeVar("Value")
 QUALITY_COMPONENT = re.compile(r"qc([1-9]\d*)")
 INTERCEPT = "the intercept"
-# formulaic does not list the variables within these as required.
-_STATEFUL = re.compile(r"\b(center|scale|standardize|poly|bs|cc|cr|cs)\(")
-
-
-def _explained(formula: str, step: Callable[[], Value]) -> Value:
-    try:
-        return step()
-    except Exception as error:  # formulaic evaluates the terms, which can raise anything
-        cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip().partition("\n")[0].rstrip(".")
-        raise InputError(
-            f"The formula '{formula}' cannot be used: {cause}. Write it as 'age + C(sex) + "
-            "mean_fd', with backticks around a name that has spaces."
-        ) from None
-
-
-def _right_side(formula: str) -> str:
-    return formula.rpartition("~")[2]
-
-
-def variables(formula: str) -> list[str]:
-    from formulaic import Formula
-
-    plain = _STATEFUL.sub("C(", _right_side(formula))
-    return sorted(map(str, _explained(formula, lambda: Formula(plain).required_variables)))
 
 
 class Factor(NamedTuple):
     name: str  # as it is written
     levels: list[str]  # none for a number
     codes: np.ndarray  # levels x columns, in a main effect beside an intercept
+    columns: list[str]  # that it is made of
 
     @property
     def reference(self) -> str | None:
@@ -56,9 +33,14 @@ class ModelMatrix(NamedTuple):
     terms: np.ndarray  # the term of each
     factors: dict[str, list[Factor]]  # of each term; the intercept has none
 
+    formula: Formula
+    written: dict[str, str]  # each term, with the formula's stand-ins
+
     def term(self, asked: str) -> str:
         """Find a term, however its categories and centring are written."""
-        terms = [term for term in self.factors if _bare(term) == _bare(asked)]
+        is_column = asked.casefold() in map(str.casefold, self.formula.columns)
+        wanted = _bare(self.formula.with_stand_ins(f"`{asked}`" if is_column else asked))
+        terms = [term for term, written in self.written.items() if _bare(written) == wanted]
         if not terms:
             known = [term.replace(INTERCEPT, "intercept") for term in self.factors]
             raise InputError(f"The formula has no term '{asked}' to test. {suggest(asked, known)}")
@@ -66,39 +48,42 @@ class ModelMatrix(NamedTuple):
 
 
 def _bare(term: str) -> frozenset[str]:
-    tight = re.sub(r"[\s`]", "", term)
+    tight = re.sub(r"\s", "", term).replace("^", "**")
     plain = re.sub(r"\b(?:C|center|scale)\(([^,()]+)(,[^:]*)?\)", r"\1", tight).lower()
     return frozenset(re.sub("^(the)?intercept$", "1", plain).split(":"))
 
 
-def model_matrix(formula: str, columns: Mapping[str, np.ndarray], rows: int) -> ModelMatrix:
+def model_matrix(formula: Formula, columns: Mapping[str, np.ndarray], rows: int) -> ModelMatrix:
     import formulaic
     import pandas as pd
 
-    table = pd.DataFrame(columns, index=range(rows))
-    for name, x in columns.items():
-        if x.dtype == object:
-            table[name] = pd.Categorical(x, sorted(set(x), key=label_order))
-    matrix = _explained(
-        formula,
-        lambda: formulaic.model_matrix(_right_side(formula), table, na_action="raise", context={}),
+    table = pd.DataFrame(index=range(rows))
+    for name in formula.fixed_columns:
+        x, stand_in = columns[name], formula.stand_in(formula.columns.index(name))
+        is_text = x.dtype == object
+        table[stand_in] = pd.Categorical(x, sorted(set(x), key=label_order)) if is_text else x
+    matrix = formula.explained(
+        lambda: formulaic.model_matrix(formula.fixed, table, na_action="raise", context={})
     )
-    spec, factors, terms = matrix.model_spec, {}, []
+    spec, factors, terms, written = matrix.model_spec, {}, [], {}
     for term, span in spec.term_indices.items():
-        name = INTERCEPT if str(term) == "1" else str(term)
+        name = INTERCEPT if str(term) == "1" else formula.with_names(str(term))
         own = () if name == INTERCEPT else term.factors
-        factors[name] = [_factor(f.expr, spec.factor_contrasts.get(f)) for f in own]
+        factors[name] = [_factor(formula, f.expr, spec.factor_contrasts.get(f)) for f in own]
         terms += [name] * len(span)
+        written[name] = str(term)
+    regressors = np.array([*map(formula.with_names, matrix.columns)])
     return ModelMatrix(
-        np.asarray(matrix, float), np.array(matrix.columns), np.array(terms), factors
+        np.asarray(matrix, float), regressors, np.array(terms), factors, formula, written
     )
 
 
-def _factor(name: str, coding: Any) -> Factor:
+def _factor(formula: Formula, written: str, coding: Any) -> Factor:
+    name, columns = formula.with_names(written), formula.columns_in(written)
     if coding is None:
-        return Factor(name, [], np.empty((0, 0)))
-    levels = [level_name(level) for level in coding.levels]
-    return Factor(name, levels, np.asarray(coding.get_coding_matrix(reduced_rank=True), float))
+        return Factor(name, [], np.empty((0, 0)), columns)
+    codes = np.asarray(coding.get_coding_matrix(reduced_rank=True), float)
+    return Factor(name, [level_name(level) for level in coding.levels], codes, columns)
 
 
 def level_name(level: object) -> str:
@@ -123,10 +108,18 @@ def quality_components(
     return (u * s)[:, :count], dict(zip(usable, (vt.T * s)[:, :count] / len(x) ** 0.5, strict=True))
 
 
-def dummy_coded(columns: Iterable[np.ndarray], people: int) -> np.ndarray:
+def coded_columns(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return covariates as numbers, with a column for each level of a category but the first."""
-    parts = [np.empty((people, 0))]
-    for values in columns:
-        is_text = values.dtype == object
-        parts.append(values[:, None] == np.unique(values)[1:] if is_text else values[:, None])
-    return np.hstack(parts).astype(np.float64)
+    coded: dict[str, np.ndarray] = {}
+    for name, values in columns.items():
+        if values.dtype == object:
+            coded |= {f"{name}[T.{x}]": 1.0 * (values == x) for x in np.unique(values)[1:]}
+        else:
+            coded[name] = values
+    return coded
+
+
+def dummy_coded(columns: Iterable[np.ndarray], people: int) -> np.ndarray:
+    """Return `coded_columns` as people x regressors."""
+    coded = coded_columns({str(number): values for number, values in enumerate(columns)})
+    return np.column_stack([np.empty((people, 0)), *coded.values()]).astype(np.float64)

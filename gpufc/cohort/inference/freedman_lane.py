@@ -4,24 +4,22 @@ To shuffle the residuals and fit the design is to fit the shuffled design to the
 batch of permutations is one product, of the residuals with many copies of a small basis.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
+from scipy import special
 
-from gpufc.backend import Array, Backend, get_backend
-from gpufc.backend.interface import LEAST_UNEXPLAINED, ResidualTile, Shuffles
-from gpufc.cohort.gaps import renumbered
+from gpufc.backend import Backend
+from gpufc.backend.interface import Shuffles
 from gpufc.cohort.inference.linear import ColumnFits, Design
-from gpufc.cohort.means import within_people
 from gpufc.cohort.permutations import Shuffler, numbered, sign_flips
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 
-_FEWEST_FLIPPED_BLOCKS = 10
-# Shuffles are in float32. One that changes nothing must still count as being as extreme.
-AS_EXTREME = 1 - 1e-4
+FEWEST_FLIPPED_BLOCKS = 10
 
 
 def _is_constant_within(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -40,32 +38,45 @@ class Exchange:
 
     @classmethod
     def of(cls, design: Design, blocks: np.ndarray | None, sites: np.ndarray | None) -> Self:
-        """A change within people, and a test of the mean, flip signs. Others keep to their site."""
+        """Of independent rows. A test of the mean flips signs; others keep to their site."""
         rows, sums = len(design.tested), design.factors[0].sum(axis=0)
-        if design.person is not None:
-            return cls._flipping(design, design.person, blocks)
         if not design.has_intercept and np.isclose(sums @ sums, rows, 1e-10):
-            return cls._flipping(design, np.arange(rows), blocks)
+            return cls._of_mean(design, blocks)
         if not design.has_intercept:
             raise InputError("Permutations need an intercept. Take the 0 or -1 out of the formula.")
         blocks = numbered(np.zeros(rows), *(x for x in (blocks, sites) if x is not None))
         if _is_constant_within(blocks, design.tested).all():
             raise InputError(
                 "The tested term is the same throughout each block, so no permutation changes it. "
-                "Leave out --blocks, or test a term that varies within them."
+                "If they are families, give that column as --family instead of --blocks."
             )
         is_fixed = _is_constant_within(blocks, design.nuisance)
         nuisance = design.nuisance[:, np.argsort(~is_fixed, kind="stable")]
         return cls(replace(design, nuisance=nuisance), blocks, False, int(is_fixed.sum()))
 
     @classmethod
-    def _flipping(cls, design: Design, person: np.ndarray, blocks: np.ndarray | None) -> Self:
-        if blocks is not None and (count := len(np.unique(blocks))) < _FEWEST_FLIPPED_BLOCKS:
+    def _of_mean(cls, design: Design, blocks: np.ndarray | None) -> Self:
+        if blocks is not None and (count := len(np.unique(blocks))) < FEWEST_FLIPPED_BLOCKS:
             raise InputError(
                 f"This test flips the signs of whole blocks, such as families, and {count} are "
                 "too few. Leave out --blocks; sites belong in the formula, or in --harmonise."
             )
-        return cls(design, person if blocks is None else numbered(blocks), True, 0)
+        rows = np.arange(len(design.tested))
+        return cls.flipping(design, rows if blocks is None else numbered(blocks))
+
+    @classmethod
+    def flipping(cls, design: Design, clusters: np.ndarray) -> Self:
+        return cls(design, clusters, True, 0)
+
+    @property
+    def distinct(self) -> float:
+        """How many different tests the shuffles can give, but for those of opposite sign."""
+        if self.flips:
+            sizes = np.abs(self.design.factors[0][:, self.design.nuisance.shape[1] :]).max(axis=1)
+            return 2.0 ** min(len(np.unique(self.blocks[sizes > 1e-9 * sizes.max()])) - 1, 99)
+        alike = np.bincount(numbered(self.blocks, *self.design.tested.T))
+        orders = special.gammaln(1 + np.bincount(self.blocks)).sum()
+        return round(math.exp(min(orders - special.gammaln(1 + alike).sum(), 99)))
 
     @property
     def rank(self) -> int:
@@ -91,87 +102,19 @@ class Exchange:
         return Shuffles(basis, self.design.tested.shape[1], shuffled, moves, origins)
 
 
-def unit_residuals(rows: CohortMatrix, fits: ColumnFits) -> Iterator[np.ndarray]:
-    """Yield each row of what the nuisance leaves of the columns that have a test; 0 in gaps."""
-    design, has_test = fits.design, ~np.isnan(fits.left)
-    span = slice(design.nuisance.shape[1])
-    basis, scale = design.factors[0][:, span], fits.left[has_test] ** -0.5
+def unit_residuals(
+    rows: CohortMatrix, fits: ColumnFits, of_all: bool = False
+) -> Iterator[np.ndarray]:
+    """Yield blocks of rows of what the nuisance leaves of the columns that have a test.
+
+    They have 0 in gaps. `of_all` takes the tested regressors off too, and keeps the scale.
+    """
+    has_test, top = ~np.isnan(fits.left), 0
+    span = slice(None if of_all else fits.design.nuisance.shape[1])
+    basis, scale = fits.design.factors[0][:, span], fits.left[has_test] ** -0.5
     coefficients, origin = fits.coefficients(span)[:, has_test], fits.origin[has_test]
-
-    def residuals() -> Iterator[np.ndarray]:
-        top = 0
-        for block in rows.on_host():
-            block = block.compress(has_test, axis=1) - origin
-            block -= basis[top : (top := top + len(block))] @ coefficients
-            block *= scale
-            yield from block
-
-    each = residuals() if design.person is None else within_people(residuals(), design.person, True)
-    return (np.where(np.isfinite(row), row, 0) if fits.gaps else row for row in each)
-
-
-class TestedTile(NamedTuple):
-    """Some columns on the device, with all that any shuffle needs of them."""
-
-    span: slice
-    residuals: ResidualTile
-    extreme: Array  # columns x 1: the size from which a statistic counts as that of the data
-    comparable: Callable[[Array], Array]  # see `TestedColumns.comparable`
-
-
-class TestedColumns(NamedTuple):
-    """What a shuffle needs of the columns that have a test, but for their residuals."""
-
-    statistics: np.ndarray  # t, or the root of F
-    df_tested: np.ndarray
-    df_error: np.ndarray
-    patterns: np.ndarray
-    bits: np.ndarray  # as in `Gaps`
-    whiteners: np.ndarray
-
-    @classmethod
-    def of(cls, fits: ColumnFits, exchange: Exchange) -> Self:
-        has_test, moving = ~np.isnan(fits.left), slice(exchange.fixed, None)
-        share, k, df = (x[has_test] for x in (fits.share, fits.df_tested, fits.df_error))
-        sign = np.sign(fits.along[-1, has_test]) if fits.design.tested.shape[1] == 1 else 1
-        statistics = sign * np.sqrt(share / np.maximum(1 - share, LEAST_UNEXPLAINED) * df / k)
-        whiteners = fits.whiteners[:, moving, moving].astype(np.float32)
-        return cls(statistics, k, df, fits.gaps.patterns[has_test], fits.gaps.bits, whiteners)
-
-    @property
-    def observed(self) -> np.ndarray:
-        comparable = self.comparable(get_backend("cpu"), slice(None), np.float64)
-        return comparable(self.statistics[:, None])[:, 0]
-
-    def comparable(self, backend: Backend, span: slice, dtype: type) -> Callable[[Array], Array]:
-        """Return a function of values x shuffles: what is as rare with the most degrees of freedom.
-
-        Else the heavy tails of a value that few people have would set the null for all. The link is
-        Bartlett's chi-square, (df + k / 2 - 1) log(1 + k F / df).
-        """
-        k, df = self.df_tested[span], self.df_error[span]
-        most_k, most_df = self.df_tested.max(), self.df_error.max()
-        if (k == most_k).all() and (df == most_df).all():
-            return lambda statistics: statistics
-        terms = k / df, (df + k / 2 - 1) / (most_df + most_k / 2 - 1)
-        xp = backend.xp
-        ratios, powers = backend.upload(np.array(terms, dtype)[..., None])
-
-        def linked(statistics: Array) -> Array:
-            grown = xp.exp(powers * xp.log(1 + ratios * xp.square(statistics)))
-            return xp.copysign(xp.sqrt((grown - 1) * float(most_df / most_k)), statistics)
-
-        return linked
-
-    def tile(self, backend: Backend, span: slice, residuals: Array) -> TestedTile:
-        used, patterns = renumbered(self.patterns[span])
-        absent = np.unpackbits(self.bits[used], axis=1, count=len(residuals))
-        ratios = (self.df_error[span] / self.df_tested[span]).astype(np.float32)
-        arrays = patterns, absent, np.asarray(self.whiteners[used]), ratios
-        extreme = (AS_EXTREME * np.abs(self.statistics[span, None])).astype(np.float32)
-        return TestedTile(
-            span,
-            ResidualTile(residuals, *map(backend.upload, arrays)),
-            backend.upload(extreme),
-            self.comparable(backend, span, np.float32),
-        )
+    for block in rows.on_host():
+        block = (block if has_test.all() else block.compress(has_test, axis=1)) - origin
+        block -= basis[top : (top := top + len(block))] @ coefficients
+        block *= scale
+        yield np.where(np.isfinite(block), block, 0) if fits.gaps else block

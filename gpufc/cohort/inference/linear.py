@@ -24,9 +24,6 @@ class Design:
 
     nuisance: np.ndarray
     tested: np.ndarray
-    # Where each person has an intercept: whose each row is, ascending. The regressors and the
-    # values must then be centred within people.
-    person: np.ndarray | None = None
 
     @cached_property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -41,27 +38,17 @@ class Design:
         sums = self.factors[0][:, : self.nuisance.shape[1]].sum(axis=0)
         return bool(np.isclose(sums @ sums, len(self.tested), 1e-10))
 
-    def whiteners(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
-        """Return each pattern's whitener, and its rows less its people's own intercepts.
-
-        A whitener's row is 0 for a regressor that follows from earlier ones in its people.
-        """
+    def whiteners(self, gaps: Gaps) -> np.ndarray:
+        """Return each pattern's whitener. Its row is 0 for a regressor that follows from others."""
         basis = self.factors[0]
         people, rank = basis.shape
-        out, free = np.zeros((len(gaps.bits), rank, rank)), np.empty(len(gaps.bits), int)
+        out = np.zeros((len(gaps.bits), rank, rank))
         outer = (basis[:, :, None] * basis[:, None]).reshape(people, -1) if gaps else None
         for top in range(0, len(out), step := _CHUNK_VALUES // (people * rank) + 1):
             present = 1.0 - gaps.absent(span := slice(top, top + step))
-            gram = np.eye(rank)[None] if outer is None else present @ outer
-            gram, free[span] = gram.reshape(-1, rank, rank), present.sum(axis=1)
-            if self.person is not None:
-                starts = np.flatnonzero(np.diff(self.person, prepend=-1))
-                counts = np.add.reduceat(present, starts, axis=1)
-                sums = np.add.reduceat(present[..., None] * basis, starts, axis=1)
-                gram -= (sums / np.maximum(counts, 1)[..., None]).transpose(0, 2, 1) @ sums
-                free[span] -= np.count_nonzero(counts, axis=1)
-            _orthonormalise(gram, out[span])
-        return out, free
+            gram = np.eye(rank) if outer is None else present @ outer
+            _orthonormalise(gram.reshape(-1, rank, rank), out[span])
+        return out
 
 
 def _orthonormalise(gram: np.ndarray, out: np.ndarray) -> None:
@@ -87,7 +74,6 @@ class ColumnFits:
     left: np.ndarray  # the sum of squares that the nuisance leaves; NaN if there is no test
     df_tested: np.ndarray
     df_error: np.ndarray
-    people: np.ndarray
 
     @cached_property
     def share(self) -> np.ndarray:
@@ -105,6 +91,12 @@ class ColumnFits:
         span = slice(self.design.nuisance.shape[1], None)
         beta = np.linalg.inv(self.design.factors[1][span, span]) @ self.coefficients(span)
         return np.where(self.df_tested == len(beta), beta, np.nan)
+
+    @property
+    def beta_per_unit(self) -> np.ndarray:
+        """Beta for each unit of the last row of `along`; NaN if several regressors are tested."""
+        ratios = self.whiteners[self.gaps.patterns, -1, -1] / self.design.factors[1][-1, -1]
+        return ratios if self.design.tested.shape[1] == 1 else ratios * np.nan
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray, gaps: Gaps) -> np.ndarray:
@@ -128,16 +120,15 @@ def fit_columns(rows: CohortMatrix, design: Design) -> ColumnFits:
         products += basis[span].T @ block
         block *= block
         squares += block.sum(axis=0)
-    whiteners, free = design.whiteners(gaps)
+    whiteners = design.whiteners(gaps)
     along, squares = _times(whiteners, backend.download(products), gaps), backend.download(squares)
     is_fitted = whiteners.diagonal(axis1=1, axis2=2) > 0
     df_tested = is_fitted[:, -k:].sum(axis=1)[gaps.patterns]
-    df_error = (free - is_fitted.sum(axis=1))[gaps.patterns]
+    df_error = gaps.n - is_fitted.sum(axis=1)[gaps.patterns]
     left = squares - np.square(along[:-k]).sum(axis=0)
     left[~(left > 1e-12 * squares) | (df_tested < 1) | (df_error < 1)] = np.nan
     origin = backend.download(origin)
-    people = gaps.n if design.person is None else gaps.n - free[gaps.patterns]
-    return ColumnFits(design, gaps, whiteners, origin, along, left, df_tested, df_error, people)
+    return ColumnFits(design, gaps, whiteners, origin, along, left, df_tested, df_error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +157,7 @@ class LinearTest:
     q: np.ndarray
     r: np.ndarray
     beta: np.ndarray
-    df: tuple[int, int]
+    df: tuple[int, float]
     n: np.ndarray
     df_error: np.ndarray
     residual_sd: np.ndarray
@@ -184,14 +175,12 @@ def as_test(fits: ColumnFits, columns: np.ndarray) -> LinearTest:
     with np.errstate(divide="ignore", invalid="ignore"):
         f, sd = share / (1 - share) * df / fits.df_tested, np.sqrt(fits.left * (1 - share) / df)
     sign, p = np.sign(fits.along[-1]) if k == 1 else 1, special.fdtrc(fits.df_tested, df, f)
-    per_sd = fits.whiteners[fits.gaps.patterns, -1, -1] / design.factors[1][-1, -1]
     parts = sign * np.sqrt(f) if k == 1 else f, p, fdr(p), sign * np.sqrt(share)
     statistic, p, q, r = spread_over(columns, np.array(parts))
-    errors = spread_over(columns, np.array([sd, sd * (per_sd if k == 1 else np.nan)]))
-    n, df = np.nan_to_num(spread_over(columns, np.array([fits.people, df]))).astype(int)
-    whole_df = people - rank - (0 if design.person is None else int(design.person[-1]) + 1)
+    errors = spread_over(columns, np.array([sd, sd * fits.beta_per_unit]))
+    n, df = np.nan_to_num(spread_over(columns, np.array([fits.gaps.n, df]))).astype(int)
     return LinearTest(
-        statistic, p, q, r, spread_over(columns, fits.beta), (k, whole_df), n, df, *errors
+        statistic, p, q, r, spread_over(columns, fits.beta), (k, people - rank), n, df, *errors
     )
 
 

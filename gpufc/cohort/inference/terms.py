@@ -6,74 +6,70 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufc.cohort.inference.formulas import Factor, ModelMatrix, dummy_coded, model_matrix
+from gpufc.cohort.inference.formulas import Factor, ModelMatrix, coded_columns, model_matrix
 from gpufc.cohort.inference.linear import Design, check_design, independent_columns
-from gpufc.cohort.means import within_people
+from gpufc.cohort.inference.notation import Formula
+from gpufc.cohort.means import person_means
 from gpufc.errors import InputError, join_some
 
 _CENTRED = re.compile(r"(center|scale|standardize)\(")
+_SITES = "the sites"
 
 
 @dataclass(frozen=True, eq=False)
 class TestedTerm:
-    design: Design  # with a row for each person, unless `design.person` is given
+    design: Design
     regressors: list[str]  # that are tested
     meaning: str  # such as "dx: patient - control, at age = 0"
     caveat: str  # where that is seldom what was meant
     is_difference: bool  # between two levels, or from 0, so that it has a Cohen's d
     covariates: np.ndarray  # the other terms' columns, in the rows as they were given
+    matrix: dict[str, np.ndarray]  # the design by name, as it is before any contrast
+    categories: list[str]  # the columns that were taken as such
+    columns: list[str]  # that the tested term is made of
 
 
 def tested_term(
-    formula: str,
+    formula: Formula,
     columns: Mapping[str, np.ndarray],
     rows: int,
     test: str,
     contrast: str | None = None,
-    person: np.ndarray | None = None,
     sites: np.ndarray | None = None,
-    between: bool = False,
+    averaged: np.ndarray | None = None,
 ) -> TestedTerm:
-    """Code a formula. `person` says whose each row is, where people have several; it ascends.
+    """Code a formula. `sites` join the model, unless it has them already.
 
-    `sites` join the model, unless it has them already. With `between`, people's means are tested.
+    With `averaged`, which says whose each row is and ascends, the design is of people's means.
     """
     matrix = model_matrix(formula, columns, rows)
     term = matrix.term(test)
     is_tested, factors = matrix.terms == term, matrix.factors[term]
     if not is_tested.any() or not np.isfinite(matrix.values).all():
         raise InputError(
-            f"In '{formula}', '{test}' has one level, or a term is not finite. Check the table."
+            f"In '{formula.text}', '{test}' has one level, or a term is not finite. Check the "
+            "table."
         )
-    tested, regressors = matrix.values[:, is_tested], matrix.regressors[is_tested].tolist()
-    nuisance, terms = matrix.values[:, ~is_tested], matrix.terms[~is_tested]
-    covariates, meaning = nuisance, _meaning(factors, regressors)
+    values, names, terms = _with_sites(matrix, sites, is_tested)
+    caveats, higher = _unused_columns(matrix), _higher_terms(matrix, term)
+    meaning = _meaning(factors, regressors := names[terms == term].tolist())
+    if averaged is not None:
+        values, is_kept = _of_means(values, averaged, terms == term)
+        if not is_kept.all():
+            caveats.append(
+                f"In people's means, {join_some(names[~is_kept])} follow(s) from the other "
+                "columns, and so cannot be fitted. The test is of the mean over the sessions."
+            )
+        values, names, terms = values[:, is_kept], names[is_kept], terms[is_kept]
+        higher = [each for each in higher if each in terms]
+    tested, nuisance = values[:, terms == term], values[:, terms != term]
     if contrast:
         tested, rest, difference = _contrast(contrast, term, factors, tested)
-        nuisance, terms = np.hstack([nuisance, rest]), np.append(terms, [term] * rest.shape[1])
-        regressors = [meaning := f"{term}: {difference}"]
-    if sites is not None:
-        dummies = dummy_coded([sites.astype(object)], rows)
-        dummies -= dummies.mean(axis=0)  # so that the intercept stays the mean of everyone
-        dummies = dummies[:, independent_columns(np.hstack([nuisance, dummies]))[len(terms) :]]
-        nuisance, terms = (
-            np.hstack([nuisance, dummies]),
-            np.append(terms, ["the sites"] * dummies.shape[1]),
-        )
-    higher = _higher_terms(matrix, term)
-    design = Design(nuisance, tested)
-    if person is not None:
-        design, is_kept = _of_sessions(design, person, np.isin(terms, higher), between)
-        meaning += ", within people" if design.person is not None else ", between people"
-        terms = terms[is_kept]
-        higher = [each for each in higher if each in terms or design.person is not None]
-    check_design(np.hstack([design.nuisance, design.tested]), [*terms, *[term] * len(regressors)])
-    others = {
-        f.name: f
-        for each in higher
-        for f in matrix.factors[each]
-        if f.name not in {g.name for g in factors}
-    }
+        nuisance, regressors = np.hstack([nuisance, rest]), [meaning := f"{term}: {difference}"]
+    ordered = [*terms[terms != term], *terms[terms == term]]
+    check_design(np.hstack([nuisance, tested]), ordered)
+    own = {factor.name for factor in factors}
+    others = {f.name: f for each in higher for f in matrix.factors[each] if f.name not in own}
     if len(factors) == 1 and not factors[0].levels:
         power = re.compile(rf"I\({re.escape(term)} *\*\*")
         others |= {term: factors[0]} if any(map(power.match, matrix.factors)) else {}
@@ -83,14 +79,64 @@ def tested_term(
             f"With no intercept, this tests whether every level of '{test}' is 0, and not whether "
             "they differ."
         )
-    if len(factors) == 1 and design.person is not None:
-        caveat = f"{caveat} {_few_changes(test, design.person, design.tested)}".strip()
     is_difference = (
         len(regressors) == 1
         and len(factors) < 2
         and all(f.reference or (f.levels and contrast) for f in factors)
     )
-    return TestedTerm(design, regressors, meaning + place, caveat, is_difference, covariates)
+    every_factor = [factor for each in matrix.factors.values() for factor in each]
+    return TestedTerm(
+        Design(nuisance, tested),
+        regressors,
+        meaning + ", between people" * (averaged is not None) + place,
+        " ".join(filter(None, [*caveats, caveat])),
+        is_difference,
+        matrix.values[:, ~is_tested],
+        dict(zip(names.tolist(), values.T, strict=True)),
+        list(dict.fromkeys(f.columns[0] for f in every_factor if f.levels and len(f.columns) == 1)),
+        [name for factor in factors for name in factor.columns],
+    )
+
+
+def _with_sites(
+    matrix: ModelMatrix, sites: np.ndarray | None, is_tested: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the regressors, their names and their terms."""
+    if sites is None or len(set(sites)) < 2:
+        return matrix.values, matrix.regressors, matrix.terms
+    coded = coded_columns({"site": sites.astype(object)})
+    dummies = np.column_stack([*coded.values()])
+    dummies -= dummies.mean(axis=0)  # so that the intercept stays the mean of everyone
+    others = matrix.values[:, ~is_tested]  # a tested term that follows from the sites is refused
+    is_new = independent_columns(np.hstack([others, dummies]))[others.shape[1] :]
+    return (
+        np.hstack([matrix.values, dummies[:, is_new]]),
+        np.append(matrix.regressors, np.array([f"center({name})" for name in coded])[is_new]),
+        np.append(matrix.terms, [_SITES] * is_new.sum()),
+    )
+
+
+def _unused_columns(matrix: ModelMatrix) -> list[str]:
+    used = {name for own in matrix.factors.values() for factor in own for name in factor.columns}
+    return [
+        f"'{name}' is in no term, since '-' takes terms out. To subtract it, write I(a - b)."
+        for name in matrix.formula.fixed_columns
+        if name not in used
+    ]
+
+
+def _of_means(
+    values: np.ndarray, person: np.ndarray, is_tested: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each person's mean regressors, and flag those that can still be fitted.
+
+    If all have the same sessions, a mean of those is a constant, and its interaction the term.
+    """
+    means = np.array([*person_means(values, person)])
+    is_kept = np.isclose(values, means[person], 1e-12, 0).all(axis=0) | is_tested
+    ordered = np.hstack([means[:, is_kept], means[:, ~is_kept]])
+    is_kept[~is_kept] = independent_columns(ordered)[is_kept.sum() :]
+    return means, is_kept
 
 
 def _meaning(factors: list[Factor], regressors: list[str]) -> str:
@@ -108,16 +154,6 @@ def _meaning(factors: list[Factor], regressors: list[str]) -> str:
             against = " - " if len(others) == 1 else " against "
             parts.append(f"{factor.name}: {join_some(others, 8)}{against}{factor.reference}")
     return parts[0] if len(parts) == 1 else " x ".join(f"({part})" for part in parts)
-
-
-def _few_changes(test: str, person: np.ndarray, changes: np.ndarray) -> str:
-    changing = len(np.unique(person[np.abs(changes).max(axis=1) > 1e-9 * np.abs(changes).max()]))
-    if 2 * changing > (repeated := np.count_nonzero(np.bincount(person) > 1)):
-        return ""
-    return (
-        f"'{test}' changes between the sessions of only {changing} of {repeated} people, and the "
-        "test rests on those alone. To compare people with each other, give --between."
-    )
 
 
 def _higher_terms(matrix: ModelMatrix, term: str) -> list[str]:
@@ -157,7 +193,7 @@ def _contrast(
             "numeric codes as C(NAME); in an interaction, set the reference by C(NAME, "
             "contr.treatment('LEVEL'))."
         )
-    [(_, levels, codes)] = factors
+    levels, codes = factors[0].levels, factors[0].codes
     codes = np.eye(len(levels)) if columns.shape[1] == len(levels) else codes  # with no intercept
     places = {level.casefold(): place for place, level in enumerate(levels)}
 
@@ -181,31 +217,3 @@ def _contrast(
         f"{join_some(levels, 20)}. Write it as '{levels[-1]} - {levels[0]}'; commas list the "
         "levels whose mean is a side."
     )
-
-
-def _of_sessions(
-    design: Design, person: np.ndarray, is_higher: np.ndarray, between: bool
-) -> tuple[Design, np.ndarray]:
-    """Test a term that changes within people there, and any other on each person's mean.
-
-    Return that design, and which of the nuisance regressors it has.
-    """
-    both, others = np.hstack([design.nuisance, design.tested]), design.nuisance.shape[1]
-    changes = np.array([*within_people(both, person, centred=True)])
-    changes[:, np.abs(changes).max(axis=0) <= 1e-12 * np.abs(both).max(axis=0)] = 0
-    varies = np.count_nonzero(changes, axis=0) > 0
-    if varies[others:].any() and not between:
-        if not varies[others:].all():
-            raise InputError(
-                "Some levels of the tested term change within people, and some do not. Compare two "
-                "of them with --contrast."
-            )
-        is_kept = independent_columns(changes[:, :others])  # each person's intercept takes the rest
-        return Design(changes[:, :others][:, is_kept], changes[:, others:], person), is_kept
-    means, varies = np.array([*within_people(both, person, centred=False)]), varies[:others]
-    # If all have the same sessions, a mean of those is a constant, and its interaction the term.
-    is_kept = ~varies
-    candidates = np.flatnonzero(varies & ~is_higher)
-    ordered = np.hstack([means[:, :others][:, is_kept], means[:, candidates]])
-    is_kept[candidates] = independent_columns(ordered)[is_kept.sum() :]
-    return Design(means[:, :others][:, is_kept], means[:, others:]), is_kept

@@ -65,6 +65,14 @@ def class_scores(observed: np.ndarray, decision: np.ndarray) -> dict[str, np.nda
         }
 
 
+def covariance_weights(predicted: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """Return each person's weight in an edge's covariance with the training people's predictions.
+
+    That covariance is the edge's Haufe weight (Haufe et al. 2014).
+    """
+    return np.where(train, predicted - predicted[train].mean(), 0) / (train.sum() - 1)
+
+
 def corrected_gap(observed: np.ndarray, predicted: np.ndarray, training: np.ndarray) -> np.ndarray:
     """Return the gap less its line on the target (Beheshti et al. 2019).
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_banded
+from scipy.linalg import lapack, solve, solve_banded
 
 from gpufc.backend import Array, Backend
 from gpufc.cohort.permutations import less_covariates
-from gpufc.cohort.prediction.folds import assign_folds
+from gpufc.cohort.prediction.folds import assign_folds, covariance_weights
 from gpufc.cohort.rows import CohortMatrix
 from gpufc.errors import InputError
 
@@ -132,6 +132,29 @@ class Fold:
         for chosen in np.unique(penalty):
             predicted[:, penalty == chosen] = split.predict(chosen, penalty == chosen)
         return split.observed, predicted, penalty
+
+    def weights_of_people(
+        self, kernel: np.ndarray, y: np.ndarray, covariates: np.ndarray, penalty: float
+    ) -> np.ndarray:
+        """Return two rows for one target: the model's coefficients, and `covariance_weights`."""
+        train, dual = np.isin(np.arange(len(y)), self.train), np.zeros(len(y))
+        y, among = less_covariates(y, covariates, train), kernel[np.ix_(train, train)]
+        among.flat[:: len(among) + 1] += penalty
+        dual[train] = solve(among.T, y[train], overwrite_a=True, assume_a="pos")
+        return np.array([dual, covariance_weights(y - penalty * dual, train)])
+
+
+def weights_of_edges(matrix: CohortMatrix, of_people: np.ndarray) -> np.ndarray:
+    """From `Fold.weights_of_people` to each edge's weight, and its Haufe weight.
+
+    The first applies to a person's edges once they have a mean of 0 and a norm of 1.
+    """
+    backend, found = matrix.backend, matrix.backend.xp.zeros((2, matrix.shape[1]))
+    for rows, block in matrix.blocks(np.float64):
+        centred, scales = _centred(backend, block)
+        found[0] += backend.upload(of_people[0, rows] * scales) @ centred
+        found[1] += backend.upload(of_people[1, rows]) @ block
+    return backend.download(found)
 
 
 def nested_folds(

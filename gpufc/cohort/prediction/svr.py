@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from gpufc.backend.interface import LEAST_PERSON_VARIANCE
 from gpufc.backend.libsvm import fit_svm
 from gpufc.cohort.permutations import less_covariates
 from gpufc.cohort.prediction.edge_selection import EdgeFilters, EdgeSelector
+from gpufc.cohort.prediction.folds import covariance_weights
 from gpufc.errors import InputError, check_choice, check_size
 
 KERNELS = ("linear", "quadratic", "cubic", "rbf")  # from the simplest
@@ -265,9 +266,9 @@ class CrossValidation:
     leaky: EdgeSelector | None  # of everyone, where edges are chosen once
     solver: Solver
     covariates: np.ndarray  # whose fit in the training fold is taken from the target
-    # Where the edges or the target differ by fold: each one's own validation. The selector then
-    # has everyone's edges.
-    of_folds: Sequence["CrossValidation"] = ()
+    # Where the edges or the target differ by fold: what gives each one's own validation. The
+    # selector then has everyone's edges.
+    of_folds: Sequence[Callable[[], "CrossValidation"]] = ()
 
     @classmethod
     def of(
@@ -279,8 +280,11 @@ class CrossValidation:
         select_once: bool,
         solver: Solver,
         covariates: np.ndarray | None = None,
+        edges_of_fold: Callable[[int], np.ndarray] | None = None,
+        held_folds: int = 0,
     ) -> "CrossValidation":
-        """Take people x edges; or such a matrix for each fold, and then one for everyone.
+        """Take people x edges. Of folds that have their own, some are held, and the others are
+        fetched again whenever they are needed.
 
         Edges are gathered whole, so a matrix is copied unless each edge's people lie together.
         """
@@ -300,18 +304,24 @@ class CrossValidation:
         def upload(edges: np.ndarray) -> Array:
             return backend.upload(edges.T).T
 
-        whole = of(everyones := upload(x[-1] if x.ndim == 3 else x), fold)
-        if x.ndim == 2 and not known.size:
+        whole = of(everyones := upload(x), fold)
+        if not (edges_of_fold or known.size):
             return whole
+
+        def of_fold(k: int) -> "CrossValidation":
+            return of(upload(edges_of_fold(k)) if edges_of_fold else everyones, (fold == k) - 1)
+
+        held = cache(of_fold)
         parts = [
-            of(upload(x[k]) if x.ndim == 3 else everyones, (fold == k) - 1)
+            partial(held if k < held_folds or not edges_of_fold else of_fold, k)
             for k in range(fold.max() + 1)
         ]
         return replace(whole, of_folds=parts)
 
     @property
     def allowed(self) -> int:
-        return min((each.leaky or each.selector).allowed for each in (self, *self.of_folds))
+        own = (self.leaky or self.selector).allowed
+        return min([own, *(make().allowed for make in self.of_folds)])
 
     def adjusted(self, y: np.ndarray) -> np.ndarray:
         """Return what is to be predicted of each person, once they are held out."""
@@ -332,20 +342,40 @@ class CrossValidation:
         Those edges predict the numbers `instead`, if there are any: one row of them, or several.
         """
         if self.of_folds:  # each gives NaN for the people whom it trains on
-            parts = (each.predict(targets, wanted, instead, is_permuted) for each in self.of_folds)
+            parts = (
+                make().predict(targets, wanted, instead, is_permuted) for make in self.of_folds
+            )
             return reduce(np.fmax, parts)
-        selector, solver, found = self.selector, self.solver, []
+        solver, found = self.solver, []
+        if instead is not None:
+            solver = Solver(solver.fits, width=solver.width)  # C was in the target's unit
+        for y, chosen in self._choices(targets, max(cell.features for cell in wanted)):
+            values = y if instead is None else instead
+            found.append(cross_predict(self.selector, chosen, values, wanted, solver, is_permuted))
+        return np.array(found)
+
+    def _choices(self, targets: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, Array]]:
+        """Yield what the covariates leave of each target, and its folds x count edges."""
+        selector, folds = self.selector, len(self.selector.train)
         if self.covariates.size:
             targets = np.array(
                 [less_covariates(y, self.covariates, selector.train[0]) for y in targets]
             )
-        if instead is not None:
-            solver = Solver(solver.fits, width=solver.width)  # C was in the target's unit
-        choices = (self.leaky or selector).select(targets, max(cell.features for cell in wanted))
-        for y, own in zip(targets, choices, strict=True):
-            chosen = (
-                selector.backend.xp.concatenate([own] * len(selector.train)) if self.leaky else own
+        for y, own in zip(targets, (self.leaky or selector).select(targets, count), strict=True):
+            yield y, selector.backend.xp.concatenate([own] * folds) if self.leaky else own
+
+    def haufe_weights(self, target: np.ndarray, cell: Hyperparameters) -> np.ndarray:
+        """Return every edge's covariance with the training people's predictions, over the folds."""
+        if self.of_folds:
+            return np.mean([make().haufe_weights(target, cell) for make in self.of_folds], axis=0)
+        selector, fitter = self.selector, _fitter(self.selector.backend, self.solver)
+        [(y, chosen)] = self._choices(target[None], cell.features)
+        settings, weights = _settled(self.solver, y, selector.train), np.zeros(len(y))
+        for _, fold, kernel in _fold_kernels(selector, chosen, [cell], self.solver.width, fitter):
+            inside, everyone = selector.members[fold][0], np.arange(len(y))
+            [fitted] = _library_predictions(
+                fitter, kernel, inside, everyone, y[None], [settings[fold]]
             )
-            values = y if instead is None else instead
-            found.append(cross_predict(selector, chosen, values, wanted, solver, is_permuted))
-        return np.array(found)
+            weights += covariance_weights(fitted, selector.train[fold]) / len(settings)
+        uploaded = selector.backend.upload(weights.astype(selector.x.dtype))
+        return selector.backend.download(uploaded @ selector.x)

@@ -2,20 +2,21 @@
 
 import logging
 import os
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpufc.backend import machine
 from gpufc.commands import load_command
-from gpufc.commands.common.options import Names, as_list
+from gpufc.commands.common.options import Missing, Names, as_list
 from gpufc.engine import company
 from gpufc.engine.compute.devices import announce, choose_for_job, opened
 from gpufc.engine.compute.resources import ComputeOptions, TaskResources, whole_process
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.signatures import content_digest
-from gpufc.io.tables.participants import complete, read_participants
+from gpufc.io.tables.participant_columns import complete
+from gpufc.io.tables.participants import Occasion, PeopleTable
 from gpufc.scan.data.workspace import Frames
 from gpufc.store.results.membership import result_sets
 from gpufc.store.results.result_store import ResultStore
@@ -143,45 +144,60 @@ class Cohort(NamedTuple):
         )
 
 
+def open_table(participants: object, missing: Missing, names: Sequence[str]) -> PeopleTable | None:
+    """Open --participants, from which the columns `names` will be read."""
+    if participants is None and missing is not None:
+        raise InputError("--missing is for a table of people. Give that with --participants.")
+    if participants is None:
+        return None
+    return PeopleTable(str(participants), as_list(missing), names)
+
+
+def occasions_of(results: Iterable[Mapping[str, str]]) -> set[Occasion]:
+    """Take the entities of some results, or of some runs."""
+    return {Occasion(each["sub"], each.get("ses", ""), each.get("task", "")) for each in results}
+
+
 def gather_cohort(
     sets: Sequence[ResultSet],
-    participants: object,
+    table: PeopleTable | None,
     names: Sequence[str],
     optional: Collection[str] = (),
+    groupings: Collection[str] = (),
 ) -> Cohort:
     """Read some columns for the people whom all sets keep, as `read_columns` does."""
-    return read_cohort(participants, _people_in_all(sets), names, optional)
-
-
-def read_cohort(
-    participants: object, subjects: list[str], names: Sequence[str], optional: Collection[str] = ()
-) -> Cohort:
-    columns, kept = read_columns(participants, subjects, names, optional)
+    subjects = _people_in_all(sets)
+    units = [
+        occasions_of(entry.entities for each in sets for entry in each.people[subject])
+        for subject in subjects
+    ]
+    columns, kept = read_columns(table, units, names, optional, groupings)
     return Cohort([subjects[place] for place in kept], columns)
 
 
 def read_columns(
-    participants: object,
-    subjects: Sequence[str],
+    table: PeopleTable | None,
+    units: Sequence[Collection[Occasion]],
     names: Sequence[str],
-    optional: Collection[str],
-    sessions: Sequence[str] | None = None,
+    optional: Collection[str] = (),
+    groupings: Collection[str] = (),
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Return some columns, and the places of those who have them all.
+    """Return some columns, and the places of the units that have them all.
 
-    Those in `optional` are left to the caller if the table lacks them.
+    Those in `optional` are left to the caller if the table lacks them. `groupings`, such as
+    families and sites, are never averaged over a unit's sessions.
     """
-    if participants is None:
+    if table is None:
         if needed := [name for name in names if name not in optional]:
             raise InputError(
                 f"'{needed[0]}' is a column of a table. Give that with --participants."
             )
-        return {}, np.arange(len(subjects))
-    table = read_participants(str(participants), subjects, sessions)
-    wanted = [n for n in dict.fromkeys(names) if n not in optional or table.table.find(n)]
-    columns, kept = complete(table, wanted)
+        return {}, np.arange(len(units))
+    people = table.matched(units)
+    wanted = [name for name in dict.fromkeys(names) if name not in optional or people.has(name)]
+    columns, kept = complete(people, wanted, groupings)
     if not kept.any():
         raise InputError(
-            f"No one with results has all of {join_some(names)} in {participants}. Fill them in."
+            f"No one with results has all of {join_some(names)} in {table.path}. Fill them in."
         )
     return columns, np.flatnonzero(kept)

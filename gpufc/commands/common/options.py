@@ -87,8 +87,16 @@ Harmonise = Annotated[
     str | None, Option("Remove the effects of this column's sites by ComBat.", "COLUMN")
 ]
 Kind = Annotated[str, Option("The kind of connectome to use.", "NAME")]
-Participants = Annotated[TableLike | None, Option("A table with a row for each person.", "TABLE")]
-QcFcCovariates = Annotated[Names | None, Option("A column to adjust QC-FC for.", "COLUMN")]
+Participants = Annotated[
+    TableLike | None, Option("A table with a row for each person, or for each session.", "TABLE")
+]
+Missing = Annotated[
+    str | float | Sequence[str | float] | None,
+    Option("A code for missing values in that table, such as 999; or COLUMN=CODE.", "CODE"),
+]
+QcFcCovariates = Annotated[
+    Names | None, Option("A column to adjust QC-FC for; C(COLUMN) for numeric codes.", "COLUMN")
+]
 FdColumn = Annotated[
     str | None, Option("The column of mean FD, for runs without motion parameters.", "COLUMN")
 ]

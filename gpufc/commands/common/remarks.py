@@ -1,5 +1,6 @@
 """What an analysis of a cohort must say of its people: what was averaged, and what is missing."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -13,12 +14,29 @@ from gpufc.store.results.entries import Entry
 from gpufc.store.results.sets import ResultSet
 
 _NAMED = 20
+_ENOUGH_SHUFFLES = 200
 
 
-def averaging(label: str, rows: Sequence[Sequence[Entry]]) -> list[str]:
+def averaging(label: str, rows: Sequence[Sequence[Entry]], models_task: bool = False) -> list[str]:
     """Say so, if results of several sessions or tasks make one row."""
     entities = [[entry.entities for entry in entries] for entries in rows]
-    return [*_averaged(label, "ses", "session", entities), *mixed_tasks(label, entities)]
+    of_tasks = (
+        _averaged(label, "task", "task", entities) if models_task else mixed_tasks(label, entities)
+    )
+    return [*_averaged(label, "ses", "session", entities), *of_tasks]
+
+
+def few_permutations(count: int, distinct: float = math.inf) -> list[str]:
+    """Say so, if p cannot be small: for want of permutations, or of different ones."""
+    if distinct < min(count, _ENOUGH_SHUFFLES):
+        return [
+            f"The people, in their blocks or families, allow only {distinct:.0f} different "
+            f"shuffles, so no permutation p can be much under {1 / distinct:.2g}. If the tested "
+            "term varies between blocks, give them as --family instead of --blocks."
+        ]
+    if 0 < count < 20:
+        return [f"With {count} permutations, no p can be under 0.05. Give 1000 or more."]
+    return []
 
 
 def mixed_tasks(label: str, rows: Sequence[Sequence[Mapping[str, str]]]) -> list[str]:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ from gpufc.engine.faults import writing_to
 from gpufc.errors import join_some
 from gpufc.store.atomic import remove, write_bytes
 from gpufc.store.cohort_records import (
+    EDGE_SCORES,
     CohortResult,
     is_stale,
     merge_table,
@@ -46,6 +48,7 @@ def compare(
     session: shared.OnlySessions = None,
     kind: shared.Kind = shared.DEFAULT_KIND,
     participants: shared.Participants = None,
+    missing: shared.Missing = None,
     covariate: shared.QcFcCovariates = None,
     fd_column: shared.FdColumn = None,
     device: shared.Device = shared.DEFAULT_DEVICE,
@@ -80,7 +83,8 @@ def compare(
     allocate = cohorts.cohort_allocator(ComputeOptions.parse(device, memory=memory))
     store = open_store(out)
     sets = cohorts.choose_sets(store, "series", atlas, variant, task, space, session)
-    cohort = cohorts.gather_cohort(sets, participants, [*as_list(covariate), *as_list(fd_column)])
+    names = [*as_list(covariate), *as_list(fd_column)]
+    cohort = cohorts.gather_cohort(sets, cohorts.open_table(participants, missing, names), names)
     paired = [s for s in cohort.subjects if all(len(each.sessions(s)) > 1 for each in sets)]
     covariates = dummy_coded(
         map(cohort.columns.__getitem__, as_list(covariate)), len(cohort.subjects)
@@ -106,7 +110,7 @@ def compare(
         "Covariates": as_list(covariate),
         "FdColumn": fd_column,
         "ComparedWith": [result_set.label for result_set in sets],
-    }
+    } | ({} if missing is None else {"Missing": as_list(missing)})
     results = [CohortResult(result_set, settings, cohort.subjects) for result_set in sets]
     keys = {(row["atlas"], row["variant"]) for row in rows}
     with publishing(store) as sections:
@@ -117,10 +121,10 @@ def compare(
                 table,
                 lambda row: (row["atlas"], row["variant"]) in keys,
             )
-        for each in scored:
-            name = file_name({"atlas": each.row["atlas"]}, each.row["variant"], "qcfc.tsv")
-            path = folder / "qcfc" / name
-            write_bytes(path, each.edge_table()) if each.edge_table else remove(path)
+        for each, score in product(scored, EDGE_SCORES):
+            name = file_name({"atlas": each.row["atlas"]}, each.row["variant"], f"{score}.tsv")
+            path, edge_table = folder / score / name, each.edge_tables.get(score)
+            write_bytes(path, edge_table()) if edge_table else remove(path)
         _write_tests(folder, results, anova, pairs)
         update_record(folder / "compare.json", with_command(results))
         sections.append(comparison(scored, anova, pairs, as_list(covariate)))

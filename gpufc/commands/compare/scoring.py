@@ -1,7 +1,8 @@
 """Scoring each atlas and variant, and testing their differences."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -85,10 +86,14 @@ class VariantScorer:
             for name, values in measures.items():
                 scored.people[name] = dict(zip(people, values, strict=True))
         if scores.qcfc is not None:
-            scored.edge_table = _edge_table(result_set, scores, lengths)
+            scored.edge_tables["qcfc"] = partial(_qcfc_table, result_set, scores, lengths)
             defined = np.flatnonzero(np.isfinite(scores.qcfc))
             drawn = np.random.default_rng(0).permutation(defined)[:_DRAWN_EDGES]
             scored.qcfc, scored.lengths = scores.qcfc[drawn], lengths[drawn]
+        if scores.icc is not None:
+            scored.edge_tables["icc"] = partial(
+                _edge_table, result_set, lengths, scores.icc._asdict()
+            )
         scored.row["notes"], scored.fingerprint = " ".join(scores.notes), scores.fingerprint
         return scored
 
@@ -98,19 +103,18 @@ class VariantScorer:
         return cohorts.stack_rows(self.allocate, shape, edges)
 
 
-def _edge_table(result_set: ResultSet, scores: Scores, lengths: np.ndarray) -> Callable[[], bytes]:
+def _qcfc_table(result_set: ResultSet, scores: Scores, lengths: np.ndarray) -> bytes:
     r, df, people = map(np.asarray, (scores.qcfc, scores.qcfc_df, scores.qcfc_people))
+    p = motion.p_values(r, df)
+    return _edge_table(result_set, lengths, {"r": r, "p": p, "q": fdr(p), "n": people})
 
-    def table() -> bytes:
-        names, p = np.array(result_set.parcels.names), motion.p_values(r, df)
-        ends = dict(
-            zip(("node_a", "node_b"), names[np.array(np.triu_indices(len(names), 1))], strict=True)
-        )
-        return columns_bytes(
-            ends | {"distance_mm": lengths, "r": r, "p": p, "q": fdr(p), "n": people}
-        )
 
-    return table
+def _edge_table(
+    result_set: ResultSet, lengths: np.ndarray, columns: dict[str, np.ndarray]
+) -> bytes:
+    names = np.array(result_set.parcels.names)
+    first, second = names[np.array(np.triu_indices(len(names), 1))]
+    return columns_bytes({"node_a": first, "node_b": second, "distance_mm": lengths} | columns)
 
 
 def people_rows(scored: Sequence[VariantScores]) -> list[Row]:

@@ -21,7 +21,7 @@ from gpufc.store.results.sets import ResultSet, open_store
 if TYPE_CHECKING:
     import pandas as pd
 
-_UNPRINTED = ("file", "formula", "compares", "permutations", "correction")
+_UNPRINTED = ("file", "formula", "compares", "permutations", "correction", "errors")
 _VALUES, _PERMUTING = "What is tested", "Permutations"
 
 
@@ -30,7 +30,10 @@ def glm(
     out: shared.Out,
     *,
     participants: shared.Participants = None,
-    formula: Annotated[str, Option("The model, such as 'age + C(sex) + mean_fd'.", "F")],
+    missing: shared.Missing = None,
+    formula: Annotated[
+        str, Option("The model, such as 'age + C(sex) + mean_fd', or 'age + (1|family)'.", "F")
+    ],
     test: Annotated[str, Option("The term to test.", "TERM")],
     contrast: Annotated[
         str | None,
@@ -38,6 +41,13 @@ def glm(
     ] = None,
     between: Annotated[
         bool, Option("Test people's means, even of a term that changes between sessions.")
+    ] = False,
+    family: Annotated[
+        str | None,
+        Option("Allow for people who share this column's value, by sandwich errors.", "COLUMN"),
+    ] = None,
+    robust: Annotated[
+        bool, Option("Allow for people's unequal variances, by sandwich errors.")
     ] = False,
     harmonise: shared.Harmonise = None,
     fd_column: shared.FdColumn = None,
@@ -124,10 +134,12 @@ def glm(
     import pandas as pd
 
     from gpufc.cohort.inference.familywise import CORRECTIONS
+    from gpufc.cohort.inference.notation import Formula
     from gpufc.commands.glm.analysis import GlmAnalysis
     from gpufc.commands.glm.measures import Measure
+    from gpufc.commands.glm.model import Model
     from gpufc.commands.glm.permuting import Permutations
-    from gpufc.commands.glm.testing import Model, Tester
+    from gpufc.commands.glm.testing import Tester
 
     check_choice("correction", correction, CORRECTIONS)
     check_choice("summary", summary or "mean", ("mean", "networks"))
@@ -141,6 +153,18 @@ def glm(
     if threshold and correction != "nbs":
         raise InputError("--threshold is that of NBS. Add --correction nbs, or leave it out.")
     compute = ComputeOptions.parse(device, workers, memory, scheduler)
+    model = Model(
+        Formula(formula),
+        test,
+        contrast,
+        harmonise,
+        blocks,
+        correction,
+        threshold,
+        between,
+        family,
+        robust,
+    )
     chosen = summary, by_cost, min_distance, max_distance
     if maps:
         if not participants or measure != shared.DEFAULT_KIND or atlas or variant:
@@ -156,16 +180,16 @@ def glm(
         stored = "series" if measure == TANGENT else measure
         sets = cohorts.choose_sets(store, stored, atlas, variant, task, space, session)
     folder = store.out / "group" / f"glm-{folder_word(name or test)}"
-    shuffling = Permutations(permutations, seed, compute, folder)
     tester = Tester(
-        # The workers have the GPU, if there are any; the fit itself is one pass over the people.
+        # The workers have the GPU, if there are any; the fit itself is a pass or two.
         whole_process("cpu") if permutations else cohorts.local_share(device),
         cohorts.cohort_allocator(compute),
-        Model(formula, test, contrast, harmonise, blocks, correction, threshold, between),
-        shuffling if permutations else None,
+        Permutations(permutations, seed, compute) if permutations else None,
+        folder,
     )
+    table = cohorts.open_table(participants, missing, [*model.formula.columns, *model.groupings])
     surfaces = {"L": left_surface, "R": right_surface}
-    analysis = GlmAnalysis(tester, tested, folder, participants, maps, fd_column, surfaces)
+    analysis = GlmAnalysis(model, tester, tested, table, maps, fd_column, surfaces)
     with writing_to(store.out):
         if maps:
             create_out(store)
@@ -184,6 +208,9 @@ def glm(
         "FdColumn": fd_column,
         "Blocks": blocks,
         "Between": between,
+        "Family": family,
+        "Robust": robust,
+        "Missing": as_list(missing),
     }
     if permutations:
         more |= {

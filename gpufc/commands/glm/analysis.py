@@ -5,17 +5,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gpufc.cohort.inference import formulas
+from gpufc.commands.common import designs, remarks
 from gpufc.commands.common.options import StrPath
 from gpufc.commands.common.publishing import publishing, record_results
+from gpufc.commands.common.tangents import TANGENT
 from gpufc.commands.glm import sample as samples
 from gpufc.commands.glm import wording
 from gpufc.commands.glm.measures import Measure, Values, external_maps
+from gpufc.commands.glm.model import Model, Setup
 from gpufc.commands.glm.outputs import TABLES, SetOutputs
 from gpufc.commands.glm.testing import Tester
 from gpufc.io.images.gifti import read_mesh
+from gpufc.io.tables.participants import PeopleTable
 from gpufc.report.methods import cited
-from gpufc.report.page import Section, Table
+from gpufc.report.page import Section, SmallPrint, Table
 from gpufc.scan.data.geometry import CORTEX
 from gpufc.store.cohort_records import RECORD, CohortResult, merge_table
 from gpufc.store.derivatives import Row
@@ -28,50 +31,77 @@ log = logging.getLogger("gpufc")
 
 @dataclass
 class GlmAnalysis:
+    model: Model
     tester: Tester
     measure: Measure
-    folder: Path
-    participants: object
+    table: PeopleTable | None
     maps: str | None  # the column of other tools' maps
     fd_column: str | None
     surfaces: Mapping[str, StrPath | None]  # by hemisphere
-    _done: list[tuple[SetOutputs, list[str]]] = field(default_factory=list)  # with their people
+    _done: list[SetOutputs] = field(default_factory=list)
     _methods: str = ""
 
+    @property
+    def folder(self) -> Path:
+        return self.tester.folder
+
     def run(self, result_set: ResultSet) -> None:
-        model, permutations = self.tester.model, self.tester.permutations
-        names = [*formulas.variables(model.formula), *filter(None, [model.harmonise, model.blocks])]
-        if self.maps:
-            sample = samples.of_table(self.participants, [*names, self.maps])
-            maps = external_maps(str(self.participants), sample, self.maps)
+        model, permutations = self.model, self.tester.permutations
+        names, groupings = [*model.formula.columns, *model.groupings], model.groupings
+        if self.maps and self.table:
+            sample = samples.of_table(self.table, [*names, self.maps], groupings)
+            maps = external_maps(self.table.path, sample, self.maps)
             parts = iter([self.measure.summed_up(result_set, maps)])
         else:
-            sample = samples.of_results(result_set, self.participants, names, self.fd_column)
+            sample = samples.of_results(result_set, self.table, names, groupings, self.fd_column)
             parts = self.measure.values(result_set, sample)
-        term = model.term(sample)
-        if not self._done:
-            log.info("Testing %s.", term.meaning)
-        outputs = SetOutputs(result_set, self.folder, self.measure.key, term, sample.subjects)
-        outputs.warnings += [*filter(None, [term.caveat]), *sample.warnings]
-        if sample.person is not None and term.design.person is None:
-            outputs.warnings += sample.uneven_sessions()
+        setup = Setup(model, sample)
+        outputs = SetOutputs(result_set, self.folder, self.measure.key, setup)
+        self._introduce(outputs)
         outputs.tables["loadings"] = [outputs.key() | row for row in sample.loadings]
-        settings: Row = {"formula": model.formula}
-        settings |= (
-            {"permutations": permutations.count, "correction": model.correction}
-            if permutations
-            else {}
-        )
-        self._done.append((outputs, sample.people))
+        settings: Row = {"formula": model.formula.text}
+        if permutations:
+            settings |= {"permutations": permutations.count, "correction": model.correction}
+        self._done.append(outputs)
         for values in map(self._with_meshes, parts):
-            found = self.tester.run(values, sample, term)
+            found = self.tester.run(values, setup)
             outputs.add(values, found, settings, len(self._rows("summary")) < _MOST_FIGURES)
             count = permutations.count if permutations else 0
-            self._methods = wording.methods(model, self.measure.key, term, found, count)
+            self._methods = wording.methods(setup, self.measure.key, found, count)
+        design = setup.design_table()
+        outputs.files.append(
+            designs.write_design(self.folder, result_set, self.measure.key, design)
+        )
         caption = f"{result_set.label}: how each measure of quality correlates with its components"
         outputs.blocks.append(Table(caption, sample.loadings))
         for text in outputs.warnings:
             log.warning(text)
+
+    def _introduce(self, outputs: SetOutputs) -> None:
+        """Say what is fitted, unless that has been said; and note what stands against it."""
+        setup, permutations = outputs.setup, self.tester.permutations
+        described = setup.described()
+        if not self._done or described != self._done[-1].setup.described():
+            log.info("Testing %s, in %s.", setup.meaning, outputs.result_set.label)
+            for sentence in described:
+                log.info(sentence)
+        outputs.blocks.append(SmallPrint(" ".join(described)))
+        outputs.warnings += [*setup.warnings, *setup.sample.warnings]
+        if self.measure.name == TANGENT and not setup.term.columns:
+            outputs.warnings.append(
+                "Tangent space has its origin at these people's mean, so a test of the mean can "
+                "find nothing. Test --measure fisherz or partial."
+            )
+        if permutations:
+            outputs.warnings += remarks.few_permutations(
+                permutations.count, setup.exchange().distinct
+            )
+        if permutations and setup.dependence.levels:
+            outputs.warnings.append(
+                "t, p and q are the mixed model's. The permutations' columns are of its fixed "
+                "terms alone, with sandwich errors and the wild bootstrap of each "
+                f"{setup.cluster_name}."
+            )
 
     def _with_meshes(self, values: Values) -> Values:
         if values.brain is None:
@@ -82,18 +112,15 @@ class GlmAnalysis:
         return replace(values, brain=values.brain._replace(meshes=values.brain.meshes | given))
 
     def _rows(self, table: str) -> list[Row]:
-        return [row for outputs, _ in self._done for row in outputs.tables[table]]
+        return [row for outputs in self._done for row in outputs.tables[table]]
 
     def publish(self, title: str, settings: Mapping[str, object]) -> list[Row]:
         """Write the shared tables, the record and the report. Return the rows of summary.tsv."""
         measure, results = self.measure.key, []
         section = Section(f"{self.folder.name}-{measure}", title, methods=self._methods)
-        for outputs, people in self._done:
-            result_set, files = (
-                outputs.result_set,
-                [Path(row["file"]) for row in outputs.tables["summary"]],
-            )
-            results.append(CohortResult(result_set, settings, people, measure, files))
+        for outputs in self._done:
+            result_set, people = outputs.result_set, outputs.setup.sample.people
+            results.append(CohortResult(result_set, settings, people, measure, outputs.files))
             section.parts[f"{result_set.atlas}_{result_set.variant}"] = [
                 *outputs.warnings,
                 *outputs.blocks,

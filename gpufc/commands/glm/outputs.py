@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gpufc.cohort.inference.terms import TestedTerm
 from gpufc.commands.common.map_files import map_ending
 from gpufc.commands.common.remarks import lacking_people, name_people, who_lacks
 from gpufc.commands.glm.measures import Values
+from gpufc.commands.glm.model import Setup
 from gpufc.commands.glm.testing import Finding
+from gpufc.commands.glm.wording import doubts
 from gpufc.io.images.writing import write_maps
 from gpufc.report import findings
 from gpufc.report.map_figures import draw_maps
@@ -44,8 +45,8 @@ class SetOutputs:
     result_set: ResultSet
     folder: Path
     measure: str
-    term: TestedTerm
-    subjects: list[str]  # of the sample's rows
+    setup: Setup
+    files: list[Path] = field(default_factory=list)
     tables: dict[str, list[Row]] = field(default_factory=lambda: {name: [] for name in TABLES})
     warnings: list[str] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
@@ -62,17 +63,24 @@ class SetOutputs:
         key, columns = self.key(values.label), found.columns
         is_tested = np.isfinite(found.test.p)
         row = key | {
-            "people": len(set(found.subjects)),
+            "people": self.setup.people,
             "df": found.test.df[1],
             "tested": int(is_tested.sum()),
         }
         for name in ("p", "q", "q_perm", "p_fwe"):
             if name in columns:
                 row[f"{name}_under_05"] = int((columns[name] < _ALPHA).sum())
-        row |= {"fewest_n": int(found.test.n[is_tested].min(initial=len(set(found.subjects))))}
-        row |= {"file": str(self._write(values, columns)), "compares": self.term.meaning}
-        self.tables["summary"].append(row | settings)
+        row |= {"fewest_n": int(found.test.n[is_tested].min(initial=self.setup.people))}
+        self.files.append(path := self._write(values, columns))
+        row |= {"file": str(path), "compares": self.setup.meaning}
+        dependence = self.setup.dependence
+        clusters = dependence.person if dependence.clusters is None else dependence.clusters
+        fitted = {"rows": len(clusters), "clusters": dependence.count(clusters)}
+        self.tables["summary"].append(row | settings | fitted | {"errors": dependence.method})
         self._remark(values, found)
+        self.warnings += doubts(
+            f"{self.result_set.label} {values.label}".strip(), self.measure, found
+        )
         components = [key | each for each in _components(found, values)]
         self.tables["components"] += components
         if is_drawn:
@@ -100,7 +108,7 @@ class SetOutputs:
             ends = None if values.ends is None else values.ends[:, found.present]
             who = who_lacks(
                 gaps,
-                found.subjects,
+                self.setup.subjects,
                 self.result_set.parcels.names if ends is not None else (),
                 ends,
             )
@@ -110,9 +118,9 @@ class SetOutputs:
             self.warnings.append(
                 SmallPrint(f"{said}, and are tested on those who have them. {who}")
             )
-        lacking = lacking_people(found.subjects, gaps.of_people())
+        lacking = lacking_people(self.setup.subjects, gaps.of_people())
         if any(values.lacking):
-            lacking += lacking_people(self.subjects, np.array(values.lacking))
+            lacking += lacking_people(self.setup.sample.subjects, np.array(values.lacking))
             said = (
                 f"{label}: each person's means are of the values that they have, so a group that "
                 "lacks others can seem to differ."
@@ -125,16 +133,6 @@ class SetOutputs:
             self.warnings.append(
                 f"{label}: {untested:,} {values.noun} have no test, as too few people have them, "
                 "or they do not vary."
-            )
-        if found.is_skewed:
-            remedy = (
-                "Use p_perm, q_perm or p_fwe."
-                if "p_perm" in found.columns
-                else "Add --permutations 5000."
-            )
-            self.warnings.append(
-                f"{label}: {self.measure} is skewed, so p and q can be far too small, most of all "
-                f"between unequal groups. {remedy}"
             )
 
     def _drawn(self, values: Values, found: Finding) -> list[Block]:
@@ -153,7 +151,7 @@ class SetOutputs:
             }
             caption = (
                 f"{result_set.label} {values.label}".strip()
-                + f". The {statistic} of {self.term.meaning}."
+                + f". The {statistic} of {self.setup.meaning}."
             )
             name = f"{name}_{result_set.atlas}_{result_set.variant}"
             return [draw_maps(values.brain, name, maps, statistic, caption)]
@@ -161,7 +159,7 @@ class SetOutputs:
             assert values.ends is not None
             have = "lie in components with" if "component" in columns else "have"
             caption = (
-                f"{passing.sum():,} edges {have} {level} for {self.term.meaning}; the brain has "
+                f"{passing.sum():,} edges {have} {level} for {self.setup.meaning}; the brain has "
                 "the strongest"
             )
             drawn = values.ends[:, passing], found.test.statistic[passing]

@@ -10,90 +10,103 @@ from gpufc.cohort.inference import formulas
 from gpufc.cohort.means import defined_mean
 from gpufc.cohort.permutations import numbered
 from gpufc.commands.common import remarks
-from gpufc.commands.common.cohorts import RUN_MEASURES, Cohort, read_columns
+from gpufc.commands.common.cohorts import RUN_MEASURES, Cohort, occasions_of, read_columns
 from gpufc.engine.derived import source_entry
 from gpufc.errors import InputError, join_some
-from gpufc.io.tables.participants import listed_people, lists_sessions
+from gpufc.grouping import grouped
+from gpufc.io.tables.participants import Occasion, PeopleTable
 from gpufc.store.derivatives import Row
 from gpufc.store.results.entries import Entry
 from gpufc.store.results.sets import ResultSet, mean_of
 
+PERSON = "participant_id"
 _QUALITY = (*RUN_MEASURES, "tsnr", "coverage")
 
 
 @dataclass
 class Sample:
-    """A row for each person, or for each of their sessions in turn."""
+    """A row for each person, or for each of their sessions or tasks in turn."""
 
-    subjects: list[str]
+    occasions: list[Occasion]  # which name only what tells a person's rows apart
     columns: dict[str, np.ndarray]
     entries: list[list[Entry]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     loadings: list[Row] = field(default_factory=list)  # of qc1, qc2 and so on
 
-    @property
-    def people(self) -> list[str]:
-        return list(dict.fromkeys(self.subjects))
+    def __post_init__(self) -> None:
+        self.subjects = [occasion.subject for occasion in self.occasions]
+        self.people = list(dict.fromkeys(self.subjects))
+        self.person = numbered(np.array(self.subjects))  # whose each row is
+        own = np.array(self.occasions, object).T
+        self.columns = dict(zip((PERSON, "session", "task"), own, strict=True)) | self.columns
+
+    def occasion_columns(self) -> dict[str, np.ndarray]:
+        _, sessions, tasks = np.array(self.occasions).T
+        return {name: x for name, x in (("session", sessions), ("task", tasks)) if any(x)}
 
     @property
-    def person(self) -> np.ndarray | None:
-        """Whose each row is, if anyone has several."""
-        return numbered(np.array(self.subjects)) if len(self.people) < len(self.subjects) else None
-
-    def uneven_sessions(self) -> list[str]:
-        """Warn, for a test of people's means, if those are of different sessions."""
+    def with_other_sessions(self) -> int:
+        """How many people do not have the commonest set of sessions and tasks."""
         of_people = defaultdict(set)
-        for subject, session in zip(self.subjects, self.columns["session"], strict=True):
-            of_people[subject].add(session)
+        for subject, *occasion in self.occasions:
+            of_people[subject].add(tuple(occasion))
         [(_, usual), *_] = Counter(map(frozenset, of_people.values())).most_common()
-        if usual == len(of_people):
-            return []
-        return [
-            f"{len(of_people) - usual} people have other sessions than the rest, so a change over "
-            "time can pass for a difference between people. Keep the session, or the time, in "
-            "the formula."
-        ]
+        return len(of_people) - usual
 
 
-def _with_table(
-    table: object, rows: Sequence[tuple[str, str]], names: Sequence[str], optional: Sequence[str]
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Return some columns for subjects and sessions, and which of those have them all."""
-    subjects, sessions = zip(*rows, strict=True)
-    return read_columns(table, subjects, names, optional, sessions if any(sessions) else None)
+def _of_table(table: PeopleTable | None, names: Sequence[str]) -> list[str]:
+    """Leave out the names that a row's occasion answers. So sessions are always a category."""
+    own = {
+        PERSON: True,
+        "session": table and table.lists_sessions,
+        "task": table and table.lists_tasks,
+    }
+    return [name for name in names if not own.get(name)]
 
 
-def of_table(table: object, names: Sequence[str]) -> Sample:
-    if not (rows := listed_people(str(table))):
-        raise InputError(f"{table} lists no one. Add a row for each map.")
-    columns, kept = _with_table(
-        table, rows, [n for n in names if n != "session" or not rows[0][1]], ()
+def of_table(table: PeopleTable, names: Sequence[str], groupings: Sequence[str]) -> Sample:
+    if not (occasions := table.occasions()):
+        raise InputError(f"{table.path} lists no one. Add a row for each map.")
+    units = [[occasion] for occasion in occasions]
+    columns, kept = read_columns(table, units, _of_table(table, names), (), groupings)
+    return Sample([occasions[k] for k in kept], columns)
+
+
+def _rows(
+    result_set: ResultSet, table: PeopleTable | None, names: Sequence[str]
+) -> dict[Occasion, list[Entry]]:
+    """A person's results are averaged, but for the sessions or tasks that the model tells apart."""
+    by_session = bool(table and table.lists_sessions) or "session" in names or PERSON in names
+    by_task = bool(table and table.lists_tasks) or (
+        "task" in names and not (table and table.table.find("task"))
     )
-    sessions = {"session": np.array([rows[k][1] for k in kept], object)}
-    return Sample([rows[k][0] for k in kept], sessions | columns)
+
+    def occasion(entry: Entry) -> Occasion:
+        [(subject, session, task)] = occasions_of([entry.entities])
+        return Occasion(subject, session if by_session else "", task if by_task else "")
+
+    in_order = (e for s in sorted(result_set.people) for own in result_set.sessions(s) for e in own)
+    return {occasion(entries[0]): entries for entries in grouped(in_order, occasion)}
 
 
 def of_results(
-    result_set: ResultSet, table: object, names: Sequence[str], fd_column: str | None
+    result_set: ResultSet,
+    table: PeopleTable | None,
+    names: Sequence[str],
+    groupings: Sequence[str],
+    fd_column: str | None,
 ) -> Sample:
-    rows = {(subject, ""): result_set.people[subject] for subject in sorted(result_set.people)}
-    is_long = bool(table) and lists_sessions(str(table))
-    if is_long or "session" in names:
-        rows = {
-            (subject, entries[0].entities.get("ses", "")): entries
-            for subject, _ in rows
-            for entries in result_set.sessions(subject)
-        }
+    keys = list(rows := _rows(result_set, table, names))
     components = [name for name in names if formulas.QUALITY_COMPONENT.fullmatch(name)]
-    asked = [*names, *_QUALITY * bool(components), *filter(None, [fd_column])]
-    asked = [name for name in asked if name != "session" or not is_long]  # it stays a category
-    optional = [name for name in (*_QUALITY, *components, "session") if name != fd_column]
-    columns, kept = _with_table(table, keys := list(rows), asked, optional)
-    sample = Sample([keys[k][0] for k in kept], columns, [rows[keys[k]] for k in kept])
-    columns.setdefault("session", np.array([keys[k][1] for k in kept], object))
+    asked = _of_table(table, [*names, *_QUALITY * bool(components), *filter(None, [fd_column])])
+    optional = [name for name in (*_QUALITY, *components, "session", "task") if name != fd_column]
+    units = [occasions_of(entry.entities for entry in entries) for entries in rows.values()]
+    columns, kept = read_columns(table, units, asked, optional, groupings)
+    sample = Sample([keys[k] for k in kept], columns, [rows[keys[k]] for k in kept])
+    columns = sample.columns
     if fd_column:
         columns["mean_fd"] = Cohort([], columns).numbers(fd_column)
-    sample.warnings += remarks.averaging(result_set.label, sample.entries)
+    sample.warnings += remarks.averaging(result_set.label, sample.entries, "task" in names)
     for name in _QUALITY:
         if name in asked and name not in columns:
             columns[name] = _of_runs(result_set, sample.entries, name)

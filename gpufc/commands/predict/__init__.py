@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 
 from gpufc.cohort.prediction import svr
+from gpufc.cohort.prediction.cpm import EDGE_P
 from gpufc.commands.common import cohorts, remarks
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.declaration import command
@@ -18,7 +19,7 @@ from gpufc.commands.common.publishing import publishing, record_results
 from gpufc.commands.common.tangents import TANGENT
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.engine.faults import writing_to
-from gpufc.errors import InputError, check_choice, check_count, join_some
+from gpufc.errors import InputError, check_choice, check_count, check_size, join_some
 from gpufc.io.names import folder_word
 from gpufc.report.methods import cited
 from gpufc.report.page import Section, Table, withdraw
@@ -29,10 +30,18 @@ from gpufc.store.results.sets import ResultSet, open_store
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gpufc.commands.predict.study import PredictionOutputs, PredictionStudy
+    from gpufc.commands.predict.outputs import PredictionOutputs
+    from gpufc.commands.predict.study import PredictionStudy
 
 _COLUMNS = ("atlas", "variant", "model", "kernel", "features", "r", "r2", "rmse", "mae", "p")
-_SVR_SWITCHES = ("min_tsnr", "drop_motion_edges", "select_once", "permute_all")
+_OWN_OPTIONS = {
+    "svr": (
+        *("kernel", "features", "network", "svr_c", "svr_epsilon", "kernel_width", "min_tsnr"),
+        *("drop_motion_edges", "select_once", "permute_all"),
+    ),
+    "krr": ("repeats",),
+    "cpm": ("edge_p",),
+}
 _NO_SETTINGS = (
     "out",
     "name",
@@ -45,8 +54,17 @@ _NO_SETTINGS = (
     "scheduler",
 )
 # Records from before these options lack them, so they are recorded only where they are given.
-_IF_GIVEN = ("classify", "svr_c", "svr_epsilon", "kernel_width", "fold_by", "harmonise")
-_OF_APPLY = ("participants", "target", "task", "space", "session")
+_IF_GIVEN = (
+    "classify",
+    "svr_c",
+    "svr_epsilon",
+    "kernel_width",
+    "fold_by",
+    "harmonise",
+    "missing",
+    "edge_p",
+)
+_OF_APPLY = ("participants", "missing", "target", "task", "space", "session")
 _FOLDS = _KRR_REPEATS = 5
 log = logging.getLogger("gpufc")
 
@@ -60,12 +78,13 @@ def predict(
     out: shared.Out,
     *,
     participants: shared.Participants = None,
+    missing: shared.Missing = None,
     target: Annotated[str | None, Option("The column to predict.", "COLUMN")] = None,
     classify: Annotated[
         bool, Option("Take the target's two numbers for classes, as text is.")
     ] = False,
     model: Annotated[
-        str, Option("Support vector (svr) or kernel ridge (krr) models.", "NAME")
+        str, Option("Support vectors (svr), kernel ridge (krr), or sums of edges (cpm).", "NAME")
     ] = "svr",
     kernel: Annotated[
         shared.Names | None,
@@ -84,6 +103,9 @@ def predict(
     kernel_width: Annotated[
         float | None, _for("svr", f"The rbf kernel's width; by default {svr.KERNEL_WIDTH:g}.", "W")
     ] = None,
+    edge_p: Annotated[
+        float | None, _for("cpm", f"The p under which an edge is kept; by default {EDGE_P}.", "P")
+    ] = None,
     folds: Annotated[
         int | None,
         Option(f"Folds; by default {_FOLDS}, but a plain SVR leaves one person out.", "N"),
@@ -97,7 +119,9 @@ def predict(
     ] = None,
     covariate: Annotated[
         shared.Names | None,
-        Option("A column to adjust for in each training fold; mean_fd is built in.", "COLUMN"),
+        Option(
+            "A column, or C(COLUMN), to adjust for in each fold; mean_fd is built in.", "COLUMN"
+        ),
     ] = None,
     family: Annotated[
         str | None, Option("People who share this column's value stay in one fold.", "COLUMN")
@@ -162,16 +186,20 @@ def predict(
     given = dict(locals())
     import pandas as pd
 
-    from gpufc.commands.predict import wording
+    from gpufc.commands.predict import design, wording
     from gpufc.commands.predict.applying import apply_model
     from gpufc.commands.predict.study import PredictionStudy, Target
     from gpufc.commands.predict.svr_tasks import SvrOptions
+    from gpufc.commands.predict.with_cpm import run_cpm
     from gpufc.commands.predict.with_krr import run_krr
     from gpufc.commands.predict.with_svr import run_svr
 
     _check(model, given)
     compute, store = ComputeOptions.parse(device, workers, memory, scheduler), open_store(out)
     sets = cohorts.choose_sets(store, "series", atlas, variant, task, space, session)
+    columns = family, fd_column, harmonise, fold_by
+    names = [*filter(None, [target, *as_list(covariate), *columns])]
+    table = cohorts.open_table(participants, missing, names)
     if apply:
         usual = inspect.signature(predict).parameters
         if unused := [
@@ -181,12 +209,11 @@ def predict(
         ]:
             flags = join_some(f"--{key.replace('_', '-')}" for key in unused)
             log.warning("A saved model has its own settings, so %s is not used.", flags)
-        return apply_model(apply, sets, participants, target, bool(variant), name)
+        return apply_model(apply, sets, table, target, bool(variant), name)
     if not (participants and target):
         raise InputError("Name what to predict with --participants TABLE and --target COLUMN.")
-    columns = family, fd_column, harmonise, fold_by
-    names = [target, *as_list(covariate), *filter(None, columns)]
-    cohort = cohorts.gather_cohort(sets, participants, names, {"mean_fd"} - set(columns))
+    groupings = [*filter(None, [family, harmonise, fold_by, target if classify else None])]
+    cohort = cohorts.gather_cohort(sets, table, names, {"mean_fd"} - set(columns), groupings)
     values = (
         cohort.columns[target] if target in cohort.columns else cohort.motion(sets[0], fd_column)
     )
@@ -206,7 +233,7 @@ def predict(
         as_list(covariate),
         *columns,
     )
-    options, repeats = None, 1 if model == "svr" or fold_by else repeats or _KRR_REPEATS
+    options, repeats = None, 1 if model != "krr" or fold_by else repeats or _KRR_REPEATS
     if model == "svr":
         counts = svr.FEATURES if features is None else np.atleast_1d(features).tolist()
         width = svr.KERNEL_WIDTH if kernel_width is None else kernel_width
@@ -219,8 +246,17 @@ def predict(
             select_once=select_once,
             permute_all=permute_all,
         )
+    described = design.announce(study, sets[0])
     with writing_to(store.out):
-        outcome = run_svr(study, sets, options) if options else run_krr(study, sets, repeats)
+        if options:
+            outcome, how = run_svr(study, sets, options), wording.of_svr(study, options)
+        elif model == "cpm":
+            outcome = run_cpm(study, sets, edge_p or EDGE_P)
+            how = wording.of_cpm(study, edge_p or EDGE_P)
+        else:
+            outcome, how = run_krr(study, sets, repeats), wording.OF_KRR
+        design.write(study, sets, model, outcome)
+    outcome.warnings += design.cautions(study, sets[0])
     if len(sets) * (len(options.cells) if options else 1) > 1:
         outcome.warnings.append(
             "The best score of a table is optimistic, since the same folds chose it. Confirm it "
@@ -232,8 +268,8 @@ def predict(
     for text in outcome.warnings:
         log.warning(text)
     rows = [dict.fromkeys(_COLUMNS) | row | {"people": len(values)} for row in outcome.scores]
-    outcome.blocks.insert(0, wording.conclusion(study, rows))
-    _publish(study, sets, rows, outcome, given, wording.methods(study, options, repeats))
+    outcome.blocks = [wording.conclusion(study, rows), *outcome.blocks, described]
+    _publish(study, sets, rows, outcome, given, wording.methods(study, how, repeats))
     return pd.DataFrame(rows).astype(dict.fromkeys(_COLUMNS[5:], float))
 
 
@@ -241,7 +277,7 @@ def _settings(given: dict[str, Any]) -> dict[str, object]:
     unused = [key for key in _IF_GIVEN if given[key] is None or given[key] is False]
     settings = {key: value for key, value in given.items() if key not in (*_NO_SETTINGS, *unused)}
     lists = ("kernel", "features", "covariate", "network", "task", "session")
-    settings |= {key: as_list(given[key]) for key in lists}
+    settings |= {key: as_list(given[key]) for key in (*lists, "missing") if key in settings}
     return settings | {"participants": cohorts.table_setting(given["participants"])}
 
 
@@ -253,15 +289,16 @@ def _publish(
     given: dict[str, Any],
     methods: str,
 ) -> None:
-    from gpufc.commands.predict.study import merge_tables
+    from gpufc.commands.predict.outputs import merge_tables
 
     folder, model, store, target = study.folder, given["model"], sets[0].store, study.target.name
     settings, people = _settings(given) | outcome.settings, study.cohort.subjects
     results = [
         CohortResult(each, settings, people, model, outcome.files.get(each, [])) for each in sets
     ]
+    tables = {"scores": rows, **outcome.tables}
     with publishing(store) as sections:
-        merged, replaced = merge_tables(folder, {"scores": rows, **outcome.tables}, sets, model)
+        merged, replaced = merge_tables(folder, tables, sets, model, outcome.weights)
         record_results(folder / RECORD, results, replaced)
         filled = [
             name
@@ -296,18 +333,13 @@ def _publish(
 
 
 def _check(model: str, given: dict[str, Any]) -> None:
-    check_choice("model", model, ("svr", "krr"))
+    check_choice("model", model, _OWN_OPTIONS)
     check_choice("fits", given["fits"], svr.FITS)
-    of_svr = (
-        "kernel",
-        "features",
-        "network",
-        "svr_c",
-        "svr_epsilon",
-        "kernel_width",
-        *_SVR_SWITCHES,
-    )
-    foreign = dict.fromkeys(("repeats",) if model == "svr" else of_svr, f"--model {model}")
+    check_size("edge-p", given["edge_p"])
+    if (given["edge_p"] or 0) > 1:
+        raise InputError(f"--edge-p is a probability, such as {EDGE_P}; not {given['edge_p']}.")
+    of_others = (name for other, own in _OWN_OPTIONS.items() if other != model for name in own)
+    foreign = dict.fromkeys(of_others, f"--model {model}")
     foreign |= dict.fromkeys(("folds", "repeats") if given["fold_by"] else (), "--fold-by")
     for name, other in foreign.items():
         if given[name] is not None and given[name] is not False:

@@ -12,19 +12,16 @@ import pandas as pd
 from gpufc.cohort.inference.formulas import level_name
 from gpufc.cohort.prediction import svr
 from gpufc.cohort.rows import COMMON_SHARE
+from gpufc.commands.common.cohorts import occasions_of
 from gpufc.commands.common.options import StrPath
 from gpufc.commands.common.publishing import publishing, record_results
-from gpufc.commands.predict.study import (
-    PredictionOutputs,
-    Target,
-    identifying_columns,
-    merge_tables,
-)
+from gpufc.commands.predict.outputs import PredictionOutputs, identifying_columns, merge_tables
+from gpufc.commands.predict.study import Target
 from gpufc.commands.predict.wording import how_well
 from gpufc.errors import InputError, check_choice, join_some
 from gpufc.io.names import folder_word
 from gpufc.io.signatures import content_digest
-from gpufc.io.tables.participants import read_participants
+from gpufc.io.tables.participants import PeopleTable
 from gpufc.report import findings
 from gpufc.report.page import Section, Table
 from gpufc.store.cohort_records import RECORD, CohortResult
@@ -50,7 +47,7 @@ def _same_atlas(saved: SavedModel, result_set: ResultSet) -> bool:
 def apply_model(
     path: StrPath,
     sets: Sequence[ResultSet],
-    participants: object,
+    table: PeopleTable | None,
     target: str | None,
     chosen: bool,
     name: str | None,
@@ -77,7 +74,7 @@ def apply_model(
             saved,
             Path(path),
             result_set,
-            _target(saved, result_set, participants, target),
+            _target(saved, result_set, table, target),
             folder,
             outcome,
         )
@@ -109,12 +106,13 @@ def apply_model(
 
 
 def _target(
-    saved: SavedModel, result_set: ResultSet, participants: object, column: str | None
+    saved: SavedModel, result_set: ResultSet, table: PeopleTable | None, column: str | None
 ) -> Target:
     """Return the observed values, with NaN for those who have none."""
     name, y = column or saved.target, np.full(len(result_set.people), np.nan)
-    if participants:
-        people = read_participants(str(participants), list(result_set.people))
+    if table:
+        of_people = result_set.people.values()
+        people = table.matched([occasions_of(entry.entities for entry in own) for own in of_people])
         if not saved.labels:
             return Target(name, people.numbers(name), [])
         codes = {label.casefold(): code for label, code in zip(saved.labels, (-1, 1), strict=True)}

@@ -1,8 +1,6 @@
-"""What the two models of `gpufc predict` share: the people and their target, and the outputs."""
+"""What the models of `gpufc predict` share: the people, their target and their folds."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,14 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpufc.cohort.inference.formulas import dummy_coded, level_name
-from gpufc.cohort.permutations import less_covariates, numbered, permutation
-from gpufc.cohort.prediction.folds import class_scores, corrected_gap, scores
+from gpufc.cohort.permutations import Shuffler, less_covariates, numbered, permutation
+from gpufc.cohort.prediction.folds import assign_folds, class_scores, corrected_gap, scores
 from gpufc.commands.common.cohorts import Cohort
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import InputError, join_some
-from gpufc.report import findings
-from gpufc.report.page import Block
-from gpufc.store.cohort_records import merge_table
 from gpufc.store.derivatives import Row
 from gpufc.store.results.sets import ResultSet
 
@@ -50,6 +45,10 @@ class Target:
                 "target."
             )
         return cls(name, values, [])
+
+    @property
+    def main_score(self) -> str:
+        return "auc" if self.labels else "r"
 
     def scores(self, observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
         return (class_scores if self.labels else scores)(observed, predicted)
@@ -127,11 +126,37 @@ class PredictionStudy:
             )
         return [*map(level_name, names)], fold
 
-    def covariates(self, result_set: ResultSet) -> np.ndarray:
+    @cached_property
+    def fold(self) -> np.ndarray:
+        """Each person's fold, for a model whose scores are of all its predictions together."""
+        rng = np.random.default_rng([self.seed, 0])
+        fold = (
+            self.held_out[1]
+            if self.held_out
+            else assign_folds(self.families, self.folds, rng, self.strata)
+        )
+        if self.target.labels and np.bincount(fold).min() < 3:
+            raise InputError(
+                "Classes are permuted within their folds, which need 3 people each. Use fewer "
+                "folds."
+            )
+        return fold
+
+    @property
+    def blocks_of_fold(self) -> np.ndarray | None:
+        """What the target is permuted within. `fold` was dealt by class, and must stay so."""
+        if not self.target.labels:
+            return self.sites
+        return numbered(self.fold, *([] if self.sites is None else [self.sites]))
+
+    def covariate_columns(self, result_set: ResultSet) -> dict[str, np.ndarray]:
         columns = dict(self.cohort.columns)
         if self.fd_column or "mean_fd" not in columns:
             columns["mean_fd"] = self.cohort.motion(result_set, self.fd_column)
-        coded = dummy_coded((columns[name] for name in self.covariate), len(self.target.y))
+        return {name: columns[name] for name in self.covariate}
+
+    def covariates(self, result_set: ResultSet) -> np.ndarray:
+        coded = dummy_coded(self.covariate_columns(result_set).values(), len(self.target.y))
         if np.isnan(coded).any():
             raise InputError(
                 "Some runs have no motion parameters. Name the table's mean FD with --fd-column."
@@ -155,6 +180,21 @@ class PredictionStudy:
 
     def shuffled(self, y: np.ndarray, index: int, blocks: np.ndarray | None) -> np.ndarray:
         return y[permutation(self.families, self.seed, index, blocks)]
+
+    def with_shuffles(
+        self, y: np.ndarray, covariates: np.ndarray, count: int, blocks: np.ndarray | None
+    ) -> list[np.ndarray]:
+        """Return y, then shuffles of what the covariates leave of it (Freedman and Lane 1983)."""
+        left, shuffler = less_covariates(y, covariates), Shuffler(self.families, blocks)
+        return [y, *(left[shuffler(self.seed, index)] for index in range(count))]
+
+    def controls(self, result_set: ResultSet, covariates: np.ndarray) -> list[np.ndarray]:
+        """Return mean FD `with_shuffles`; nothing, if these covariates leave none of it."""
+        fd = self.control(result_set)
+        if fd is None or less_covariates(fd, covariates).std() <= 1e-9 * fd.std():
+            return []
+        count = min(self.permutations, MOST_CONTROL_PERMUTATIONS)
+        return self.with_shuffles(fd, covariates, count, self.sites)
 
     def predictions(self, adjusted: np.ndarray, predicted: np.ndarray) -> dict[str, Any]:
         """Return the columns of predictions.tsv, from what the covariates leave of the target."""
@@ -186,66 +226,3 @@ def motion_warning(
         f"{study.target.name}, which correlates {np.corrcoef(fd, y)[0, 1]:.2f} with motion. "
         f"Motion may account for some of the prediction.{remedy}"
     ]
-
-
-@dataclass
-class PredictionOutputs:
-    scores: list[dict[str, Any]] = field(default_factory=list)
-    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by file
-    blocks: list[Block] = field(default_factory=list)  # for the report
-    figures: dict[ResultSet, list[Block]] = field(default_factory=lambda: defaultdict(list))
-    settings: dict[str, object] = field(default_factory=dict)  # as used, with their defaults
-    files: dict[ResultSet, list[Path]] = field(default_factory=dict)  # that are a set's own
-    comparison: list[Block] = field(default_factory=list)  # for its comparison of variants
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, table: str, shared: dict[str, Any], **columns: Iterable[object]) -> None:
-        rows = (
-            dict(zip(columns, values, strict=True))
-            for values in zip(*columns.values(), strict=True)
-        )
-        self.tables.setdefault(table, []).extend(shared | row for row in rows)
-
-    def draw(
-        self,
-        study: PredictionStudy,
-        result_set: ResultSet,
-        model: str,
-        drawn: findings.Prediction,
-        mark: str = "",
-    ) -> None:
-        what = study.target.name + ", adjusted" * bool(study.covariate)
-        name = f"{study.folder.name}-{model}"
-        self.figures[result_set].append(
-            findings.prediction(result_set, name, what, study.target.labels, drawn, mark)
-        )
-
-
-def identifying_columns(result_set: ResultSet, model: str) -> dict[str, Any]:
-    return {"atlas": result_set.atlas, "variant": result_set.variant, "model": model}
-
-
-def model_file(folder: Path, result_set: ResultSet) -> Path:
-    return folder / f"atlas-{result_set.atlas}_desc-{result_set.variant}_model.npz"
-
-
-def merge_tables(
-    folder: Path, tables: dict[str, list[Row]], sets: Sequence[ResultSet], model: str
-) -> tuple[list[Row], list[Row]]:
-    """Write a model's rows beside those that were not recomputed.
-
-    Return the model's rows of the first table, and the ones that they replace.
-    """
-    keys, labels = {(s.atlas, s.variant) for s in sets}, {result_set.label for result_set in sets}
-
-    def is_replaced(row: Row) -> bool:
-        if not row["model"].startswith(model):
-            return False
-        if "atlas" in row:
-            return (row["atlas"], row["variant"]) in keys
-        return row["a"] in labels or row["b"] in labels  # a test between two variants
-
-    [(merged, replaced), *_] = [
-        merge_table(folder / f"{name}.tsv", rows, is_replaced) for name, rows in tables.items()
-    ]
-    return [row for row in merged if row["model"].startswith(model)], replaced

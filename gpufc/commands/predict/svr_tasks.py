@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.backend import check_cuml
-from gpufc.cohort.permutations import less_covariates, numbered
+from gpufc.cohort.permutations import less_covariates
 from gpufc.cohort.prediction import svr
 from gpufc.cohort.prediction.edge_selection import EdgeFilters
 from gpufc.cohort.prediction.folds import scores
@@ -38,6 +38,7 @@ class Observed(NamedTuple):
     control: np.ndarray | None  # mean FD, as the best cell's edges predict it
     model: svr.SvrModel  # of everyone
     figure: Figure  # of its weights, drawn while other workers permute
+    haufe: np.ndarray  # of every edge, in the best cell
 
 
 class SvrNull(NamedTuple):
@@ -59,10 +60,20 @@ class SvrWork:
         return prepared.observed() if indices is None else prepared.null(indices)
 
 
+def edges_name(fold: int) -> str:
+    """Name the shared edges x people as a fold's training people teach them; -1 is everyone."""
+    return f"edges of {fold}"
+
+
 def losses(study: PredictionStudy, observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """Return what chooses among cells x people, the lower the better: RMSE, or minus the AUC."""
     found = study.target.scores(observed[:, None], predicted.T)
     return -found["auc"] if study.target.labels else found["rmse"]
+
+
+def _edges_of_fold(folder: Path, fold: int) -> np.ndarray:
+    """The file is mapped anew, so that its pages count as memory only while they are in use."""
+    return np.asarray(np.load(folder / f"{edges_name(fold)}.npy", "r")).T
 
 
 class _Prepared:
@@ -79,8 +90,12 @@ class _Prepared:
             given.get("fd"), given.get("tsnr"), work.options.min_tsnr or 0, self.ends
         )
         settings = self.filters, work.options.select_once, self.solver, given["covariates"]
+        x, of_fold = given[edges_name(-1)].T, None
+        if edges_name(0) in given:
+            of_fold = partial(_edges_of_fold, work.folder)
+        room = resources.keeping_bytes or resources.memory_bytes // 4
         self.validation = svr.CrossValidation.of(
-            resources.backend, given["by_edge"].swapaxes(-2, -1), self.fold, *settings
+            resources.backend, x, self.fold, *settings, of_fold, room // x.nbytes - 2
         )
         allowed = self.validation.allowed
         self.cells = list(
@@ -122,12 +137,11 @@ class _Prepared:
             "Weight",
             "the heaviest edges of the model that was fitted to everyone",
         )
-        return Observed(self.cells, *self._predicted, control, model, figure)
+        haufe = self.validation.haufe_weights(self.study.target.y, best)
+        return Observed(self.cells, *self._predicted, control, model, figure, haufe)
 
     def null(self, indices: range) -> SvrNull:
-        study, null, blocks = self.study, SvrNull([], []), self.study.sites
-        if study.target.labels:  # the folds were dealt by class, and must stay so
-            blocks = numbered(self.fold, *([] if blocks is None else [blocks]))
+        study, null, blocks = self.study, SvrNull([], []), self.study.blocks_of_fold
         targets = np.array([study.shuffled(self._unexplained, index, blocks) for index in indices])
         predictions = self.validation.predict(targets, self.cells, is_permuted=True)
         for y, predicted in zip(targets, predictions, strict=True):

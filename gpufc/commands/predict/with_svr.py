@@ -4,29 +4,27 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpufc.backend import get_backend, has_cuml
+from gpufc.backend import has_cuml
 from gpufc.cohort.permutations import permutation_p
-from gpufc.cohort.prediction.folds import assign_folds, scores
-from gpufc.commands.common.sharing import batches, map_tasks, shared_folder
+from gpufc.cohort.prediction.folds import scores
+from gpufc.commands.common.sharing import batches, map_tasks, read_shared, shared_folder
 from gpufc.commands.predict.features import Features, differ_by_fold
-from gpufc.commands.predict.study import (
-    PredictionOutputs,
-    PredictionStudy,
-    identifying_columns,
-    model_file,
-    motion_warning,
-)
+from gpufc.commands.predict.outputs import PredictionOutputs, identifying_columns, model_file
+from gpufc.commands.predict.study import PredictionStudy, motion_warning
 from gpufc.commands.predict.svr_tasks import (
     Observed,
     SvrNull,
     SvrOptions,
     SvrWork,
+    edges_name,
     losses,
 )
+from gpufc.commands.predict.weights import EdgeWeights, add_weights
 from gpufc.engine.compute.resources import ComputeOptions
 from gpufc.errors import DeviceError, InputError, check_choice
 from gpufc.report import findings
@@ -44,7 +42,7 @@ _INFLATED = "edges chosen on everyone, so inflated"
 def run_svr(
     study: PredictionStudy, sets: Sequence[ResultSet], options: SvrOptions
 ) -> PredictionOutputs:
-    outcome = PredictionOutputs(tables={"folds": []})
+    outcome = PredictionOutputs(fold=study.fold)
     if options.solver.fits == "cuml":
         study = replace(study, compute=_for_cuml(study.compute))
     kernels, counts = (list(dict.fromkeys(values)) for values in zip(*options.cells, strict=True))
@@ -54,18 +52,8 @@ def run_svr(
             "Edges were chosen once, on everyone. The test people have then shaped the model, so "
             "the scores are inflated: pure noise can give r = 0.9. Do not report them as accuracy."
         )
-    rng = np.random.default_rng([study.seed, 0])
-    fold = (
-        study.held_out[1]
-        if study.held_out
-        else assign_folds(study.families, study.folds, rng, study.strata)
-    )
-    if study.target.labels and np.bincount(fold).min() < 3:
-        raise InputError(
-            "Classes are permuted within their folds, which need 3 people each. Use fewer folds."
-        )
     for result_set in sets:
-        _run_set(study, result_set, options, fold, outcome)
+        _run_set(study, result_set, options, outcome)
     return outcome
 
 
@@ -84,27 +72,27 @@ def _for_cuml(compute: ComputeOptions) -> ComputeOptions:
 def _sized(
     study: PredictionStudy, options: SvrOptions, x: np.ndarray, folds: int
 ) -> ComputeOptions:
-    """Add what a GPU would hold, which is the edges and each fold's scale for them, and compute."""
-    people, edges = x.shape[-2:]
+    """Add what a GPU would hold, and compute: the edges, one fold's own, and each fold's scales."""
+    people, edges = x.shape
     chosen = sum({min(cell.features, edges) for cell in options.cells})
     flop = 2 * (1 + study.permutations) * folds * people**2 * chosen
     return replace(
         study.compute,
-        kept_bytes=x.nbytes + 4 * folds * edges,
+        kept_bytes=x.nbytes * (1 + differ_by_fold(study)) + 4 * folds * edges,
         gpu_flop=math.inf if study.compute.uses_cuml else flop,
     )
 
 
-def _edges(
+def _save_edges(
     study: PredictionStudy,
     result_set: ResultSet,
     options: SvrOptions,
-    fold: np.ndarray,
+    folder: Path,
     warnings: list[str],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return people x the networks' usable edges, and their numbers.
+) -> np.ndarray:
+    """Save the networks' usable edges x people, as everyone teaches; and return their numbers.
 
-    Where they differ by fold, there is such a matrix for each, and then one as everyone teaches.
+    Where they differ by fold, each fold's are saved too. Only one such matrix is held at a time.
     """
     networks = result_set.parcels.networks
     for name in options.networks:
@@ -115,12 +103,9 @@ def _edges(
     kept = first & second
     if not kept.any():
         raise InputError(f"Those networks have no usable edge in {result_set.label}. Name others.")
-    held_out = [*range(fold.max() + 1), -1] if differ_by_fold(study) else [-1]
-    x = np.empty((len(held_out), kept.sum(), len(fold)), np.float32).swapaxes(1, 2)
-    for matrix, k in zip(x, held_out, strict=True):
-        for span, block in features.matrix(get_backend("cpu"), fold != k).blocks(None):
-            matrix[span] = block.compress(kept, axis=1)
-    return x if len(x) > 1 else x[0], np.flatnonzero(features.columns)[kept]
+    for k in range(-1, study.fold.max() + 1 if differ_by_fold(study) else 0):
+        np.save(folder / f"{edges_name(k)}.npy", features.array(study.fold != k, kept, "F").T)
+    return np.flatnonzero(features.columns)[kept]
 
 
 def _filters(
@@ -145,26 +130,24 @@ def _run_set(
     study: PredictionStudy,
     result_set: ResultSet,
     options: SvrOptions,
-    fold: np.ndarray,
     outcome: PredictionOutputs,
 ) -> None:
-    x, numbers = _edges(study, result_set, options, fold, outcome.warnings)
-    ends = np.array(np.triu_indices(len(result_set.parcels.names), 1))[:, numbers]
-    arrays: dict[str, Any] = {
-        "by_edge": x.swapaxes(-2, -1),
-        "fold": fold,
-        "ends": ends,
-        "covariates": study.of_target(result_set),
-    }
+    arrays: dict[str, Any] = {"fold": study.fold, "covariates": study.of_target(result_set)}
     arrays |= _filters(study, result_set, options) | {"control": study.control(result_set)}
     tasks = batches(
         study.permutations, int(np.clip(study.permutations // _TASKS, *_PERMUTATIONS_A_TASK))
     )
     with shared_folder(study.folder, **arrays) as folder:
+        numbers = _save_edges(study, result_set, options, folder, outcome.warnings)
+        ends = np.array(np.triu_indices(len(result_set.parcels.names), 1))[:, numbers]
+        np.save(folder / "ends.npy", ends)
+        x = read_shared(folder)[edges_name(-1)].T
         work = SvrWork(folder, study, options, findings.Nodes.of(result_set))
-        compute = _sized(study, options, x, int(fold.max()) + 1)
+        compute = _sized(study, options, x, int(study.fold.max()) + 1)
         found, *parts = map_tasks(work, [None, *tasks], compute)
-    assert isinstance(found, Observed)
+        assert isinstance(found, Observed)
+        _save_model(study, result_set, found, x, numbers, options.select_once, outcome)
+        del x  # which maps a file in that folder
     nulls = [part for part in parts if isinstance(part, SvrNull)]
     null = np.reshape([row for part in nulls for row in part.losses], (-1, len(found.cells)))
     if found.cells != options.cells:
@@ -190,19 +173,16 @@ def _run_set(
     predicted, best_of_null = found.predicted[found.best], np.abs(null.min(axis=1))
     outcome.add("predictions", key, **study.predictions(found.adjusted, predicted))
     outcome.add("null", key, score=best_of_null)
-    for k, name in enumerate(study.held_out[0] if study.held_out else ()):
-        of_fold = study.target.scores(found.adjusted[fold == k], predicted[fold == k])
-        outcome.tables["folds"].append(
-            key | {"held_out": name, "people": (fold == k).sum()} | of_fold
-        )
+    outcome.add_held_out(study, key, found.adjusted, predicted)
     score = "auc" if study.target.labels else "rmse"
     drawn = findings.Prediction(
         found.adjusted, predicted, score, rows[found.best][score], best_of_null
     )
     outcome.draw(study, result_set, "svr", drawn, _INFLATED * options.select_once)
-    _save_model(study, result_set, found, x, numbers, options.select_once, outcome)
     outcome.figures[result_set].append(found.figure)
-    _tabulate_weights(result_set, ends[:, found.model.edges], found.model.weights, key, outcome)
+    weights = EdgeWeights(numbers, found.haufe, found.model.weights, found.model.edges)
+    add_weights(study, result_set, key, weights, outcome)
+    _tabulate_regions(result_set, ends[:, found.model.edges], found.model.weights, key, outcome)
 
 
 def _score_rows(
@@ -269,10 +249,10 @@ def _save_model(
             select_once,
         ),
     )
-    outcome.files[result_set] = [path]
+    outcome.files[result_set].append(path)
 
 
-def _tabulate_weights(
+def _tabulate_regions(
     result_set: ResultSet,
     ends: np.ndarray,
     weights: np.ndarray,
@@ -280,7 +260,6 @@ def _tabulate_weights(
     outcome: PredictionOutputs,
 ) -> None:
     names, networks = np.array(result_set.parcels.names), result_set.parcels.networks
-    outcome.add("weights", key, node_a=names[ends[0]], node_b=names[ends[1]], weight=weights)
     positive, negative = (
         np.bincount(ends[:, flags].ravel(), minlength=len(names))
         for flags in (weights > 0, weights < 0)

@@ -10,6 +10,8 @@ from gpufc.commands.predict.svr_tasks import SvrOptions
 from gpufc.report.methods import in_words
 from gpufc.store.derivatives import Row
 
+OF_KRR = "kernel ridge regression, with a Pearson kernel and a penalty from five inner folds"
+
 
 def how_well(target: Target, row: Row) -> str:
     if target.labels:
@@ -23,7 +25,7 @@ def how_well(target: Target, row: Row) -> str:
 
 
 def conclusion(study: PredictionStudy, rows: Sequence[Row]) -> str:
-    score = "auc" if study.target.labels else "r"
+    score = study.target.main_score
     chosen = [row for row in rows if row.get("chosen", True)]
     best = max(chosen, key=lambda row: np.nan_to_num(row[score], nan=-2))
     p = (
@@ -38,8 +40,8 @@ def conclusion(study: PredictionStudy, rows: Sequence[Row]) -> str:
     )
 
 
-def methods(study: PredictionStudy, options: SvrOptions | None, repeats: int) -> str:
-    """Describe a support vector model by its options, or else kernel ridge regression."""
+def methods(study: PredictionStudy, model: str, repeats: int) -> str:
+    """`model` is one of this module's descriptions."""
     target, done = study.target, "classified" if study.target.labels else "predicted"
     folds = f"{study.folds}-fold cross-validation" + f", repeated {repeats} times" * (repeats > 1)
     if study.fold_by or not study.folds:
@@ -51,7 +53,7 @@ def methods(study: PredictionStudy, options: SvrOptions | None, repeats: int) ->
     )
     text = [
         f"In {len(target.y):,} people, {target.name} was {done} from {edges} by "
-        f"{_model(study, options)}, in {folds}."
+        f"{model}, in {folds}."
     ]
     if study.family and study.folds:
         text.append(f"People of one {study.family} shared a fold.")
@@ -74,12 +76,20 @@ def methods(study: PredictionStudy, options: SvrOptions | None, repeats: int) ->
         )
     if not target.labels:
         text.append("Gaps were corrected by their line on the target (Beheshti et al. 2019).")
+    text.append("Each edge's weight was its covariance with the prediction (Haufe et al. 2014).")
     return " ".join(text)
 
 
-def _model(study: PredictionStudy, options: SvrOptions | None) -> str:
-    if options is None:
-        return "kernel ridge regression, with a Pearson kernel and a penalty from five inner folds"
+def of_cpm(study: PredictionStudy, edge_p: float) -> str:
+    return (
+        "connectome-based predictive modelling (Shen et al. 2017): a "
+        f"{'logistic curve' if study.target.labels else 'line'} on the sum of the edges whose "
+        f"{'partial ' * bool(study.covariate)}correlation with it was positive at p < {edge_p:g} "
+        "in the training fold, less that of the negative ones"
+    )
+
+
+def of_svr(study: PredictionStudy, options: SvrOptions) -> str:
     kernels, counts = ([*dict.fromkeys(map(str, x))] for x in zip(*options.cells, strict=True))
     solver, classifies = options.solver, bool(study.target.labels)
     settings = [

@@ -14,7 +14,14 @@ from gpufc.commands.remove.choice import Choice, Removal, subject_of
 from gpufc.errors import InputError
 from gpufc.report import page
 from gpufc.store import atomic
-from gpufc.store.cohort_records import RECORD, merge_table, read_record, record_paths, write_record
+from gpufc.store.cohort_records import (
+    EDGE_SCORES,
+    RECORD,
+    merge_table,
+    read_record,
+    record_paths,
+    write_record,
+)
 from gpufc.store.derivatives import MISSING, Row, file_name
 from gpufc.store.models import read_model
 from gpufc.store.results.result_store import ResultStore
@@ -107,7 +114,9 @@ def _erase_analysis(store: ResultStore, record: Path, keys: list[_Key], keeps_mo
         if record.name == RECORD:
             own += folder.glob(file_name({"atlas": atlas}, variant, "*"))
         else:
-            own.append(folder / "qcfc" / file_name({"atlas": atlas}, variant, "qcfc.tsv"))
+            own += (
+                folder / x / file_name({"atlas": atlas}, variant, f"{x}.tsv") for x in EDGE_SCORES
+            )
     for path in own:
         if not (keeps_models and path.match(_MODELS)):
             atomic.remove(path)

@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
+from gpufc.cohort.inference.notation import Formula
 from gpufc.commands.common import options as shared
 from gpufc.commands.common.atlas_choice import choose_atlases
+from gpufc.commands.common.cohorts import open_table
 from gpufc.commands.common.declaration import command
 from gpufc.commands.common.inputs import ScanRequest
 from gpufc.commands.common.options import ScanOptions, as_list, choices
@@ -63,6 +65,7 @@ def sweep(
         bool, Option("Score only the people whom every pipeline keeps, as compare does.")
     ] = False,
     participants: shared.Participants = None,
+    missing: shared.Missing = None,
     covariate: shared.QcFcCovariates = None,
     fd_column: shared.FdColumn = None,
     formula: Annotated[
@@ -110,11 +113,14 @@ def sweep(
     strategies = list(dict.fromkeys(point.strategy for point in points))
     for _, runs in chosen:
         check_runs(strategies, runs)
-    everyone = sorted({str(run.entity("sub")) for _, runs in chosen for run in runs})
-    columns = Columns.read(participants, everyone, [*as_list(covariate), *as_list(fd_column)])
+    every_run = [run for _, runs in chosen for run in runs]
+    names = [*as_list(covariate), *as_list(fd_column)]
+    of_formula = Formula(formula).columns if formula else []
+    people_table = open_table(participants, missing, [*names, *of_formula])
+    columns = Columns.read(people_table, every_run, names)
     if fd_column and columns.values[fd_column].dtype == object:
         raise InputError(f"The column '{fd_column}' must hold numbers. Check {participants}.")
-    finding = Finding.checked(formula, test, participants, everyone) if formula and test else None
+    finding = Finding.checked(formula, test, people_table, every_run) if formula and test else None
     committer = Committer(store)
     if not request.dry_run:
         running.start(chosen, committer)
@@ -151,6 +157,7 @@ def sweep(
         "CommonPeople": common_people,
         "Covariates": as_list(covariate),
         "FdColumn": fd_column,
+        "Missing": as_list(missing),
         "Formula": formula,
         "Test": test,
         "Runs": {name: [run.name for run in cohort.runs] for name, cohort in cohorts.items()},

@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufc.cohort.inference import formulas
+from gpufc.cohort.inference.notation import Formula
 from gpufc.cohort.inference.terms import tested_term
-from gpufc.commands.common.cohorts import RUN_MEASURES, read_cohort
+from gpufc.cohort.scores import SCORES
+from gpufc.commands.common.cohorts import RUN_MEASURES, occasions_of, read_columns
 from gpufc.engine.gathering import GatheredMeans
 from gpufc.engine.resuming import settings_digest
 from gpufc.errors import InputError
-from gpufc.grouping import label_order
+from gpufc.grouping import grouped, label_order
 from gpufc.io.runs import Run
+from gpufc.io.tables.participants import PeopleTable
 from gpufc.scan.denoising.strategy import Strategy, needs_voxels
 from gpufc.store.results.corrections import CORRECTIONS
 from gpufc.store.results.currency import ATLAS, digest
@@ -44,9 +46,16 @@ class Columns(NamedTuple):
 
     @classmethod
     def read(
-        cls, table: object, subjects: list[str], names: Sequence[str], optional: Sequence[str] = ()
+        cls,
+        table: PeopleTable | None,
+        runs: Sequence[Run],
+        names: Sequence[str],
+        optional: Sequence[str] = (),
     ) -> "Columns":
-        return cls(*read_cohort(table, subjects, names, optional))
+        of_people = grouped(in_order(runs), lambda run: run.entity("sub"))
+        units = [occasions_of(dict(run.entities) for run in own) for own in of_people]
+        values, kept = read_columns(table, units, names, optional)
+        return cls([str(of_people[place][0].entity("sub")) for place in kept], values)
 
     def of(self, subjects: Sequence[str]) -> dict[str, np.ndarray]:
         places = {subject: place for place, subject in enumerate(self.subjects)}
@@ -64,13 +73,19 @@ class Finding(NamedTuple):
     columns: Columns
 
     @classmethod
-    def checked(cls, formula: str, test: str, table: object, subjects: list[str]) -> "Finding":
+    def checked(
+        cls, formula: str, test: str, table: PeopleTable | None, runs: Sequence[Run]
+    ) -> "Finding":
         """Refuse a model that no pipeline could fit."""
-        names = formulas.variables(formula)
-        columns = Columns.read(table, subjects, names, RUN_MEASURES)
+        if (read := Formula(formula)).groupings:
+            raise InputError(
+                "A sweep's finding is by least squares, of each person's mean. Leave out the "
+                "random terms, and confirm the finding with `gpufc glm`."
+            )
+        columns = Columns.read(table, runs, read.columns, RUN_MEASURES)
         rng, people = np.random.default_rng(0), len(columns.subjects)
         stand_ins = {name: 1 + rng.random(people) for name in RUN_MEASURES}
-        term = tested_term(formula, stand_ins | columns.values, people, test)
+        term = tested_term(read, stand_ins | columns.values, people, test)
         log.log(
             logging.WARNING if term.caveat else logging.INFO,
             term.caveat or f"The finding is {term.meaning}.",
@@ -127,7 +142,7 @@ class SweepCohort:
         runs = [[name, state.inputs, self.atlas.name in state.parcels] for name, state in states]
         model = self.finding and [*self.finding[:2], self.finding.columns.digest]
         people = self.columns.digest, self.covariates, self.fd_column
-        return digest([self.atlas.digest, runs, people, model, len(CORRECTIONS)])
+        return digest([self.atlas.digest, runs, people, model, len(CORRECTIONS), SCORES])
 
     def basis(self, pipeline: Pipeline) -> str:
         # Voxel steps can fail, for want of a scan, where plain means are at hand.

@@ -12,6 +12,7 @@ import numpy as np
 from gpufc.cohort import ranking
 from gpufc.cohort.inference import formulas
 from gpufc.cohort.inference.linear import linear_test
+from gpufc.cohort.inference.notation import Formula
 from gpufc.cohort.inference.terms import tested_term
 from gpufc.cohort.rows import ArraySource, CohortMatrix, GroupMeans, RowSource, filled_matrices
 from gpufc.cohort.scores import Scores
@@ -160,7 +161,7 @@ class _Scorer:
         subjects = [self.subjects[place] for place in places]
         columns = {name: self._measure(subjects, name) for name in RUN_MEASURES}
         columns |= finding.columns.of(subjects)
-        design = tested_term(finding.formula, columns, len(places), finding.test).design
+        design = tested_term(Formula(finding.formula), columns, len(places), finding.test).design
         [matrix] = self._matrices(source := GroupMeans(source, [range(p, p + 1) for p in places]))
         if not matrix.shape[1]:
             raise InputError("No edge is defined for most people.")

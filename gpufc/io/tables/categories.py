@@ -3,8 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import permutations
 
 _STOPS = ".,;:\u3002\u3001 "
+_MOST_COMPARED = 12  # levels. More are names, such as those of families
 
 
 def as_levels(
@@ -33,7 +35,26 @@ def as_levels(
                 f"{where} differs from '{other}' only in punctuation or spaces, and is a level of "
                 "its own. If they are the same, spell them alike."
             )
+    levels = list(spellings.values())
+    for short, long in permutations(levels if len(levels) <= _MOST_COMPARED else (), 2):
+        if _abbreviates(short, long):
+            warnings.append(
+                f"line {first_line[short]}: '{short}' may be short for '{long}', and is a level of "
+                "its own. If they are the same, spell them alike."
+            )
     return [level_of[cell] for cell in cells], warnings
+
+
+def _abbreviates(short: str, long: str) -> bool:
+    """As M does male, ctrl control, and HC healthy control. AD and ADHD are both short."""
+    letters, words = short.casefold(), long.casefold().split()
+    if not (short.isalpha() and "".join(words).isalpha()) or len(short) > 4:
+        return False
+    if len(words) > 1:
+        return letters == "".join(word[0] for word in words)
+    if len(long) < (3 if len(short) == 1 else 5) and (letters, *words) != ("n", "no"):
+        return False
+    return re.match(".*".join(letters), words[0]) is not None
 
 
 def _plain(cell: str) -> str:

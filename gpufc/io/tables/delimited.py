@@ -1,18 +1,19 @@
 """The reader of all tables: manifests, confounds, label names and the like."""
 
 import csv
+import logging
 import os
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gpufc.errors import InputError, suggest
 from gpufc.io.limits import TABLE_CELLS, check_limit
-from gpufc.io.tables.workbooks import sheet_text
+from gpufc.io.tables.workbooks import sheet_texts
 from gpufc.io.text import read_text
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
@@ -23,6 +24,7 @@ _SEP = re.compile(r'"?sep=(.)"?[\t;, ]*', re.IGNORECASE)
 _SAMPLE = 60  # lines that decide the delimiter, and within which the header must lie
 
 _Row = tuple[int, list[str]]  # the line on which it starts, and its cells
+log = logging.getLogger("gpufc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,11 @@ class Table:
                 pass
         return self._careful_numbers(column)
 
+    def without(self, column: str, rows: Collection[int]) -> "Table":
+        """Return the table with some of a column's cells missing."""
+        cells = tuple("n/a" if row in rows else x for row, x in enumerate(self._column(column)))
+        return replace(self, _cells=self._cells | {self._name(column): cells})
+
     def matrix(self) -> np.ndarray:
         """Return the whole table as float64 rows x columns."""
         if self._unnamed:
@@ -83,10 +90,13 @@ class Table:
         return np.column_stack([self.numbers(column) for column in self._cells])
 
     def _column(self, name: str) -> tuple[str, ...]:
+        return self._cells[self._name(name)]
+
+    def _name(self, name: str) -> str:
         column = name if name in self._cells else self.find(name)
         if column is None:
             raise InputError(f"{self.path} has no column '{name}'. {suggest(name, self._cells)}")
-        return self._cells[column]
+        return column
 
     @cached_property
     def _decimal_commas(self) -> bool:
@@ -142,7 +152,7 @@ def read_table(
     caller to check. `header=None` detects whether a table of numbers has a header.
     """
     path = os.fspath(path)
-    text = sheet_text(path) if path.lower().endswith(".xlsx") else read_text(path)
+    text = _sheet(path, expect) if path.lower().endswith(".xlsx") else read_text(path)
     check_limit(path, max(map(text.count, "\n\t;,")), TABLE_CELLS, "cells")
     lines = text.split("\n")
     filled = [index for index, line in enumerate(lines) if line.strip('\t;," \xa0')][:_SAMPLE]
@@ -163,6 +173,30 @@ def read_table(
             "Add a header row."
         )
     return _table(path, rows, has_header, delimiter)
+
+
+def _sheet(path: str, expect: Collection[str]) -> str:
+    """Return the sheet whose header has the most expected names; of equals, the first."""
+    wanted = set(map(fold, expect))
+    sheets = {name: text for name, text in sheet_texts(path).items() if text.strip()}
+
+    def names_found(sheet: str) -> int:
+        lines = [line for line in sheets[sheet].split("\n") if line.strip()][:_SAMPLE]
+        rows = [_split(line, "\t") for line in lines]
+        return max(len(wanted.intersection(map(fold, row))) for row in rows)
+
+    if len(sheets) < 2:
+        return "".join(sheets.values())
+    chosen = max(sheets, key=names_found)
+    equals = [
+        name for name in sheets if name != chosen and names_found(name) == names_found(chosen)
+    ]
+    log.log(
+        logging.WARNING if equals else logging.INFO,
+        f"{path}: reading the sheet '{chosen}'."
+        + "".join(f" To read '{name}' instead, move it to the front." for name in equals[:1]),
+    )
+    return sheets[chosen]
 
 
 def is_number(cell: str) -> bool:
