@@ -41,9 +41,12 @@ QUESTIONS = {
     },
     "How long do the statistics take?": {
         "glm": "inference.permutations",
+        "bootstrap": "inference.bootstrap",
+        "mixed": "inference.mixed_models",
         "combat": "inference.harmonising",
         "tangent": "local.tangent_space",
         "svr": "people.permutations",
+        "cpm": "people.cpm_permutations",
         "krr": "people.ridge",
     },
     "What happens at ten times the size?": {

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 import gpufc
+from benchmarks import in_r
 from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
-from benchmarks.inputs import stored_results
+from benchmarks.inputs import families_of, stored_results
 from gpufc.backend import get_backend, machine
 from gpufc.cohort.inference import familywise
 from gpufc.cohort.inference.freedman_lane import Exchange, unit_residuals
@@ -152,6 +153,43 @@ def permutations(bench: Bench) -> Iterator[Result]:
     )
     with_nbs = bench.result("The same with NBS", nbs, peer, target="300x; 1.5x the limit")
     yield replace(with_nbs, limit=Against("the row above", found.ours._replace(rounds=())))
+
+
+def bootstrap(bench: Bench) -> Iterator[Result]:
+    x, group, covariates = _cohort()
+    columns = dict(zip("abc", covariates.T, strict=True))
+    columns |= {"group": group, "family": np.arange(_PEOPLE) // 2}
+    test = partial(fitted, x, columns, "group + a + b + c", "group", 2560, 0, bench.device, None)
+    work = f"The wild bootstrap: 2,560 on {_PEOPLE} people in pairs x {x.shape[1]:,} edges"
+    ours, plain = timed(partial(test, family="family")), timed(test)
+    yield bench.result(work, ours, limit=("as many permutations", plain), target="4x the limit")
+
+
+def mixed_models(bench: Bench) -> Iterator[Result]:
+    out, person = stored_results(bench.data, 5000, _NODES, 2, related=True), np.arange(10_000) // 2
+    rows = pd.read_csv(out / "people.tsv", sep="\t").iloc[person]
+    rows = rows.assign(
+        participant_id=person, session_id=np.arange(10_000) % 2, family=families_of(person)
+    )
+    rows = rows.assign(age=rows.age + 2 * rows.session_id, site=[f"s{k % 21}" for k in rows.family])
+    rows.to_csv(table := bench.scratch / "visits.tsv", sep="\t", index=False)
+    formula = "age + dx + sex + fd + site + (1|family) + (1|participant_id)"
+    words = "--participants", table, "--formula", formula, "--test", "dx", "--memory", "8GB"
+
+    def lme4() -> Timing:
+        results = gpufc.open_results(out)
+        order = [results.names().index(f"sub-{p}_ses-{s}") for p, s in np.ndindex(5000, 2)]
+        edges = results.edges()[:, :20].compute()[order]
+        fits = in_r.mixed(edges, dict(rows.items()), formula, "dx")
+        return Timing(fits.seconds.median() * 79_800 / machine.cores(), 0, fits.f**0.5)
+
+    work = "`glm`, a mixed model: 10,000 rows x 79,800 edges, 25 columns, families and people"
+    peer = "lme4's fits alone, scaled from 20 edges to both cores", lme4
+    ours = partial(bench.gpufc, "glm", out, *words, memory="all")
+    if (found := bench.result(work, ours, peer, target="500x, in 8 GB")).peer:
+        t = pd.read_csv(out / "group/glm-dx/atlas-A_desc-baseline_fisherz.tsv", sep="\t").t[:20]
+        agree(np.abs(t.abs() - found.peer.timing.value).max(), 0.03)
+    yield found
 
 
 def harmonising(bench: Bench) -> Iterator[Result]:

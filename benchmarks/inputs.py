@@ -3,6 +3,7 @@
 import gzip
 import os
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -176,14 +177,30 @@ def regional_study(data: Path, people: int, frames: int = 300) -> Path:
     return root
 
 
-def stored_results(data: Path, people: int, parcels: int, sessions: int = 1) -> Path:
-    """Return an OUT of simulated connectomes, with their people in people.tsv."""
-    if (out := data / f"cohort-{people}x{parcels}x{sessions}").exists():
+def families_of(people: np.ndarray | int) -> np.ndarray:
+    """Of every six people, two are siblings."""
+    return np.asarray(people) - (np.asarray(people) % 6 == 1)
+
+
+def stored_results(
+    data: Path, people: int, parcels: int, sessions: int = 1, related: bool = False
+) -> Path:
+    """Return an OUT of simulated connectomes, with their people in people.tsv.
+
+    If they are `related`, each edge has its own shares of variance between people and `families_of`.
+    """
+    if (out := data / f"cohort-{people}x{parcels}x{sessions}{'-related' * related}").exists():
         return out
     rng, size = np.random.default_rng(0), parcels * (parcels + 1) // 2
     ages, effect = rng.uniform(8, 30, people), rng.normal(0, 0.002, size).astype("f4")
     shared = {"series": np.zeros((1, parcels)), "centroids_mm": rng.normal(0, 30, (parcels, 3))}
     info = {"Strategy": {"name": "baseline", **Strategy().settings()}}
+    sds = 0.2 * np.random.default_rng(1).random((2, size), "f4")
+
+    @lru_cache(2)
+    def intercepts(level: int, group: int) -> np.ndarray:
+        return sds[level] * np.random.default_rng([level, group]).standard_normal(size, "f4")
+
     with atomic_folder(out) as partial_out:
         packs.create_store(store := ResultStore(partial_out))
         names = packs.add_parcels(store, make_parcels(range(1, parcels + 1), {}))
@@ -197,6 +214,8 @@ def stored_results(data: Path, people: int, parcels: int, sessions: int = 1) -> 
             )
             entry = Entry(EntryKey("run", "A", "baseline"), "ok", "", "", [row], info, names)
             edges = 0.2 * rng.standard_normal(size, "f4") + effect * float(ages[person])
+            if related:
+                edges += intercepts(0, int(families_of(person))) + intercepts(1, person)
             packs.add_pack(store, name, entities, [(entry, {"fisherz": edges, **shared})])
         others = (
             rng.choice(["patient", "control"], people),

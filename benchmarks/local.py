@@ -79,7 +79,7 @@ def tangent_space(bench: Bench) -> Iterator[Result]:
 
     def embed() -> np.ndarray:
         covariances = np.array([tangent.shrunk_covariance([x]) for x in people])
-        return tangent.tangent_edges(covariances, tangent.geometric_mean(covariances))
+        return tangent.Tangents(covariances).edges()
 
     peer = "nilearn", timed(ConnectivityMeasure(kind="tangent").fit_transform, people)
     found = bench.result("Tangent space: 200 people x 200 parcels", timed(embed), peer, target="3x")

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import gpufc
 from benchmarks.harness import Against, Bench, Result, Timing, agree, timed
 from benchmarks.inputs import stored_results
-from benchmarks.plain import svr_loop
+from benchmarks.plain import cpm_loop, svr_loop
 from gpufc.backend.machine import cores
 from gpufc.cohort.permutations import permutation
 from gpufc.cohort.prediction import krr
@@ -75,6 +75,28 @@ def permutations(bench: Bench) -> Iterator[Result]:
     yield bench.result(work, ours, peer, ("130 permutations", few), "80x")
 
 
+def _plain_cpm(out: Path, seed: int) -> list[float]:
+    x, y = _arrays(out)
+    targets = (y[permutation(np.arange(len(y)), seed, index)] for index in range(2))
+    with threadpool_limits(1):
+        return [timed(cpm_loop, x, target, np.arange(len(y)) % 10)().seconds for target in targets]
+
+
+def cpm_permutations(bench: Bench) -> Iterator[Result]:
+    out = stored_results(bench.data, 1035, 200)
+    words = "--participants", out / "people.tsv", "--target", "age", "--model", "cpm"
+    ours = partial(bench.gpufc, "predict", out, *words, "--folds", 10, "--permutations", 1000)
+
+    def plain() -> Timing:
+        with ProcessPoolExecutor(cores()) as pool:
+            seconds = list(pool.map(partial(_plain_cpm, out), range(cores())))
+        return Timing(1000 * float(np.mean(seconds)) / cores(), 0)
+
+    work = "`predict --model cpm`: 1,000 permutations, 1,035 people x 19,900 edges, 10 folds"
+    peer = "the plain loop, a process a core, from two each", plain
+    yield bench.result(work, ours, peer, target="100x")
+
+
 def _pearson(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     a, b = (x - x.mean(axis=1, keepdims=True) for x in (a, b))
     return a @ b.T / np.outer(*(np.sqrt(np.einsum("ij,ij->i", x, x)) for x in (a, b)))
@@ -116,11 +138,22 @@ def large_classification(bench: Bench) -> Iterator[Result]:
         out = stored_results(bench.data, people, 200)
         words = "--participants", out / "people.tsv", "--target", "dx", "--harmonise", "site"
         return bench.gpufc(
-            "predict", out, *words, "--kernel", "linear", "--features", 500, memory="all"
+            "predict",
+            out,
+            *words,
+            "--kernel",
+            "linear",
+            "--features",
+            500,
+            "--memory",
+            "2GB",
+            memory="all",
         )
 
-    work = "`predict`: classes of 4,000 people x 19,900 edges, harmonised in 5 folds"
-    yield Result(work, classify(4000), limit=Against("400 people", classify(400)))
+    work = (
+        "`predict`: classes of 4,000 people x 19,900 edges, harmonised in 5 folds; `--memory 2GB`"
+    )
+    yield Result(work, classify(4000), limit=Against("400 people", classify(400)), target="2 GB")
 
 
 def large_ridge(bench: Bench) -> Iterator[Result]:

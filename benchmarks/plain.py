@@ -35,3 +35,16 @@ def svr_loop(
         model = SVR(C=c, epsilon=c / 10, **settings).fit(z[train], target[train])
         predicted[~train] = model.predict(z[~train])
     return predicted
+
+
+def cpm_loop(x: np.ndarray, y: np.ndarray, fold: np.ndarray, edge_p: float = 0.01) -> np.ndarray:
+    """Return each person's prediction by CPM, as Shen and colleagues' protocol has it."""
+    predicted = np.empty(len(y))
+    for held_out in range(fold.max() + 1):
+        train = fold != held_out
+        r, p = stats.pearsonr(x[train], y[train, None])
+        strength = x[:, (p < edge_p) & (r > 0)].sum(axis=1) - x[:, (p < edge_p) & (r < 0)].sum(
+            axis=1
+        )
+        predicted[~train] = np.polyval(np.polyfit(strength[train], y[train], 1), strength[~train])
+    return predicted

@@ -122,6 +122,9 @@ def draw_maps(
                 continue
             assert isinstance(geometry, Grayordinates)
             for ax, (side, facing) in zip(axes, VIEWS, strict=True):
+                if side not in meshes:  # a file may have only one hemisphere
+                    ax.set_axis_off()
+                    continue
                 at_vertices = np.full(len(meshes[side].points_mm), np.nan)
                 for structure, span in geometry.spans():
                     if (structure.name, structure.mesh_size) == (CORTEX[side], len(at_vertices)):

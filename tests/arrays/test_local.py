@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from nilearn.connectome import ConnectivityMeasure
-from scipy import stats
+from scipy import linalg, stats
 
 import gpufc
 from gpufc.backend.definitions import plain_despike
@@ -74,6 +74,21 @@ def test_tangent_space_as_nilearn(data):
     people = [x[:, :30].astype("f8") for x in people]
     measure = ConnectivityMeasure(kind="tangent").fit(people[:9])
     covariances = np.array([tangent.shrunk_covariance([x]) for x in people])
-    ours = tangent.tangent_edges(covariances, tangent.geometric_mean(covariances[:9]))
+    ours = tangent.Tangents(covariances).edges(np.arange(len(people)) < 9)
     upper = np.triu_indices(30, 1)
     np.testing.assert_allclose(ours, [x[upper] for x in measure.transform(people)], atol=5e-5)
+
+
+def test_a_folds_tangents_are_the_same_after_any_other_folds(data):
+    people = np.load(data / "abide/abide_NYU_cc200.npz").values()
+    covariances = np.array([tangent.shrunk_covariance([x[:, :20]]) for x in people])
+    space, fold = tangent.Tangents(covariances), np.arange(len(covariances)) % 5
+    for train in (fold != 0, fold != 1, fold == 1):
+        mean = covariances[train].mean(axis=0)
+        for _ in range(60):  # by small, plain steps
+            root = linalg.sqrtm(mean)
+            values, vectors = np.linalg.eigh(np.linalg.solve(root, covariances) @ linalg.inv(root))
+            logarithms = (vectors * np.log(values)[:, None]) @ vectors.swapaxes(1, 2)
+            mean = root @ linalg.expm(0.5 * logarithms[train].mean(axis=0)) @ root
+        expected = logarithms[:, *np.triu_indices(20, 1)]
+        np.testing.assert_allclose(space.edges(train), expected, atol=1e-5)

@@ -3,14 +3,17 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import gpufc
 from gpufc.cohort import identity, rows
+from gpufc.cohort.rows import ArraySource
 from tests import oracles
-from tests.studies import cli, read_tsv, run_regional
+from tests.studies import cli, one, read_tsv, run_regional
 
 
 @pytest.fixture
@@ -56,6 +59,28 @@ def test_identity_measures_equal_scipy(device, small_blocks):
     )
     within = np.var([a, b], axis=0, ddof=1).mean(axis=0).sum()
     assert i2c2 == pytest.approx(1 - within / np.vstack([a, b]).var(axis=0, ddof=1).sum())
+
+
+def test_each_edges_icc_is_that_of_an_anova(backend, small_blocks):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(5, 1, (15, 6)) + rng.normal(size=(2, 15, 6)) + [[[0]], [[0.5]]]
+    a[:3, 1], b[2:5, 1], a[1:, 4], a[:, 5], b[:, 5] = np.nan, np.nan, np.nan, 0.3, 0.3
+    found = identity.edge_icc(backend, ArraySource(a), ArraySource(b))
+    assert found.n.tolist() == [15, 10, 15, 15, 1, 15] and np.isnan(found.icc[4:]).all()
+    for edge, n in enumerate(found.n[:4]):
+        both = pd.DataFrame({"a": a[:, edge], "b": b[:, edge]}).dropna().reset_index().melt("index")
+        squares = sm.stats.anova_lm(smf.ols("value ~ C(index) + variable", both).fit()).mean_sq
+        people, sessions, error = squares
+        expected = (people - error) / (people + error + 2 * (sessions - error) / n)
+        assert found.icc[edge] == pytest.approx(expected)
+
+
+def test_compare_writes_each_edges_icc(copy_of_demo):
+    [row] = gpufc.compare(copy_of_demo, variant="36p", device="cpu").itertuples()
+    table = read_tsv(one(copy_of_demo / "group/icc", "*36p_icc.tsv"))
+    edges = gpufc.open_results(copy_of_demo).edges(variant="36p").compute()
+    assert np.corrcoef(table.icc, stats.pearsonr(edges[::2], edges[1::2]).statistic)[0, 1] > 0.99
+    assert row.icc_median == pytest.approx(table.icc.median(), abs=1e-6) and set(table.n) == {32}
 
 
 def test_motion_measures_equal_scipy(device, small_blocks):

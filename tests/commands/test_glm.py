@@ -153,7 +153,10 @@ def test_one_sample_paired_and_longitudinal_designs(on_demo, caplog):
         and np.corrcoef(found.p_perm, found.p)[0, 1] > 0.97
     )
     visits = pd.concat([people.assign(session_id=f"ses-0{k}", week=8 * k) for k in (2, 1)])[1:]
-    found, is_male = run(participants=visits, formula="week * sex", test="week:sex"), people.sex == "M"
+    found, is_male = (
+        run(participants=visits, formula="week * sex", test="week:sex"),
+        people.sex == "M",
+    )
     rows = people.loc[people.index.repeat(2)].assign(week=[8, 16] * 32, z=edges[..., 9].ravel())
     fit = smf.ols("z ~ week * sex", rows[np.arange(64) != 1]).fit()
     assert found.beta[9] == pytest.approx(fit.params["week:sex[T.M]"], rel=1e-4)

@@ -25,17 +25,25 @@ class Cohort:
             names=["subject", "session", "task"],
         ).to_frame(index=False)
         series = rng.normal(size=(96, 40, 6))
-        series[..., :2] += rng.normal(size=(96, 40, 1)) * np.repeat(rng.random(24), 4)[:, None, None]
+        series[..., :2] += (
+            rng.normal(size=(96, 40, 1)) * np.repeat(rng.random(24), 4)[:, None, None]
+        )
         for number, x in enumerate(series):
             np.save(folder / f"{number}.npy", x)
-        runs.assign(bold=[f"{k}.npy" for k in range(96)], tr=2).to_csv(folder / "runs.csv", index=False)
-        gpufc.run(folder / "runs.csv", self.out, denoise="none", tables=False, device="cpu", workers=1)
+        runs.assign(bold=[f"{k}.npy" for k in range(96)], tr=2).to_csv(
+            folder / "runs.csv", index=False
+        )
+        gpufc.run(
+            folder / "runs.csv", self.out, denoise="none", tables=False, device="cpu", workers=1
+        )
         edges = [np.arctanh(np.corrcoef(x.T)[np.triu_indices(6, 1)]) for x in series]
         self.edges = np.reshape(edges, (24, 2, 2, -1))
         self.people = pd.DataFrame(
             {"participant_id": range(24), "family": np.arange(24) // 2, "site": np.arange(24) % 3}
         ).assign(iq=rng.normal(100, 15, 24).round(), income=rng.normal(size=12).repeat(2))
-        self.visits = pd.concat([self.people.assign(session_id=k, age=self.people.iq / 3 + k) for k in (1, 2)])
+        self.visits = pd.concat(
+            [self.people.assign(session_id=k, age=self.people.iq / 3 + k) for k in (1, 2)]
+        )
 
     def glm(self, **options):
         options = {"participants": self.people, "device": "cpu", "workers": 1} | options
@@ -49,7 +57,10 @@ def cohort(tmp_path_factory):
 
 
 def test_task_is_a_term_within_people(cohort, caplog):
-    found, of_tasks = cohort.glm(participants=None, formula="task", test="task"), cohort.edges.mean(1)
+    found, of_tasks = (
+        cohort.glm(participants=None, formula="task", test="task"),
+        cohort.edges.mean(1),
+    )
     assert_allclose(found.t, stats.ttest_rel(of_tasks[:, 1], of_tasks[:, 0]).statistic, atol=1e-4)
     assert cohort.summary.compares == "task: rest - film, within people"
     assert "sessions 1, 2 are averaged" in caplog.text and "tasks" not in caplog.text
@@ -62,7 +73,9 @@ def test_task_is_a_term_within_people(cohort, caplog):
 def test_families_and_what_is_said_of_the_model(cohort, caplog):
     caplog.set_level(logging.INFO, "gpufc")
     model = {"formula": "income + C(site) + age", "test": "income", "participants": cohort.visits}
-    plain = cohort.glm(**model | {"participants": cohort.people, "formula": "income"}, permutations=20)
+    plain = cohort.glm(
+        **model | {"participants": cohort.people, "formula": "income"}, permutations=20
+    )
     found = cohort.glm(**model, family="family", permutations=99, correction="nbs", threshold=2)
     assert list(found) == [*plain, "component"]
     design = read_tsv(one(cohort.out / "group/glm-income", "*_design.tsv"))
@@ -91,7 +104,9 @@ def test_a_mixed_model_adds_its_shares_last(cohort, caplog):
     assert_allclose(shares.sum(axis=1), 1, atol=1e-5)
     assert shares.share_residual.idxmin() == 0 and cohort.summary.errors == "mixed"
     assert "of its fixed terms alone" in caplog.text
-    marginal = cohort.glm(participants=cohort.visits, formula="iq", test="iq", family="family", permutations=30)
+    marginal = cohort.glm(
+        participants=cohort.visits, formula="iq", test="iq", family="family", permutations=30
+    )
     assert_allclose(found.p_fwe, marginal.p_fwe)
     cohort.glm(participants=cohort.visits, formula="iq + (1|site)", test="iq")
     assert "rests on 3 groups" in caplog.text and "Add (1|participant_id)" in caplog.text
@@ -149,7 +164,9 @@ def test_every_command_takes_a_row_for_each_session(cohort, caplog):
     compared = gpufc.compare(cohort.out, **given)
     assert compared.people[0] == 23 and "differ in 'C(site)'" in caplog.text
     swept = gpufc.sweep(cohort.out, cohort.out, grid={"base": ["none"]}, workers=1, **given)
-    assert_allclose(swept[["qcfc_median", "icc_median"]], compared[["qcfc_median", "icc_median"]], 1e-4)
+    assert_allclose(
+        swept[["qcfc_median", "icc_median"]], compared[["qcfc_median", "icc_median"]], 1e-4
+    )
 
 
 def test_tfce_finds_a_nucleus_beside_the_cortex(tmp_path):
@@ -162,10 +179,16 @@ def test_tfce_finds_a_nucleus_beside_the_cortex(tmp_path):
     maps = np.hstack([rng.normal(size=(16, 400)) @ smoothing, 0.9 + rng.normal(size=(16, 27))])
     for k, values in enumerate(maps):
         header = nib.cifti2.ScalarAxis(["map"]), axis
-        nib.Cifti2Image(values[None].astype("f4"), header).to_filename(tmp_path / f"{k}.dscalar.nii")
-    table = pd.DataFrame({"subject": range(16), "map": [tmp_path / f"{k}.dscalar.nii" for k in range(16)]})
+        nib.Cifti2Image(values[None].astype("f4"), header).to_filename(
+            tmp_path / f"{k}.dscalar.nii"
+        )
+    table = pd.DataFrame(
+        {"subject": range(16), "map": [tmp_path / f"{k}.dscalar.nii" for k in range(16)]}
+    )
     options = {"formula": "1", "test": "1", "permutations": 99, "correction": "tfce", "workers": 1}
     mesh = surfaces.save_sphere(tmp_path / "left.surf.gii", 400, "L")
-    summary = gpufc.glm(tmp_path / "out", participants=table, maps="map", left_surface=mesh, **options)
+    summary = gpufc.glm(
+        tmp_path / "out", participants=table, maps="map", left_surface=mesh, **options
+    )
     *_, p_fwe, _, _, _ = nib.load(summary.file[0]).get_fdata()
     assert (p_fwe[400:] < 0.05).mean() > 0.5 and not (p_fwe[:400] < 0.05).any()

@@ -4,7 +4,7 @@ import pytest
 
 from gpufc.errors import InputError
 from gpufc.io.tables.participant_columns import complete
-from gpufc.io.tables.participants import read_participants
+from gpufc.io.tables.participants import Occasion, PeopleTable, read_participants
 
 
 @pytest.mark.parametrize("name", ["p.tsv", "p.csv", "p.xlsx"])

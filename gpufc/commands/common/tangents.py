@@ -8,10 +8,9 @@ from gpufc.cohort.gaps import Gaps
 from gpufc.cohort.inference.linear import spread_over
 from gpufc.cohort.rows import usable_columns
 from gpufc.cohort.tangent import (
+    Tangents,
     complete_covariances,
-    geometric_mean,
     shrunk_covariance,
-    tangent_edges,
 )
 from gpufc.errors import InputError
 from gpufc.store.results.entries import Entry
@@ -37,19 +36,18 @@ class TangentSpace:
                 f"{result_set.label} has no two parcels that most people have. Check it."
             )
         self._columns, self._has = used[ends[0]] & used[ends[1]], has[:, used]
-        self._covariances = np.zeros((len(people), used.sum(), used.sum()), np.float32)
-        for matrix, entries, own in zip(self._covariances, people, has, strict=True):
+        covariances = np.zeros((len(people), used.sum(), used.sum()), np.float32)
+        for matrix, entries, own in zip(covariances, people, has, strict=True):
             if (own := own & used).sum() < 2:
                 raise InputError(f"{entries[0].name} has under two parcels. Leave that person out.")
             series = (read(entry, "series")[:, own] for entry in entries)
             matrix[np.ix_(own[used], own[used])] = shrunk_covariance(series)
-        complete_covariances(self._covariances, self._has)
+        complete_covariances(covariances, self._has)
+        self._tangents = Tangents(covariances)
 
     def edges(self, train: np.ndarray | None = None) -> np.ndarray:
         """Return everyone's edges about the mean of some people, or of all; NaN where lacking."""
-        mean = geometric_mean(self._covariances if train is None else self._covariances[train])
-        edges = tangent_edges(self._covariances, mean)
-        first, second = np.triu_indices(len(mean), 1)
+        edges, (first, second) = self._tangents.edges(train), np.triu_indices(self._has.shape[1], 1)
         for person in np.flatnonzero(~self._has.all(axis=1)):
             edges[person, ~(self._has[person, first] & self._has[person, second])] = np.nan
         return (

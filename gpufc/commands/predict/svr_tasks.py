@@ -19,6 +19,8 @@ from gpufc.engine.compute.task_memory import kept
 from gpufc.report import findings
 from gpufc.report.page import Figure
 
+_HELD_SHARE = 0.25  # of a task's memory, for the edges of folds that have their own
+
 
 class SvrOptions(NamedTuple):
     cells: list[svr.Hyperparameters]
@@ -93,7 +95,7 @@ class _Prepared:
         x, of_fold = given[edges_name(-1)].T, None
         if edges_name(0) in given:
             of_fold = partial(_edges_of_fold, work.folder)
-        room = resources.keeping_bytes or resources.memory_bytes // 4
+        room = resources.keeping_bytes or int(_HELD_SHARE * resources.memory_bytes)
         self.validation = svr.CrossValidation.of(
             resources.backend, x, self.fold, *settings, of_fold, room // x.nbytes - 2
         )
