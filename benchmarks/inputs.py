@@ -187,7 +187,7 @@ def stored_results(
 ) -> Path:
     """Return an OUT of simulated connectomes, with their people in people.tsv.
 
-    If they are `related`, each edge has its own shares of variance between people and `families_of`.
+    If they are `related`, each edge has its own variances between people and between families.
     """
     if (out := data / f"cohort-{people}x{parcels}x{sessions}{'-related' * related}").exists():
         return out

@@ -42,9 +42,10 @@ def cpm_loop(x: np.ndarray, y: np.ndarray, fold: np.ndarray, edge_p: float = 0.0
     predicted = np.empty(len(y))
     for held_out in range(fold.max() + 1):
         train = fold != held_out
-        r, p = stats.pearsonr(x[train], y[train, None])
-        strength = x[:, (p < edge_p) & (r > 0)].sum(axis=1) - x[:, (p < edge_p) & (r < 0)].sum(
-            axis=1
-        )
+        edges, target, df = x[train], y[train] - y[train].mean(), train.sum() - 2
+        edges -= edges.mean(axis=0)
+        r = target @ edges / np.sqrt(np.einsum("pe,pe->e", edges, edges) * (target @ target))
+        p = 2 * stats.t.sf(np.abs(r) * np.sqrt(df / (1 - r * r)), df)
+        strength = x @ (np.sign(r) * (p < edge_p))
         predicted[~train] = np.polyval(np.polyfit(strength[train], y[train], 1), strength[~train])
     return predicted

@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from gpufc.backend import machine
+from gpufc.backend.interface import Backend
 
 _lock = threading.Lock()
 _users = 0
@@ -45,3 +46,8 @@ def on_threads() -> Iterator[Callable[..., Iterator[Any]]]:
     """Yield a `map` that has a thread for each core."""
     with serial_blas(), ThreadPoolExecutor(machine.threads_each(1)) as pool:
         yield pool.map
+
+
+def mapping_on(backend: Backend) -> AbstractContextManager[Callable[..., Iterator[Any]]]:
+    """Yield a `map` for small pieces of work: on the host's threads, or in turn on a GPU."""
+    return on_threads() if backend.tile_bytes is None else nullcontext(map)

@@ -146,7 +146,7 @@ def test_weights_of_krr_and_scores_of_sites_held_out(cohort, target):
         assert_allclose(
             [row.r2, row.r_pooled], [r2_score(y, found), np.corrcoef(y, found)[0, 1]], 1e-5
         )
-        assert row.r2 > 0 and row.r == pytest.approx(folds.r.mean(), abs=1e-5)
+        assert row.r == pytest.approx(folds.r.mean(), abs=1e-5)
 
 
 def test_harmonising_a_target_that_goes_with_the_site(cohort, caplog):

@@ -1,7 +1,6 @@
 """The second pass of `glm` where rows belong together: sandwich errors, or a mixed model."""
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -10,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from gpufc.backend import Backend, get_backend
-from gpufc.backend.blas import on_threads
+from gpufc.backend.blas import mapping_on
 from gpufc.cohort.inference.dependence import Dependence
 from gpufc.cohort.inference.linear import ColumnFits, LinearTest, fdr, spread_over
 from gpufc.cohort.inference.mixed import MixedModel
@@ -55,7 +54,7 @@ class ClusteredFit:
         is_host = backend.tile_bytes is None
         size = _HOST_VALUES if is_host else backend.batch_values // count_planes(self._tested)
         step = max(size // max(file.rows, self.fits.whiteners[0].size), 1)
-        with on_threads() if is_host else nullcontext(map) as each:
+        with mapping_on(backend) as each:
             for span, [tile] in zip(file.spans, file.read(file.spans), strict=True):
                 cuts, own = range(step, len(span), step), patterns[span.start : span.stop]
                 yield list(each(work, np.split(tile, cuts, axis=1), np.split(own, cuts)))

@@ -82,13 +82,11 @@ class Features:
             kept.append(block)
         return CohortMatrix(backend, kept, every)
 
-    def array(
-        self, train: np.ndarray, kept: np.ndarray | None = None, order: str = "C"
-    ) -> np.ndarray:
-        """Return `matrix` whole, in float32; or only the edges that `kept` flags."""
+    def array(self, train: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
+        """Return `matrix` whole, or the edges that `kept` flags. An edge's people lie together."""
         matrix = self.matrix(get_backend("cpu"), train)
-        shape = len(train), matrix.shape[1] if kept is None else int(kept.sum())
-        x = np.empty(shape, np.float32) if order == "C" else np.empty(shape[::-1], np.float32).T
+        edges = matrix.shape[1] if kept is None else int(kept.sum())
+        x = np.empty((edges, len(train)), np.float32).T
         for span, block in matrix.blocks(None):
             x[span] = block if kept is None else block.compress(kept, axis=1)
         return x

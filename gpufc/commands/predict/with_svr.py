@@ -104,7 +104,7 @@ def _save_edges(
     if not kept.any():
         raise InputError(f"Those networks have no usable edge in {result_set.label}. Name others.")
     for k in range(-1, study.fold.max() + 1 if differ_by_fold(study) else 0):
-        np.save(folder / f"{edges_name(k)}.npy", features.array(study.fold != k, kept, "F").T)
+        np.save(folder / f"{edges_name(k)}.npy", features.array(study.fold != k, kept).T)
     return np.flatnonzero(features.columns)[kept]
 
 
