@@ -1,7 +1,7 @@
 """The covariance V = I + the sum of ratio[l] Z_l Z_l', of rows in nested groups.
 
 Woodbury's identity inverts it a level at a time, in one pass up the tree of groups and one down.
-That is irregular work, so the host does it for every device.
+That is little arithmetic for its bytes, so the host does it for every device.
 
 The tree's nodes are the rows, then the groups of each level from the innermost, then one root.
 Level l has the nodes from starts[l] to starts[l + 1], and `parents` has all but the root's.
@@ -9,7 +9,15 @@ Level l has the nodes from starts[l] to starts[l + 1], and `parents` has all but
 
 import numpy as np
 
-from gpufc.backend.cpu.jit import kernel, unsigned
+from gpufc.backend.cpu.jit import inlined, kernel
+from gpufc.backend.cpu.vectors import as_float64, load, store, zeros_like
+
+LANES = 8  # values that pass through the tree together
+
+
+@inlined
+def _of(array: np.ndarray, node: int) -> np.ndarray:
+    return load(array, node, 0, LANES)
 
 
 @kernel
@@ -21,41 +29,52 @@ def solve(
     starts: np.ndarray,
     out: np.ndarray,
 ) -> np.ndarray:
-    """Write V^-1 x for values x rows, each with its own rows and ratios; 0 in its gaps.
+    """Write V^-1 x for float32 rows x values, each with its own rows and its own ratios.
 
-    Return, for each value, the sum of squares of that, and of its sums in each level's groups.
+    `present` is like x, `ratios` is levels x values, and the values are a multiple of LANES. Gaps
+    get 0. Return the sums of squares of the solution, and of its sums in each level's groups.
     """
-    (values, rows), levels = x.shape, len(starts) - 1
-    sums, sizes = np.empty(len(parents) + 1), np.empty(len(parents) + 1)
-    squares = np.empty((values, levels + 1))
-    for value in range(values):
-        own, has, solved = x[value], present[value], out[value]
-        sums[rows:], sizes[rows:] = 0, 0
+    (rows, values), levels = x.shape, len(starts) - 1
+    sums, sizes = (
+        np.empty((len(parents) + 1 - rows, LANES)),
+        np.empty((len(parents) + 1 - rows, LANES)),
+    )
+    squares = np.empty((levels + 1, values))
+    for first in range(0, values, LANES):
+        sums[:], sizes[:] = 0, 0
         for row in range(rows):
-            sums[unsigned(parents[row])] += has[row] * own[row]
-            sizes[unsigned(parents[row])] += has[row]
+            has, parent = as_float64(load(present, row, first, LANES)), parents[row] - rows
+            store(sums, parent, 0, _of(sums, parent) + has * as_float64(load(x, row, first, LANES)))
+            store(sizes, parent, 0, _of(sizes, parent) + has)
         for level in range(levels):
-            ratio = ratios[value, level]
-            for group in range(unsigned(starts[level]), unsigned(starts[level + 1])):
-                shrinkage = 1 / (1 + ratio * sizes[group])
-                sums[group] *= shrinkage
-                sizes[group] *= shrinkage
-                sums[unsigned(parents[group])] += sums[group]
-                sizes[unsigned(parents[group])] += sizes[group]
+            ratio = load(ratios, level, first, LANES)
+            for group in range(starts[level] - rows, starts[level + 1] - rows):
+                parent, shrinkage = (
+                    parents[group + rows] - rows,
+                    1.0 / (1.0 + ratio * _of(sizes, group)),
+                )
+                own, size = shrinkage * _of(sums, group), shrinkage * _of(sizes, group)
+                store(sums, group, 0, own)
+                store(sizes, group, 0, size)
+                store(sums, parent, 0, _of(sums, parent) + own)
+                store(sizes, parent, 0, _of(sizes, parent) + size)
         sums[-1] = 0  # on the way down, a group's sum becomes its intercept plus its ancestors'
         for level in range(levels - 1, -1, -1):
-            ratio, total = ratios[value, level], 0.0
-            for group in range(unsigned(starts[level]), unsigned(starts[level + 1])):
-                above = sums[unsigned(parents[group])]
-                left = sums[group] - sizes[group] * above
-                sums[group] = above + ratio * left
-                total += left * left
-            squares[value, level + 1] = total
-        total = 0.0
+            ratio = load(ratios, level, first, LANES)
+            total = zeros_like(ratio)
+            for group in range(starts[level] - rows, starts[level + 1] - rows):
+                above = _of(sums, parents[group + rows] - rows)
+                left = _of(sums, group) - _of(sizes, group) * above
+                store(sums, group, 0, above + ratio * left)
+                total = total + left * left
+            store(squares, level + 1, first, total)
+        total = zeros_like(_of(sums, 0))
         for row in range(rows):
-            solved[row] = left = has[row] * (own[row] - sums[unsigned(parents[row])])
-            total += left * left
-        squares[value, 0] = total
+            left = as_float64(load(x, row, first, LANES)) - _of(sums, parents[row] - rows)
+            left = left * as_float64(load(present, row, first, LANES))
+            store(out, row, first, left)
+            total = total + left * left
+        store(squares, 0, first, total)
     return squares
 
 

@@ -81,11 +81,17 @@ class CohortMatrix:
     def shape(self) -> tuple[int, int]:
         return self.source.shape[0], int(self.columns.sum())
 
+    def block_bytes_for(self, regressors: int = 0) -> int:
+        """The device's own batch size keeps a CPU's blocks in its cache, and a GPU's in its memory.
+
+        A CPU's have as many rows as regressors, or each block's product would outweigh it.
+        """
+        least = max(_LEAST_BLOCK_BYTES, 4 * regressors * self.source.shape[1])
+        least = least if self.backend.tile_bytes is None else 0
+        return min(max(4 * self.backend.batch_values, least), BLOCK_BYTES)
+
     def on_host(self, block_bytes: int | None = None) -> Iterator[np.ndarray]:
-        # The device's own batch size keeps a CPU's blocks in its cache, and a GPU's in its memory.
-        least = _LEAST_BLOCK_BYTES if self.backend.tile_bytes is None else 0
-        usual = min(max(4 * self.backend.batch_values, least), BLOCK_BYTES)
-        blocks = self.source.blocks(block_bytes or usual)
+        blocks = self.source.blocks(block_bytes or self.block_bytes_for())
         if not self.columns.all():
             blocks = (block.compress(self.columns, axis=1) for block in blocks)
         if self.fill is not None:

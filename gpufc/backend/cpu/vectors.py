@@ -1,6 +1,6 @@
 """Vectors, for kernels whose sums must stay in registers. Numba's own loops store them each step.
 
-A vector is a few neighbours in a row of a C-contiguous array. It has +, - and *, with another
+A vector is a few neighbours in a row of a C-contiguous array. It has +, -, * and /, with another
 vector or a number of its type. LLVM spreads it over the registers that the processor
 has. Each function's body says what it means; a kernel gets the instructions that follow it.
 """
@@ -200,3 +200,4 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -113,7 +113,7 @@ def unit_residuals(
     span = slice(None if of_all else fits.design.nuisance.shape[1])
     basis, scale = fits.design.factors[0][:, span], fits.left[has_test] ** -0.5
     coefficients, origin = fits.coefficients(span)[:, has_test], fits.origin[has_test]
-    for block in rows.on_host():
+    for block in rows.on_host(rows.block_bytes_for(basis.shape[1])):
         block = (block if has_test.all() else block.compress(has_test, axis=1)) - origin
         block -= basis[top : (top := top + len(block))] @ coefficients
         block *= scale

@@ -113,7 +113,9 @@ def fit_columns(rows: CohortMatrix, design: Design) -> ColumnFits:
     gaps, basis = rows.gaps or Gaps.none(*rows.shape), backend.upload(design.factors[0])
     products, squares = xp.zeros((basis.shape[1], rows.shape[1])), xp.zeros(rows.shape[1])
     origin = None
-    for span, block in replace(rows, fill=None).blocks(np.float64):
+    for span, block in replace(rows, fill=None).blocks(
+        np.float64, rows.block_bytes_for(basis.shape[1])
+    ):
         if origin is None:  # with an intercept, this changes no fit and saves digits
             origin = xp.where(xp.isfinite(block[0]), block[0], 0) * design.has_intercept
         block = xp.where(xp.isfinite(block), block - origin, 0) if gaps else block - origin

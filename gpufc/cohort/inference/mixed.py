@@ -19,6 +19,7 @@ from gpufc.cohort.inference.linear import ColumnFits
 # The grid is even in log(1 + ratio x the groups' mean size). A large design's points cost more.
 _FINE_STEP, _COARSE_STEP, _MOST_ROWS_OF_FINE = 0.04, 0.16, 1000
 _MOST_ROUNDS, _DAMPED_FROM = 16, 4
+_SETTLED = 0.75  # steps of the grid, from a value's variances to those of its weights
 _MOST_RATIO = 1e5
 _NUDGE = 1e-3  # of a ratio, for derivatives
 _LEAST_INFORMATION = 1e-5  # as a share of the usual; below it are the derivatives' own errors
@@ -53,7 +54,7 @@ class MixedModel:
         """`levels` have each row's group, the innermost level first."""
         self._fits, self._tested = fits, fits.design.tested.shape[1]
         self._basis = np.ascontiguousarray(fits.design.factors[0])
-        rows, rank = self._basis.shape
+        self._basis32, (rows, rank) = self._basis.astype(np.float32), self._basis.shape
         self._counts = np.array([level.max() + 1 for level in levels])
         self._largest = np.array([np.bincount(level).max() for level in levels])
         self._starts = rows + np.r_[0, self._counts.cumsum()]
@@ -62,6 +63,7 @@ class MixedModel:
         for children, parents in pairwise(nodes):
             self._parents[children] = parents
         self._step = _FINE_STEP if rows <= _MOST_ROWS_OF_FINE else _COARSE_STEP
+        self._whole = lru_cache(8)(lambda values: np.ones((rows, values), np.float32))
         self._weighting = lru_cache(_KEPT_BYTES // (8 * rank**2 + 1000))(self._new_weighting)
 
     def _ratios(self, places: np.ndarray) -> np.ndarray:
@@ -115,44 +117,60 @@ class MixedModel:
         )
 
     def fit(self, residuals: np.ndarray, patterns: np.ndarray) -> MixedFit:
-        """Take rows x values of `unit_residuals`, and the values' patterns."""
-        from gpufc.backend.nested import solve
+        """Take float32 rows x values of `unit_residuals`, and the values' patterns."""
+        from gpufc.backend.nested import LANES
 
-        x, k, count = np.ascontiguousarray(residuals.T, np.float64), self._tested, len(self._counts)
-        present, whiteners = 1 - self._fits.gaps.absent(patterns), self._fits.whiteners[patterns]
-        df_tested = np.count_nonzero(whiteners.diagonal(axis1=1, axis2=2)[:, -k:], axis=1)
-        effects, covariances = np.empty((len(x), k)), np.empty((len(x), k, k))
-        variances, df = np.empty((len(x), count + 1)), np.empty(len(x))
-        left, places = np.arange(len(x)), np.zeros((len(x), count), int)
-        tree, solved = (self._parents, self._starts), np.empty_like(x)
+        residuals, k, values = np.ascontiguousarray(residuals), self._tested, len(patterns)
+        effects, covariances = np.empty((values, k)), np.empty((values, k, k))
+        variances, df = np.empty((values, len(self._counts) + 1)), np.empty(values)
+        left, places = np.arange(values), np.zeros((values, len(self._counts)), int)
         for number in range(_MOST_ROUNDS):
-            keys = np.column_stack([patterns[left], places]).tolist()
-            found = [self._weighting(*key) for key in keys]
-            inverse, information, units, parts, df[left] = map(np.array, zip(*found, strict=True))
-            ratios, weighted = self._ratios(places), x
-            if number:  # the first weights are all equal
-                solve(x, present, ratios, *tree, weighted := solved[: len(x)])
-            along = inverse @ (weighted @ self._basis)[..., None]
-            unexplained = (along.swapaxes(1, 2) @ whiteners[left])[:, 0] @ self._basis.T
-            np.subtract(x, unexplained, out=unexplained)
-            squares = solve(unexplained, present, ratios, *tree, unexplained)
-            variances[left] = own = _variances(information, units, squares, ratios)
-            effects[left], covariances[left] = (
-                along[:, -k:, 0],
-                np.einsum("vl,vlab->vab", own, parts),
-            )
-            moves = self._places(own[:, 1:] / own[:, :1]) - places
+            some = np.resize(left, -(-len(left) // LANES) * LANES)  # of which a few come twice
+            x = residuals if len(left) == len(some) == values else residuals.take(some, axis=1)
+            found = self._round(x, patterns[some], places[some])
+            effects[some], covariances[some], variances[some], df[some] = found
+            moves = self._places(variances[left, 1:] / variances[left, :1]) - places[left]
             moves *= 0.5 if number >= _DAMPED_FROM else 1
-            goes_on = (np.abs(moves) > 0.75).any(axis=1)
-            if not goes_on.any():
+            places[left] = np.rint(places[left] + moves)
+            if not len(left := left[(np.abs(moves) > _SETTLED).any(axis=1)]):
                 break
-            places = np.rint(places + moves).astype(int)
-            if not goes_on.all():
-                left, places, x, present = (a[goes_on] for a in (left, places, x, present))
+        df_tested = self._fits.whiteners.diagonal(axis1=1, axis2=2)[patterns, -k:] > 0
         wald = (effects * np.linalg.solve(covariances, effects[..., None])[..., 0]).sum(axis=1)
-        statistics = np.sqrt(wald / df_tested) * (np.sign(effects[:, 0]) if k == 1 else 1)
+        sizes = np.sqrt(wald / df_tested.sum(axis=1))
+        statistics = sizes * np.sign(effects[:, 0]) if k == 1 else sizes
         shares = variances / variances.sum(axis=1, keepdims=True)
         return MixedFit(statistics, df, np.sqrt(covariances[:, -1, -1]), effects, shares)
+
+    def _round(self, x: np.ndarray, patterns: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
+        """Fit each value with the weights of its place on the grid.
+
+        Return the tested effects, their covariance, the variances and the degrees of freedom.
+        """
+        from gpufc.backend.nested import solve
+
+        found = [self._weighting(*key) for key in np.column_stack([patterns, places]).tolist()]
+        inverse, information, units, parts, df = map(np.array, zip(*found, strict=True))
+        present = self._whole(len(patterns))
+        if patterns.any():
+            present = np.subtract(
+                1, self._fits.gaps.absent(patterns).T, dtype=np.float32, order="C"
+            )
+        ratios, weighted = self._ratios(places), x
+        covariance = present, ratios.T.copy(), self._parents, self._starts
+        if places.any():
+            solve(x, *covariance, weighted := np.empty_like(x))
+        along = inverse @ (weighted.T @ self._basis32)[..., None]
+        coefficients = (along.swapaxes(1, 2) @ self._fits.whiteners[patterns])[:, 0]
+        unexplained = self._basis32 @ coefficients.T.astype(np.float32)
+        np.subtract(x, unexplained, out=unexplained)
+        squares = solve(unexplained, *covariance, unexplained).T
+        variances = _variances(information, units, squares, ratios)
+        return [
+            along[:, -self._tested :, 0],
+            np.einsum("vl,vlab->vab", variances, parts),
+            variances,
+            df,
+        ]
 
 
 def _solved(information: np.ndarray, units: np.ndarray, vectors: np.ndarray) -> np.ndarray:

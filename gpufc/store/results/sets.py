@@ -159,6 +159,8 @@ class ResultSet:
     def values(self, entries: Sequence[Entry], array: str, span: slice = slice(None)) -> np.ndarray:
         """Return the mean of an array of some entries, wherever any has a value."""
         self._check_alike(entries)
+        if len(entries) == 1:  # which saves a large cohort three passes in float64
+            return self.store.read(entries[0], array, span)
         return defined_mean(self.store.read(entry, array, span) for entry in entries)
 
     def maps(self, entries: Sequence[Entry], array: str, span: slice = slice(None)) -> np.ndarray:
