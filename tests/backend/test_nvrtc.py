@@ -74,13 +74,8 @@ def test_kernels_compile_without_local_memory(file, architecture):
         assert used.registers > 0, name
         assert used.local_bytes == 0, name
         assert used.shared_bytes < 48 * 1024, name
-
-
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_two_blocks_of_the_lag_kernels_fit_a_multiprocessor(architecture):
-    names = table.instantiations("lags.cu")
-    for used in compile_kernels(table.source("lags.cu"), names, architecture).values():
-        assert 2 * 256 * used.registers <= 2**16 and 2 * used.shared_bytes <= 2**16
+        if file == "lags.cu":  # two of its blocks must fit a multiprocessor
+            assert 2 * 256 * used.registers <= 2**16 and 2 * used.shared_bytes <= 2**16, name
 
 
 def test_the_table_has_every_kernel_with_its_signature():

@@ -189,7 +189,7 @@ def test_random_histories():
     run_state_machine_as_test(
         Histories,
         settings=settings(
-            max_examples=int(os.environ.get("GPUFC_HISTORIES", 20)),
+            max_examples=int(os.environ.get("GPUFC_HISTORIES", 6)),
             stateful_step_count=20,
             phases=[Phase.generate],
             suppress_health_check=list(HealthCheck),

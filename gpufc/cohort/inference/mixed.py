@@ -17,7 +17,7 @@ import numpy as np
 from gpufc.cohort.inference.linear import ColumnFits
 
 # The grid is even in log(1 + ratio x the groups' mean size). A large design's points cost more.
-_FINE_STEP, _COARSE_STEP, _MOST_ROWS_OF_FINE = 0.04, 0.16, 1000
+_FINE_STEP, _COARSE_STEP, _MOST_ROWS_OF_FINE = 0.04, 0.08, 1000
 _MOST_ROUNDS, _DAMPED_FROM = 16, 4
 _SETTLED = 0.75  # steps of the grid, from a value's variances to those of its weights
 _MOST_RATIO = 1e5
