@@ -17,8 +17,8 @@ from gpufc.errors import InputError
 from gpufc.scan.measures.connectomes import ledoit_wolf
 
 _Map: TypeAlias = Callable[..., Iterator[np.ndarray]]
-# Of the root mean square of the mean logarithm. nilearn stops at 1e-7 times the number of parcels.
-_TOLERANCE = 1e-6
+# Of the mean logarithm's root mean square. nilearn stops at 1e-7 times the number of parcels.
+_LEAST_TOLERANCE, _TOLERANCE_A_PARCEL = 1e-6, 4e-8
 _MOST_STEPS = 50
 _SAMPLE, _SAMPLE_TOLERANCE = 64, 1e-2  # of the people whose rough mean is the first guess
 
@@ -57,16 +57,17 @@ class Tangents:
             ~np.tri(parcels, dtype=bool),
         )
         with on_threads() as each:
-            mean = self._geometric_mean(each, np.arange(people)[... if train is None else train])
+            chosen = np.arange(people) if train is None else np.flatnonzero(train)
+            mean = self._geometric_mean(
+                each, chosen, max(_TOLERANCE_A_PARCEL * parcels, _LEAST_TOLERANCE)
+            )
             change = _of_eigenvalues(lambda x: x**-0.5, mean) @ _of_eigenvalues(np.sqrt, self._mean)
             moved = partial(self._moved, (change - np.eye(parcels)).astype(np.float32))
             for row, matrix in zip(edges, each(moved, range(people)), strict=True):
                 row[:] = matrix[upper]
         return edges
 
-    def _geometric_mean(
-        self, each: _Map, people: np.ndarray, tolerance: float = _TOLERANCE
-    ) -> np.ndarray:
+    def _geometric_mean(self, each: _Map, people: np.ndarray, tolerance: float) -> np.ndarray:
         """Return where these people's mean logarithm is 0. The eigenvectors are left so near that
         the rest of the way is straight."""
         if not self._mean.size and len(people) > 2 * _SAMPLE:

@@ -22,7 +22,7 @@ def is_skewed(values: np.ndarray) -> bool:
     """Tell whether many columns have a skewness that is over 1, and beyond chance."""
     x = np.ma.masked_invalid(values.astype(np.float64))
     x = x - x.mean(axis=0)
-    skewness = (x**3).mean(axis=0) / (x**2).mean(axis=0) ** 1.5
+    skewness = (x * x * x).mean(axis=0) / (x * x).mean(axis=0) ** 1.5
     least = np.maximum(1, 3 * np.sqrt(6 / np.maximum(x.count(axis=0), 1)))
     return float(np.ma.filled(np.ma.mean(abs(skewness) > least), 0)) > _SKEWED_SHARE
 
