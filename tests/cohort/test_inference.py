@@ -167,6 +167,11 @@ def test_what_would_be_dropped_from_a_formula_is_refused(formula, message):
         Formula(formula)
 
 
+def test_names_that_differ_only_in_case_are_two_columns(people):
+    term = term_of("age + Age", {"age": people["age"], "Age": people["code"]}, 36, "Age")
+    assert_array_equal(term.design.tested[:, 0], people["code"])
+
+
 def test_random_terms_and_a_column_in_no_term(people):
     formula = Formula("(1|site/C(family)) + 0 + age + (1 | `a b`:c)")
     assert formula.groupings == [("site",), ("site", "family"), ("a b", "c")]

@@ -35,13 +35,14 @@ class Formula:
 
     def with_stand_ins(self, text: str, may_add: bool = False) -> str:
         def stand_in(name: str) -> str:
-            known = [column.casefold() for column in self.columns]
-            if name.casefold() in known:
-                return self.stand_in(known.index(name.casefold()))
-            if not may_add:
-                return name
-            self.columns.append(name)
-            return self.stand_in(len(known))
+            if may_add and name not in self.columns:
+                self.columns.append(name)
+            alike = [column for column in self.columns if column.casefold() == name.casefold()]
+            return (
+                self.stand_in(self.columns.index(name if name in alike else alike[0]))
+                if alike
+                else name
+            )
 
         def replaced(match: re.Match[str]) -> str:
             if name := match["ticked"] or match["quoted"]:

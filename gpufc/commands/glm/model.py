@@ -148,17 +148,19 @@ class Setup:
                 f"Only {self.people} of the {len(sample.people)} people inform this test, and n "
                 "counts those. The other terms fit the rest on their own."
             )
-        has_time = any(
-            not lies_within(sample.person, numbered(sample.columns[name]))
+        changing = {
+            name
             for name in self.model.formula.fixed_columns
-        )
-        if (uneven := sample.with_other_sessions) and not has_time:
+            if not lies_within(sample.person, numbered(sample.columns[name]))
+        }
+        is_of_change = changing & set(self.term.columns) and dependence.method == "sandwich"
+        if (uneven := sample.with_other_sessions) and not changing:
             said.append(
                 f"{uneven} people have other sessions than the rest, so a change over time can "
                 "pass for a difference between people. Keep the session, or the time, in the "
                 "formula."
             )
-        elif uneven and dependence.is_within_people and not dependence.levels:
+        elif uneven and is_of_change and not self.is_averaged:
             said.append(
                 f"{uneven} people have other sessions than the rest. If those who miss a session "
                 "differ from the others in a way that the formula lacks, that can pass for a "

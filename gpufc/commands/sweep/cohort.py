@@ -11,7 +11,6 @@ import numpy as np
 
 from gpufc.cohort.inference.notation import Formula
 from gpufc.cohort.inference.terms import tested_term
-from gpufc.cohort.scores import SCORES
 from gpufc.commands.common.cohorts import RUN_MEASURES, occasions_of, read_columns
 from gpufc.engine.gathering import GatheredMeans
 from gpufc.engine.resuming import settings_digest
@@ -142,7 +141,7 @@ class SweepCohort:
         runs = [[name, state.inputs, self.atlas.name in state.parcels] for name, state in states]
         model = self.finding and [*self.finding[:2], self.finding.columns.digest]
         people = self.columns.digest, self.covariates, self.fd_column
-        return digest([self.atlas.digest, runs, people, model, len(CORRECTIONS), SCORES])
+        return digest([self.atlas.digest, runs, people, model, len(CORRECTIONS)])
 
     def basis(self, pipeline: Pipeline) -> str:
         # Voxel steps can fail, for want of a scan, where plain means are at hand.

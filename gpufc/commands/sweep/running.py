@@ -124,7 +124,7 @@ def stored_scores(
     for pipeline in pipelines:
         now = known_as({SETTINGS: cohorts[pipeline.atlas].basis(pipeline)})
         scores = read_scores(pipeline.folder(store))
-        if scores and not judge({SETTINGS: scores.basis}, now).is_stale:
+        if scores and scores.is_whole and not judge({SETTINGS: scores.basis}, now).is_stale:
             current[pipeline] = scores
     return current
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufc.cohort import ranking
+from gpufc.cohort.scores import SCORES
 from gpufc.commands.sweep.cohort import Pipeline
 from gpufc.store.derivatives import Row
 from gpufc.store.results.sweep_scores import PipelineScores
@@ -60,6 +61,7 @@ def pipeline_rows(scored: Sequence[ScoredPipeline]) -> list[Row]:
     rows = [
         {"atlas": each.pipeline.atlas, "kind": each.pipeline.kind}
         | {"variant": each.pipeline.strategy.name, **each.options}
+        | dict.fromkeys(SCORES, np.nan)
         | each.scores.row
         | standings.get(id(each), unranked)
         | {"marked": each.mark, "notes": " ".join(each.scores.notes)}

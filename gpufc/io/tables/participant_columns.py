@@ -39,32 +39,37 @@ class Participants:
     disagreeing: dict[str, list[int]] = field(default_factory=dict)
 
     def has(self, name: str) -> bool:
-        return bool(self.table.find(name, column_named(name)))
+        return bool(self.table.find(self.column_of(name)))
+
+    def column_of(self, name: str) -> str:
+        return name if name in self.table.columns else column_named(name)
 
     def numbers(self, name: str) -> np.ndarray:
         """Return a value for each unit, and NaN where it is missing."""
-        return self._of_units(name, self._numbers(self._without_codes(name), name), True)
+        return self._of_units(
+            name, self._numbers(self._without_codes(name), name), may_average=True
+        )
 
     def column(self, name: str, is_grouping: bool = False) -> np.ndarray:
         """Return numbers, if the column is mostly of those; else objects, with None for missing.
 
         C(NAME) makes numbers into objects. The numbers of a grouping are never averaged.
         """
-        column = name if self.table.find(name) else column_named(name)
+        column = self.column_of(name)
         table = self._without_codes(column)
         cells = table.text(column)
         present = [cell for cell in cells if cell]
         if sum(map(is_number, present)) > len(present) / 2:
             numbers = self._numbers(table, column)
             if column == name:
-                return self._of_units(name, numbers, not is_grouping)
+                return self._of_units(name, numbers, may_average=not is_grouping)
             cells = [None if np.isnan(x) else f"{x:.15g}" for x in numbers]
         levels = np.full(len(cells), None)
         lines = [table.lines[row] for row in self._used]
         levels[self._used], warnings = as_levels([cells[row] for row in self._used], lines)
         for warning in warnings:
             log.warning("%s, column '%s', %s", table.path, column, warning)
-        return self._of_units(name, levels, False)
+        return self._of_units(name, levels, may_average=False)
 
     @property
     def _used(self) -> list[int]:
@@ -139,7 +144,7 @@ def complete(
     if spare := len(people.table) - len({row for rows in people.rows for row in rows}):
         log.info("%d row(s) of %s have no results.", spare, path)
     for code in people.missing:
-        own = (name if people.table.find(name) else column_named(name) for name in names)
+        own = map(people.column_of, names)
         if not any(coded_rows(people.table, name, [code]).get(code) for name in own):
             log.info("--missing %s is in none of the columns that are used.", code)
     return {name: values[kept] for name, values in columns.items()}, kept

@@ -23,6 +23,11 @@ class PipelineScores:
     notes: list[str]
     origin: Origin | None = None  # of its atlas's name
 
+    @property
+    def is_whole(self) -> bool:
+        """Earlier versions had no ICC, which a cohort with second sessions would now get."""
+        return "icc_median" in self.row or np.isnan(self.row["i2c2"])
+
 
 def scores_folder(store: ResultStore, atlas: str, kind: str, variant: str) -> Path:
     return store.path / "sweep" / f"{atlas}_{kind}_{variant}"
