@@ -13,6 +13,7 @@ from gpufc.backend.cpu.jit import inlined, kernel
 from gpufc.backend.cpu.vectors import as_float64, load, store, zeros_like
 
 LANES = 8  # values that pass through the tree together
+_BATCH = 256  # groups whose products are summed at once, within the cache
 
 
 @inlined
@@ -91,21 +92,27 @@ def discounts(
             for column in range(rank):
                 first[parents[row] - rows, column] += basis[row, column]
             first[parents[row] - rows, rank] += 1
-    found, logarithms = np.empty((len(ratios), rank, rank)), np.zeros(len(ratios))
-    weighted = np.zeros_like(first)
+    found, logarithms = np.zeros((len(ratios), rank, rank)), np.zeros(len(ratios))
+    sums, weighted = np.empty_like(first), np.empty((_BATCH, rank + 1))
     for number in range(len(ratios)):
-        sums = first.copy()
+        sums[starts[1] - rows :] = 0
         for level in range(len(starts) - 1):
-            ratio = ratios[number, level]
-            for group in range(starts[level] - rows, starts[level + 1] - rows):
-                growth, parent = 1 + ratio * sums[group, rank], parents[group + rows] - rows
-                logarithms[number] += np.log(growth)
-                shrinkage = 1 / growth
-                for column in range(rank + 1):
-                    weighted[group, column] = ratio * shrinkage * sums[group, column]
-                    sums[parent, column] += shrinkage * sums[group, column]
-        product = weighted.T @ sums
-        for a in range(rank):
-            for b in range(rank):
-                found[number, a, b] = product[a, b]
+            ratio, source = ratios[number, level], sums if level else first
+            for top in range(starts[level] - rows, starts[level + 1] - rows, _BATCH):
+                some = source[top : min(top + _BATCH, starts[level + 1] - rows)]
+                for group in range(len(some)):
+                    growth, parent = (
+                        1 + ratio * some[group, rank],
+                        parents[top + group + rows] - rows,
+                    )
+                    logarithms[number] += np.log(growth)
+                    shrinkage = 1 / growth
+                    for column in range(rank + 1):
+                        shrunk = shrinkage * some[group, column]
+                        weighted[group, column] = ratio * shrunk
+                        sums[parent, column] += shrunk
+                product = weighted[: len(some)].T @ some
+                for a in range(rank):
+                    for b in range(rank):
+                        found[number, a, b] += product[a, b]
     return found, logarithms

@@ -167,7 +167,7 @@ def test_folds_that_wait_on_disk_give_the_same(cohort):
     usual = predicted(cohort, "svr", **options)[1]
     expected = [usual(name) for name in ("predictions", "null", "haufe")]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cohorts, "cohort_allocator", lambda _: FrameAllocator(0))
+        patch.setattr(cohorts, "cohort_allocator", lambda *_: FrameAllocator(0))
         patch.setattr(svr_tasks, "_HELD_SHARE", 0)
         tight = predicted(cohort, "svr", **options)[1]
     for name, table in zip(("predictions", "null", "haufe"), expected, strict=True):

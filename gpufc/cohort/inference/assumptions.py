@@ -36,7 +36,7 @@ def misjudged_variance(values: np.ndarray, design: Design) -> float | None:
     if not is_usable.any():
         return None
     basis, present = design.factors[0], np.isfinite(values[:, rows.columns][:, is_usable])
-    squares = np.vstack([*unit_residuals(rows, fits, of_all=True)]) ** 2
+    squares = np.vstack([*unit_residuals(rows, fits, of_all=True)], dtype=float) ** 2
     squares *= fits.df_error[is_usable] / np.maximum(squares.sum(axis=0), 1e-300)
     expected = present.sum(axis=1) * (1 - np.square(basis).sum(axis=1))
     own = np.divide(squares.sum(axis=1), expected, np.ones(len(basis)), where=expected > 1e-9)

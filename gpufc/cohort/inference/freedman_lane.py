@@ -16,10 +16,11 @@ from gpufc.backend import Backend
 from gpufc.backend.interface import Shuffles
 from gpufc.cohort.inference.linear import ColumnFits, Design
 from gpufc.cohort.permutations import Shuffler, numbered, sign_flips
-from gpufc.cohort.rows import CohortMatrix
+from gpufc.cohort.rows import CohortMatrix, placed
 from gpufc.errors import InputError
 
 FEWEST_FLIPPED_BLOCKS = 10
+_CACHED_VALUES = 2**15
 
 
 def _is_constant_within(blocks: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -105,16 +106,22 @@ class Exchange:
 def unit_residuals(
     rows: CohortMatrix, fits: ColumnFits, of_all: bool = False
 ) -> Iterator[np.ndarray]:
-    """Yield blocks of rows of what the nuisance leaves of the columns that have a test.
+    """Yield float32 blocks of rows of what the nuisance leaves of the columns that have a test.
 
     They have 0 in gaps. `of_all` takes the tested regressors off too, and keeps the scale.
     """
-    has_test, top = ~np.isnan(fits.left), 0
+    has_test = ~np.isnan(fits.left)
     span = slice(None if of_all else fits.design.nuisance.shape[1])
     basis, scale = fits.design.factors[0][:, span], fits.left[has_test] ** -0.5
-    coefficients, origin = fits.coefficients(span)[:, has_test], fits.origin[has_test]
-    for block in rows.on_host(rows.block_bytes_for(basis.shape[1])):
-        block = (block if has_test.all() else block.compress(has_test, axis=1)) - origin
-        block -= basis[top : (top := top + len(block))] @ coefficients
-        block *= scale
-        yield np.where(np.isfinite(block), block, 0) if fits.gaps else block
+    # The origin is the coefficient of one more regressor.
+    coefficients = np.vstack([fits.coefficients(span), fits.origin]).compress(has_test, axis=1)
+    basis = np.column_stack([basis, np.ones(len(basis))])
+    for some, block in placed(rows.on_host(rows.block_bytes_for(basis.shape[1]))):
+        block = block if has_test.all() else block.compress(has_test, axis=1)
+        out = np.empty(block.shape, np.float32)
+        for left in range(0, len(scale), step := _CACHED_VALUES // len(out) + 1):
+            part = slice(left, left + step)
+            fitted = basis[some] @ coefficients[:, part]
+            np.subtract(block[:, part], fitted, out=fitted)
+            np.multiply(fitted, scale[part], out=out[:, part], casting="same_kind")
+        yield np.where(np.isfinite(out), out, 0) if fits.gaps else out

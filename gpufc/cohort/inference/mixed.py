@@ -16,8 +16,7 @@ import numpy as np
 
 from gpufc.cohort.inference.linear import ColumnFits
 
-# The grid is even in log(1 + ratio x the groups' mean size). A large design's points cost more.
-_FINE_STEP, _COARSE_STEP, _MOST_ROWS_OF_FINE = 0.04, 0.08, 1000
+_STEP = 0.04  # of the grid, which is even in log(1 + ratio x the groups' mean size)
 _MOST_ROUNDS, _DAMPED_FROM = 16, 4
 _SETTLED = 0.75  # steps of the grid, from a value's variances to those of its weights
 _MOST_RATIO = 1e5
@@ -62,15 +61,14 @@ class MixedModel:
         nodes = [np.arange(rows), *map(np.add, levels, self._starts), self._starts[-1]]
         for children, parents in pairwise(nodes):
             self._parents[children] = parents
-        self._step = _FINE_STEP if rows <= _MOST_ROWS_OF_FINE else _COARSE_STEP
         self._whole = lru_cache(8)(lambda values: np.ones((rows, values), np.float32))
         self._weighting = lru_cache(_KEPT_BYTES // (8 * rank**2 + 1000))(self._new_weighting)
 
     def _ratios(self, places: np.ndarray) -> np.ndarray:
-        return np.expm1(self._step * places) * self._counts / len(self._basis)
+        return np.expm1(_STEP * places) * self._counts / len(self._basis)
 
     def _places(self, ratios: np.ndarray) -> np.ndarray:
-        return np.log1p(ratios / self._counts * len(self._basis)) / self._step
+        return np.log1p(ratios / self._counts * len(self._basis)) / _STEP
 
     @property
     def tells_variances_apart(self) -> bool:

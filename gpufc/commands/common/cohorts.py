@@ -81,9 +81,11 @@ def local_share(device: str) -> TaskResources:
     return whole_process(choice.device)
 
 
-def cohort_allocator(compute: ComputeOptions) -> FrameAllocator:
-    """Hold little in memory: blocks need the rest, and a scratch file is hardly slower."""
-    return FrameAllocator((compute.memory_bytes or min(machine.memory_bytes(), 2**31)) // 8)
+def cohort_allocator(compute: ComputeOptions, is_alone: bool = False) -> FrameAllocator:
+    """Hold little in memory, as blocks and workers need the rest; or half, if there are neither
+    workers nor large blocks."""
+    memory = compute.memory_bytes or min(machine.memory_bytes(), 2**31)
+    return FrameAllocator(memory // (2 if is_alone else 8))
 
 
 def stack_rows(

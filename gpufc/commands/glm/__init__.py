@@ -183,7 +183,7 @@ def glm(
     tester = Tester(
         # The workers have the GPU, if there are any; the fit itself is a pass or two.
         whole_process("cpu") if permutations else cohorts.local_share(device),
-        cohorts.cohort_allocator(compute),
+        cohorts.cohort_allocator(compute, is_alone=not permutations),
         Permutations(permutations, seed, compute) if permutations else None,
         folder,
     )

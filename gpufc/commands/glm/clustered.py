@@ -53,7 +53,7 @@ class ClusteredFit:
         file, patterns = self.residuals, self.fits.gaps.patterns[self._has_test]
         is_host = backend.tile_bytes is None
         size = _HOST_VALUES if is_host else backend.batch_values // count_planes(self._tested)
-        step = max(size // max(file.rows, self.fits.whiteners[0].size) // 16 * 16, 16)
+        step = max(size // max(file.rows, self.fits.whiteners[0].size) // 32 * 32, 32)
         with mapping_on(backend) as each:
             for span, [tile] in zip(file.spans, file.read(file.spans), strict=True):
                 cuts, own = range(step, len(span), step), patterns[span.start : span.stop]

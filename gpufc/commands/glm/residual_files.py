@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from gpufc.cohort.rows import placed
 from gpufc.commands.common.sharing import batches
 
 # These do not depend on the workers or their memory, so on a CPU neither do the sums' last digits.
@@ -29,15 +29,18 @@ class ResidualFile:
     def of(
         cls, path: Path, blocks: Iterable[np.ndarray], shape: tuple[int, int], planes: int
     ) -> Self:
-        """Write blocks of rows as one plane, in tiles narrow enough for a file of more `planes`."""
+        """Write float32 blocks of rows as one plane, in tiles narrow enough for more `planes`."""
         width = max(int(np.clip(_TILE_VALUES // shape[0], _LEAST_WIDTH, _MOST_WIDTH)) // planes, 1)
-        made, rows = cls(path, *shape, min(width, shape[1])), chain.from_iterable(blocks)
+        made, waiting, top = cls(path, *shape, min(width, shape[1])), [], 0
         with path.open("wb") as file:
-            for some in batches(made.rows, _WRITTEN_VALUES // made.values + 1):
-                block = np.array(list(islice(rows, len(some))), np.float32)
+            for some, block in placed(blocks):
+                waiting.append(block)
+                if (some.stop - top) * made.values < _WRITTEN_VALUES and some.stop < made.rows:
+                    continue
                 for span in made.spans:
-                    file.seek(4 * (span.start * made.rows + some.start * len(span)))
-                    file.write(block[:, span.start : span.stop].copy().data)
+                    file.seek(4 * (span.start * made.rows + top * len(span)))
+                    file.write(np.vstack([x[:, span.start : span.stop] for x in waiting]).data)
+                waiting, top = [], some.stop
         return made
 
     @property

@@ -22,8 +22,8 @@ from gpufc.store.results.currency import (
     in_words,
     judge,
 )
-from gpufc.store.results.entries import Entry
-from gpufc.store.results.membership import sets_by_scope
+from gpufc.store.results.entries import Entry, EntryKey
+from gpufc.store.results.membership import result_sets, sets_by_scope
 from gpufc.store.results.result_store import ResultStore
 from gpufc.store.results.sets import ResultSet, Scope
 from gpufc.store.results.sweep_scores import read_sweep_record
@@ -43,35 +43,48 @@ class Finding(NamedTuple):
     remedy: str = ""
 
 
+class _Seen(NamedTuple):
+    """What must be known of an entry before its set drops the bulk of it."""
+
+    entry: Entry
+    verdict: Verdict
+    is_whole: bool
+    file_bytes: int
+
+
 def findings(store: ResultStore) -> Iterator[Finding]:
-    learnt = Looking(store)
-    within = sets_by_scope(store, learnt)
-    sets = {(each.command, each.atlas, each.variant): each for each in within(Scope())}
-    verdicts: dict[tuple[str, ...], Verdict] = {}
+    learnt, seen = Looking(store), dict[tuple[str, EntryKey], _Seen]()
+
+    def visit(entry: Entry) -> None:
+        facts = learnt.verdict(entry), store.is_whole(entry), sum(entry.file_bytes.values())
+        seen[entry.name, entry.key] = _Seen(entry, *facts)
+
+    whole = result_sets(store, learnt=learnt, visit=visit)
+    sets = {(each.command, each.atlas, each.variant): each for each in whole}
     remedies: dict[tuple[str, str], str] = {}  # by atlas and run
-    for name in store.names():
-        entries = store.entries(name, retired=True).values()
-        for entry in sorted(entries, key=lambda entry: bool(entry.derived_from)):
-            verdicts[entry.key] = learnt.verdict(entry)
-            source = entry.key._replace(command=entry.derived_from or entry.key.command)
-            verdict = verdicts.get(source, Verdict())
-            if entry.rows and not verdict.is_stale and not learnt.of_run(entry.rows[0].run):
-                verdict = Verdict(unreached=(ALL_FILES,))  # an earlier version did not list them
-            if finding := _of_entry(entry, sets[entry.key], verdict):
-                remedies |= {(entry.key.atlas, row.run): finding.remedy for row in entry.rows}
-                yield finding
+    for (name, key), own in seen.items():
+        entry = own.entry
+        source = seen.get((name, key._replace(command=entry.derived_from or key.command)))
+        verdict = source.verdict if source else Verdict()
+        if entry.rows and not verdict.is_stale and not learnt.of_run(entry.rows[0].run):
+            verdict = Verdict(unreached=(ALL_FILES,))  # an earlier version did not list them
+        if finding := _of_entry(own._replace(verdict=verdict), sets[key]):
+            remedies |= {(key.atlas, row.run): finding.remedy for row in entry.rows}
+            yield finding
     for each in sets.values():
         remedy = _repeating(each.first, store) if each.entries else ""
         for name in each.lacking:
-            key = each.command, each.atlas, each.variant
+            key = EntryKey(each.command, each.atlas, each.variant)
             yield Finding(*key, name, "stale", 0, "It has not been measured.", remedy)
     means: dict[tuple[str, str], list[str]] = defaultdict(list)
     yield from _of_means(store, learnt, remedies, means)
     yield from _of_sweep(store, means)
-    yield from _of_group(store, within)
+    within = sets_by_scope(store, learnt)
+    yield from _of_group(store, lambda scope: whole if scope == Scope() else within(scope))
 
 
-def _of_entry(entry: Entry, its_set: ResultSet, verdict: Verdict) -> Finding | None:
+def _of_entry(seen: _Seen, its_set: ResultSet) -> Finding | None:
+    entry, verdict = seen.entry, seen.verdict
     store, latest = its_set.store, entry.failure or entry
     failed = [row.reason for row in latest.rows if row.status == "failed"]
     state, reason = _STATE_OF[verdict.state], _sentence(verdict)
@@ -84,7 +97,7 @@ def _of_entry(entry: Entry, its_set: ResultSet, verdict: Verdict) -> Finding | N
     elif entry.name in its_set.left_out and not verdict.is_stale:
         why = its_set.left_out[entry.name][1]
         state, reason = "finished" if "another space" in why else "stale", f"It is a result {why}."
-    elif not store.is_whole(entry):
+    elif not seen.is_whole:
         state, reason = "stale", "Some of its files are missing or cut short."
     elif entry.status == "excluded" and state == "finished":
         state, reason = "excluded", "See runs.tsv for the rule."
@@ -93,7 +106,7 @@ def _of_entry(entry: Entry, its_set: ResultSet, verdict: Verdict) -> Finding | N
     elif failed:
         reason += f" A later attempt failed: {failed[0]}"
     values = sum(math.prod(shape) for _, shape in entry.arrays.values())
-    size = 4 * values + sum(entry.file_bytes.values())
+    size = 4 * values + seen.file_bytes
     like = its_set.first if entry.derived_from and its_set.entries else latest
     remedy = "" if state in ("finished", "excluded") else _repeating(like, store)
     return Finding(*entry.key, entry.name, state, size, reason.strip(), remedy)

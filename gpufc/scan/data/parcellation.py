@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_array
+
+if TYPE_CHECKING:  # commands that only read names of parcels start sooner without it
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Parcellation:
     """Parcels on a geometry."""
 
     parcels: Parcels
-    weights: csr_array  # parcels x elements, sorted, no stored zeros; 1 for a label atlas
+    weights: "csr_array"  # parcels x elements, sorted, no stored zeros; 1 for a label atlas
     # Each parcel's whole weight, with the part that the geometry lacks (beyond the field of
     # view, or in the medial wall). Coverage is the usable weight over this.
     sizes: np.ndarray

@@ -28,8 +28,12 @@ def result_sets(
     sessions: Collection[str] = (),
     every_space: bool = False,
     learnt: Learnt | None = None,
+    visit: Callable[[Entry], None] = lambda _: None,
 ) -> list[ResultSet]:
-    """Return a set for each command, atlas and variant; a scan counts once, or in every space."""
+    """Return a set for each command, atlas and variant; a scan counts once, or in every space.
+
+    `visit` is given each entry while it is still whole.
+    """
     sets: _Sets = {}
     learnt, scope = learnt or Learnt(store), Scope(tuple(tasks), space, tuple(sessions))
     sessions = {session.removeprefix("ses-") for session in sessions}
@@ -44,6 +48,7 @@ def result_sets(
             if key not in sets:
                 sets[key] = ResultSet(store, *key, scope)
             scans[key, name] = next(iter(entry.info.get("Sources", ())), "")
+            visit(entry)
             _add(sets[key], entry, learnt)
             if entry.status == "retired" and entry.derived_from:
                 retired[key].append(entry)

@@ -11,7 +11,6 @@ from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from gpufc.errors import InputError
 from gpufc.io.names import entities_of
@@ -173,6 +172,8 @@ def _unpacked(stored: dict[str, Any], vector: np.ndarray) -> StoredMeans:
         placed = described["parcellation"]
         parcels = Parcels.from_lists(placed["parcels"])
         sizes, places = array(placed["sizes"]), array(placed["centroids_mm"])
+        from scipy.sparse import csr_array
+
         weights = csr_array((len(sizes), 0))
         return AtlasMeans(
             _choice(described["choice"]),
