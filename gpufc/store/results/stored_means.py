@@ -127,9 +127,9 @@ def read_means(folder: str) -> StoredMeans | None:
 
 def listed_means(folder: str) -> ListedMeans | None:
     with suppress(*_DAMAGE):
-        stored = _upgraded(Location(folder).metadata()["attributes"])
+        stored = Location(folder).metadata()["attributes"]
+        stored = _upgraded(stored, run := _run(stored["run"] | {"means_in": folder}))
         atlases = [_choice(atlas["choice"]) for atlas in stored["atlases"].values()]
-        run = replace(_run(stored["run"]), means_in=folder)
         return ListedMeans(run, stored["inputs"], stored["input_files"], atlases)
     return None
 
@@ -139,9 +139,9 @@ def all_means(store: ResultStore) -> Iterator[ListedMeans]:
     return filter(None, map(listed_means, folders))
 
 
-def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+def _upgraded(stored: dict[str, Any], run: Run | None = None) -> dict[str, Any]:
     if stored.pop("version", 2) < VERSION:
-        upgrade_means(stored, _run(stored["run"]).name)
+        upgrade_means(stored, (run or _run(stored["run"])).name)
     return stored
 
 
