@@ -20,11 +20,14 @@ BUDGETS = {
     "despiked local maps": (22, 48, 10, 698, 12),
     "lag map": (9, 48, 8, 306, 10),
     "pint": (23, 32, 23, 1104, 102),
-    "compare": (4, 70, 21, 918, 135),
+    "compare": (4, 97, 24, 1118, 166),
     "glm": (0, 12, 4, 101, 32),
     "glm, 128 permutations": (1, 11, 2, 143, 4),
-    "predict svr": (0, 1195, 24, 188, 4471),
+    "glm, 128 of the wild bootstrap": (0, 29, 2, 223, 4),
+    "glm, robust": (1, 38, 6, 209, 44),
+    "predict svr": (0, 1260, 26, 193, 4736),
     "predict krr": (0, 7, 4, 200, 9),
+    "predict cpm": (0, 188, 11, 131, 83),
 }
 ON_GPU = {"device": "cuda", "workers": 1}
 
@@ -71,7 +74,10 @@ def test_commands_on_a_cohort(copy_of_demo):
     check("glm", lambda: gpufc.glm(formula="age + sex", test="age", **given))
     model = {"formula": "age + sex", "test": "age", "permutations": 128, "workers": 1}
     check("glm, 128 permutations", lambda: gpufc.glm(**model, **given))
+    check("glm, 128 of the wild bootstrap", lambda: gpufc.glm(**model, **given, robust=True))
+    check("glm, robust", lambda: gpufc.glm(formula="age + sex", test="age", robust=True, **given))
     given |= {"target": "age", "workers": 1}
     svr = {"kernel": "linear", "features": 20, "permutations": 10}
     check("predict svr", lambda: gpufc.predict(**given, **svr))
     check("predict krr", lambda: gpufc.predict(**given, model="krr", repeats=1))
+    check("predict cpm", lambda: gpufc.predict(**given, model="cpm", permutations=99))
