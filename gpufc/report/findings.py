@@ -148,7 +148,7 @@ def haufe_weights(
     with panels(1 + bool(networks), 3.9, 3.3) as (figure, axes):
         image = draw_matrix(axes[0], matrix, nodes.networks if networks else None, limit)
         figure.colorbar(image, ax=axes[0], label="Haufe weight", shrink=0.7)
-        axes[0].set_title("Each edge")
+        axes[0].set(title="Each edge", xlabel="" if networks else "Parcels, in the atlas's order")
         for ax in axes[1:]:
             most = np.nanmax(np.abs(means)) or 1.0
             image = ax.imshow(means, DIVERGING, vmin=-most, vmax=most)
