@@ -135,9 +135,10 @@ def test_a_table_on_a_later_sheet(tmp_path, caplog):
 
 
 def test_rows_of_sessions_and_tasks(tmp_path, caplog):
-    rows = "1,1,rest,20,F\n1,1,film,22,\n1,ses-02,rest,30,\n2,1,rest,40,M\n"
+    rows = "1,1,rest,20,F\n1,1,film,22,\n1,ses-02,rest,30,\n2,1,rest,40,M\n2,,rest,,\n"
     (tmp_path / "p.csv").write_text(f"id,visit,task,x,sex\n{rows}")
     table = PeopleTable(tmp_path / "p.csv")
+    assert table.matched([[Occasion("2", "1")]]).rows == [(3,)]  # a blank session is none
     assert table.occasions()[:2] == [("1", "02", "rest"), ("1", "1", "film")]
     units = [
         [Occasion("1", "1", "film")],

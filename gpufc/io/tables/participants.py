@@ -109,8 +109,9 @@ class PeopleTable:
         return Participants(table, names, rows, is_vague, self._missing, noun)
 
     def _fits(self, occasion: Occasion, part: tuple[str, ...]) -> bool:
-        pairs = zip((occasion.session, occasion.task), part, strict=True)
-        return all(not own or not listed or _loose(own) == listed for own, listed in pairs)
+        session = _loose(occasion.session) if self.lists_sessions else ""
+        task = _loose(occasion.task) if self.lists_tasks else ""
+        return all(own in ("", listed) for own, listed in zip((session, task), part, strict=True))
 
     def _is_vague(self, occasion: Occasion) -> bool:
         return (self.lists_sessions and not occasion.session) or (
