@@ -19,9 +19,9 @@ def defined_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def person_means(rows: Iterable[np.ndarray], person: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the mean of each person's rows. `person` ascends."""
+    """Yield the mean of each person's rows, with a gap wherever one has. `person` ascends."""
     rows = iter(rows)
-    return (defined_mean(np.array(list(islice(rows, count)))) for count in np.bincount(person))
+    return (np.mean(list(islice(rows, count)), 0, float) for count in np.bincount(person))
 
 
 def mean_by_network(values: np.ndarray, networks: Sequence[str]) -> dict[str, np.ndarray]:

@@ -94,6 +94,13 @@ def test_contrasts_between_named_levels(people, formula, contrast, weights):
         ("C(code) * age", "age:code", "(C(code): 2 - 1) x (the slope of age)", ""),
         ("age + I(age**2)", "age", "the slope of age, at age = 0", "center(age)"),
         ("0 + dx", "dx", "dx[control], dx[non-verbal], dx[patient]", "every level"),
+        ("age - 1", "age", "the slope of age", "no intercept"),
+        (
+            "age + dx:code",
+            "dx:code",
+            "dx[control]:code, dx[non-verbal]:code, dx[patient]:code",
+            "dx * code",
+        ),
         ("age", "intercept", "the mean, at age = 0", "center(age)"),
     ],
 )

@@ -12,7 +12,7 @@ from scipy import stats
 import gpufc
 from benchmarks.inference import fitted
 from tests import surfaces
-from tests.studies import one, read_tsv
+from tests.studies import one, read_tsv, run_regional
 
 
 class Cohort:
@@ -167,6 +167,26 @@ def test_every_command_takes_a_row_for_each_session(cohort, caplog):
     assert_allclose(
         swept[["qcfc_median", "icc_median"]], compared[["qcfc_median", "icc_median"]], 1e-4
     )
+
+
+def test_what_one_session_lacks_is_a_gap_in_the_persons_mean(tmp_path, caplog):
+    series = np.random.default_rng(0).normal(size=(12, 2, 40, 4))
+    series[:3, 1, :, 0] = 0
+    runs = {f"{k:02}_ses-{s}": series[k, s] for k, s in np.ndindex(12, 2)}
+    out = run_regional(tmp_path, {name: x for name, x in runs.items() if name != "11_ses-1"})
+    people = pd.DataFrame({"participant_id": range(12), "x": np.arange(12) % 2, "session": 0})
+    visits = pd.concat([people, people.assign(session=1)])
+    for table in people, visits:
+        options = {"participants": table, "formula": "x", "test": "x", "between": True}
+        assert read_tsv(gpufc.glm(out, **options).file[0]).n.tolist() == [9, 9, 9, 12, 12, 12]
+        assert read_tsv(out / "group/glm-x/missing.tsv").subject.tolist() == [0, 1, 2]
+    assert "not all of the same sessions" in caplog.text
+    assert caplog.text.count("another session than some results of 11 people") == 1
+    options = {"formula": "x ~ session", "test": "session", "contrast": "ses-1 - ses-0"}
+    assert gpufc.glm(out, participants=people, **options).rows[0] == 23
+    assert "'x ~' is not used" in caplog.text
+    with pytest.raises(gpufc.InputError, match="Leave out --between"):
+        gpufc.glm(out, formula="session", test="session", between=True)
 
 
 def test_tfce_finds_a_nucleus_beside_the_cortex(tmp_path):

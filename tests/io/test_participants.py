@@ -151,3 +151,15 @@ def test_rows_of_sessions_and_tasks(tmp_path, caplog):
     assert table.matched(units).column("sex").tolist() == [None, "F", "F", "M", None]
     assert complete(table.matched(units), ["x"], ["x"])[1].tolist() == [1, 0, 0, 1, 0]
     assert "differ in 'x'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("cells", "groups"),
+    [("1.1 1.10 2", 3), (f"{10**17 + 1} {10**17 + 2}", 2), ("1 01 1.0 10", 2), ("F1 f1", 1)],
+)
+def test_groups_are_not_joined_in_silence(tmp_path, caplog, cells, groups):
+    rows = "".join(f"{n}\t{cell}\n" for n, cell in enumerate(cells.split()))
+    (tmp_path / "p.tsv").write_text(f"id\tx\n{rows}")
+    people = read_participants(tmp_path / "p.tsv", [str(n) for n in range(len(cells.split()))])
+    assert len(set(people.column("x", is_grouping=True))) == groups
+    assert ("counts as" in caplog.text) == (groups == 1)

@@ -72,7 +72,10 @@ def model_matrix(formula: Formula, columns: Mapping[str, np.ndarray], rows: int)
         factors[name] = [_factor(formula, f.expr, spec.factor_contrasts.get(f)) for f in own]
         terms += [name] * len(span)
         written[name] = str(term)
-    regressors = np.array([*map(formula.with_names, matrix.columns)])
+    constant = "(Intercept)" if "Intercept" in formula.columns else "Intercept"
+    regressors = np.array(
+        [constant if x == "Intercept" else formula.with_names(x) for x in matrix.columns]
+    )
     return ModelMatrix(
         np.asarray(matrix, float), regressors, np.array(terms), factors, formula, written
     )

@@ -28,6 +28,7 @@ class Formula:
     def __init__(self, text: str) -> None:
         self.text, self.columns = text, list[str]()
         self.groupings: list[tuple[str, ...]] = []  # the columns of each random intercept
+        self.left_side = left[0][:-1].strip("` ") if (left := _LEFT_SIDE.match(text)) else ""
         coded = self.with_stand_ins(_LEFT_SIDE.sub("", text), may_add=True)
         fixed = _RANDOM_TERM.sub(self._take_random_term, coded).strip().removeprefix("+")
         self.fixed = self._checked(fixed or ("1" if self.groupings else ""))

@@ -35,10 +35,10 @@ def tested_term(
     rows: int,
     test: str,
     contrast: str | None = None,
-    sites: np.ndarray | None = None,
+    sites: Mapping[str, np.ndarray] | None = None,
     averaged: np.ndarray | None = None,
 ) -> TestedTerm:
-    """Code a formula. `sites` join the model, unless it has them already.
+    """Code a formula. The one column in `sites` joins the model, unless it is there already.
 
     With `averaged`, which says whose each row is and ascends, the design is of people's means.
     """
@@ -50,7 +50,7 @@ def tested_term(
             f"In '{formula.text}', '{test}' has one level, or a term is not finite. Check the "
             "table."
         )
-    values, names, terms = _with_sites(matrix, sites, is_tested)
+    values, names, terms = _with_sites(matrix, sites or {}, is_tested)
     caveats, higher = _unused_columns(matrix), _higher_terms(matrix, term)
     meaning = _meaning(factors, regressors := names[terms == term].tolist())
     if averaged is not None:
@@ -79,6 +79,8 @@ def tested_term(
             f"With no intercept, this tests whether every level of '{test}' is 0, and not whether "
             "they differ."
         )
+    else:
+        caveats += _missing_terms(matrix, term, np.hstack([nuisance, tested]))
     is_difference = (
         len(regressors) == 1
         and len(factors) < 2
@@ -99,12 +101,11 @@ def tested_term(
 
 
 def _with_sites(
-    matrix: ModelMatrix, sites: np.ndarray | None, is_tested: np.ndarray
+    matrix: ModelMatrix, sites: Mapping[str, np.ndarray], is_tested: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the regressors, their names and their terms."""
-    if sites is None or len(set(sites)) < 2:
+    if not (coded := coded_columns({name: x.astype(object) for name, x in sites.items()})):
         return matrix.values, matrix.regressors, matrix.terms
-    coded = coded_columns({"site": sites.astype(object)})
     dummies = np.column_stack([*coded.values()])
     dummies -= dummies.mean(axis=0)  # so that the intercept stays the mean of everyone
     others = matrix.values[:, ~is_tested]  # a tested term that follows from the sites is refused
@@ -123,6 +124,23 @@ def _unused_columns(matrix: ModelMatrix) -> list[str]:
         for name in matrix.formula.fixed_columns
         if name not in used
     ]
+
+
+def _missing_terms(matrix: ModelMatrix, term: str, design: np.ndarray) -> list[str]:
+    """Warn of a test whose meaning changes because a simpler term is absent."""
+    if independent_columns(np.column_stack([design, np.ones(len(design))]))[-1]:
+        return [
+            "The model has no intercept, so any value whose mean is not 0 can seem to go with "
+            f"'{term}'. Take the 0 or -1 out of the formula."
+        ]
+    known = [{factor.name for factor in own} for own in matrix.factors.values()]
+    names = [factor.name for factor in matrix.factors[term]]
+    if len(names) > 1 and any(set(names) - {name} not in known for name in names):
+        return [
+            f"Some of the simpler terms within '{term}' are not in the formula, so this tests "
+            f"their effects too. To test the interaction alone, write {' * '.join(names)}."
+        ]
+    return []
 
 
 def _of_means(
@@ -196,6 +214,8 @@ def _contrast(
     levels, codes = factors[0].levels, factors[0].codes
     codes = np.eye(len(levels)) if columns.shape[1] == len(levels) else codes  # with no intercept
     places = {level.casefold(): place for place, level in enumerate(levels)}
+    if term == "session":
+        places |= {f"ses-{level}": place for level, place in places.items()}
 
     def side(names: str) -> list[int]:
         whole = names.strip().casefold()

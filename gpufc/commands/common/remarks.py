@@ -54,13 +54,20 @@ def _averaged(
     label: str, key: str, word: str, rows: Sequence[Sequence[Mapping[str, str]]]
 ) -> list[str]:
     of_rows = [{entities.get(key, "") for entities in row} for row in rows]
-    if not (mixed := [names for names in of_rows if len(names) > 1]):
+    people = {row[0]["sub"] for row, names in zip(rows, of_rows, strict=True) if len(names) > 1}
+    if not people:
         return []
-    names = join_some(sorted(set[str]().union(*mixed) - {""}))
-    return [
-        f"{label}: the {word}s {names} are averaged, in {len(mixed)} people. To use one, give "
+    names = join_some(sorted(set[str]().union(*of_rows) - {""}))
+    said = (
+        f"{label}: the {word}s {names} are averaged, in {len(people)} people. To use one, give "
         f"--{word}."
-    ]
+    )
+    if len(set(map(frozenset, of_rows))) > 1:
+        said += (
+            f" The averages are not all of the same {word}s, so a difference between {word}s can "
+            f"pass for another effect. In `glm`, put {word} in the formula."
+        )
+    return [said]
 
 
 def lacking_people(subjects: Sequence[str], counts: np.ndarray) -> Counter[str]:

@@ -87,6 +87,11 @@ class GlmAnalysis:
                 log.info(sentence)
         outputs.blocks.append(SmallPrint(" ".join(described)))
         outputs.warnings += [*setup.warnings, *setup.sample.warnings]
+        if (left := self.model.formula.left_side) and self.table and self.table.table.find(left):
+            outputs.warnings.append(
+                f"'{left} ~' is not used: `glm` always explains the {self.measure.key} values. "
+                f"Make {left} a term, or explain it with `gpufc predict --target {left}`."
+            )
         if self.measure.name == TANGENT and not setup.term.columns:
             outputs.warnings.append(
                 "Tangent space has its origin at these people's mean, so a test of the mean can "

@@ -1,7 +1,7 @@
 """What `glm` tests: stored arrays, summaries of them, and maps that other tools have made."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,12 +12,14 @@ from gpufc.commands.common.declaration import ResultArray
 from gpufc.commands.common.tangents import TANGENT, TangentSpace
 from gpufc.commands.glm.sample import Sample
 from gpufc.errors import InputError
+from gpufc.grouping import grouped
 from gpufc.io.images import open_image, read_values
 from gpufc.io.images.matching import same_voxels
 from gpufc.io.names import safe_label
 from gpufc.report.map_figures import Brain
 from gpufc.scan.data.geometry import Grid, Regions, fingerprint
 from gpufc.scan.measures.graphs import MEASURES as GRAPH_MEASURES
+from gpufc.store.results.entries import Entry
 from gpufc.store.results.sets import ResultSet
 
 
@@ -89,10 +91,10 @@ class Measure:
         if self.name == TANGENT:
             rows = iter(TangentSpace(result_set, sample.entries).edges())
         elif self.array.layout == "pairs":
-            rows = (result_set.values(row, self.name)[*ends] for row in sample.entries)
+            rows = (x[*ends] for x in _means(result_set.values, sample, self.name, slice(None)))
         else:
             span = slice(result_set.check(self.name))
-            rows = (result_set.values(row, self.name, span) for row in sample.entries)
+            rows = _means(result_set.values, sample, self.name, span)
         if not self._has_distances:
             return Values(rows, "", {"node_a": nodes[ends[0]], "node_b": nodes[ends[1]]}, ends)
         mm = pdist(result_set.typical("centroids_mm"))
@@ -111,13 +113,13 @@ class Measure:
 
     def _stored(self, result_set: ResultSet, sample: Sample, span: slice) -> Values:
         if self.array.is_map(result_set.first):
-            rows = (result_set.maps(row, self.name, span).ravel() for row in sample.entries)
+            rows = (x.ravel() for x in _means(result_set.maps, sample, self.name, span))
             return Values(rows, brain=Brain.of(result_set))
         array, costs, parcels = self.name, [np.nan], result_set.parcels
         if self.by_cost:
             array, costs = "by_cost", result_set.info["Costs"]
             span = slice(index := GRAPH_MEASURES.index(self.name), index + 1)
-        rows = (result_set.values(row, array, span).ravel() for row in sample.entries)
+        rows = (x.ravel() for x in _means(result_set.values, sample, array, span))
         cost, node = np.indices((len(costs), len(parcels.names))).reshape(2, -1)
         names = {"node": np.array(parcels.names)[node], "network": np.array(parcels.networks)[node]}
         names |= {"cost": np.array(costs)[cost]} if self.by_cost else {}
@@ -158,6 +160,20 @@ class Measure:
 
         names = {"network": distinct["f0"]} | ({"cost": distinct["f1"]} if self.by_cost else {})
         return Values(means(), values.label, names, lacking=lacking)
+
+
+def _means(
+    read: Callable[[list[Entry], str, slice], np.ndarray], sample: Sample, array: str, span: slice
+) -> Iterator[np.ndarray]:
+    """Yield each row's mean over its runs.
+
+    A value that one of its sessions or tasks lacks is a gap: the others' mean would be of another
+    time, or another task, than other people's.
+    """
+    for entries in sample.entries:
+        parts = grouped(entries, lambda entry: tuple(map(entry.entities.get, ("ses", "task"))))
+        means = [read(part, array, span) for part in parts]
+        yield means[0] if len(parts) == 1 else np.average(means, 0, [*map(len, parts)])
 
 
 def external_maps(table: str, sample: Sample, column: str) -> Values:

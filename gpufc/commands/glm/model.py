@@ -59,16 +59,21 @@ class Setup:
 
     def __post_init__(self) -> None:
         model, sample, person = self.model, self.sample, self.sample.person
-        self.is_averaged = model.between and person.max() + 1 < len(person)
+        self.is_averaged = model.between and len(sample.people) < len(person)
         self.term: TestedTerm = tested_term(
             model.formula,
             sample.columns,
             len(person),
             model.test,
             model.contrast,
-            sample.columns.get(model.harmonise or ""),
+            {model.harmonise: sample.columns[model.harmonise]} if model.harmonise else None,
             person if self.is_averaged else None,
         )
+        if self.is_averaged and {"session", "task"} & set(self.term.columns):
+            raise InputError(
+                "In people's means, a test of sessions or tasks is only of which ones they had. "
+                "Leave out --between."
+            )
         self._rows = np.unique(person, return_index=True)[1] if self.is_averaged else slice(None)
         self.subjects: list[str] = np.array(sample.subjects)[self._rows].tolist()
         self.dependence = self._dependence(Dependence(self.term.design, person[self._rows]))
@@ -222,6 +227,7 @@ class Setup:
         """Return the sentences that say what is fitted."""
         dependence, term, sample = self.dependence, self.term, self.sample
         counts = f"{len(self.subjects):,} rows of {len(sample.people):,} people"
+        counts += f" (the means of {len(sample.subjects):,} rows)" * self.is_averaged
         if dependence.levels:
             groups = (f"{name} ({x.max() + 1:,} groups)" for name, x in dependence.levels.items())
             counts += f", with a random intercept for each {' and each '.join(groups)}"

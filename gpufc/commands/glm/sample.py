@@ -99,6 +99,7 @@ def of_results(
     keys = list(rows := _rows(result_set, table, names))
     components = [name for name in names if formulas.QUALITY_COMPONENT.fullmatch(name)]
     asked = _of_table(table, [*names, *_QUALITY * bool(components), *filter(None, [fd_column])])
+    asked = [name for name in asked if name != "session" or not any(k.session for k in keys)]
     optional = [name for name in (*_QUALITY, *components, "session", "task") if name != fd_column]
     units = [occasions_of(entry.entities for entry in entries) for entries in rows.values()]
     columns, kept = read_columns(table, units, asked, optional, groupings)

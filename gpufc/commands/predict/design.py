@@ -43,7 +43,9 @@ def write(
     table |= {
         name: columns[name] for name in (study.family, study.harmonise, study.fold_by) if name
     }
-    table |= {} if outcome.fold is None else {"fold": outcome.fold}
+    table |= (
+        {} if outcome.fold is None else {"test_fold" if "fold" in columns else "fold": outcome.fold}
+    )
     table[target.name] = columns.get(target.name, target.y)
     for each in sets:
         whole = table | coded_columns(study.covariate_columns(each))

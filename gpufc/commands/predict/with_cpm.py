@@ -58,7 +58,7 @@ def _run_set(
     if empty := cpm.kept.count(0):
         outcome.warnings.append(
             f"{result_set.label}: in {empty} of {len(cpm.kept)} folds, no edge has a p under "
-            f"{edge_p:g}, so those predict the training mean. That lowers r. Raise --edge-p."
+            f"{edge_p:g}, so those predict the same for everyone. Raise --edge-p."
         )
     table, score = study.target.scores(cpm.observed, cpm.predicted), study.target.main_score
     key = identifying_columns(result_set, "cpm")

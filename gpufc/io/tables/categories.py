@@ -10,7 +10,7 @@ _MOST_COMPARED = 12  # levels. More are names, such as those of families
 
 
 def as_levels(
-    cells: Sequence[str | None], lines: Sequence[int]
+    cells: Sequence[str | None], lines: Sequence[int], warns_of_case: bool = False
 ) -> tuple[list[str | None], list[str]]:
     """Return each cell in its level's one spelling, and warnings that start with a line."""
     first_line: dict[str, int] = {}
@@ -28,7 +28,7 @@ def as_levels(
             warnings.append(f"{where} counts as missing.")
             continue
         level_of[cell] = level = spellings.setdefault(key, cell)
-        if _plain(cell).casefold() != _plain(level).casefold():
+        if _plain(cell).casefold() != _plain(level).casefold() or (warns_of_case and cell != level):
             warnings.append(f"{where} counts as '{level}'. If they differ, rename one.")
         elif cell == level and (other := lookalikes.setdefault(_letters(key), cell)) != cell:
             warnings.append(

@@ -194,7 +194,10 @@ def _sheet(path: str, expect: Collection[str]) -> str:
     log.log(
         logging.WARNING if equals else logging.INFO,
         f"{path}: reading the sheet '{chosen}'."
-        + "".join(f" To read '{name}' instead, move it to the front." for name in equals[:1]),
+        + "".join(
+            f" To read '{name}' instead, move it to the front; sheets are not joined."
+            for name in equals[:1]
+        ),
     )
     return sheets[chosen]
 

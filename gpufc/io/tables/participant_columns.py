@@ -13,6 +13,7 @@ from gpufc.io.tables.delimited import Table, is_number
 from gpufc.io.tables.missing_codes import USUAL_CODE, coded_rows, suspected_codes
 
 _CATEGORY = re.compile(r"C\(\s*`?(.+?)`?\s*\)")
+_WHOLE = re.compile(r"^0*(\d+?)([.,]0*)?$")  # such as 01 or 1.0
 log = logging.getLogger("gpufc")
 
 
@@ -59,14 +60,17 @@ class Participants:
         table = self._without_codes(column)
         cells = table.text(column)
         present = [cell for cell in cells if cell]
+        is_label = is_grouping or column != name
         if sum(map(is_number, present)) > len(present) / 2:
             numbers = self._numbers(table, column)
-            if column == name:
-                return self._of_units(name, numbers, may_average=not is_grouping)
-            cells = [None if np.isnan(x) else f"{x:.15g}" for x in numbers]
+            cells = [cell and _WHOLE.sub(r"\1", cell) for cell in cells]
+            # As numbers, the labels 1.1 and 1.10 would be one; so would two of 18 digits.
+            is_distinct = len({*cells} - {None}) == len({*numbers[~np.isnan(numbers)]})
+            if column == name and (is_distinct or not is_label):
+                return self._of_units(name, numbers, may_average=not is_label)
         levels = np.full(len(cells), None)
-        lines = [table.lines[row] for row in self._used]
-        levels[self._used], warnings = as_levels([cells[row] for row in self._used], lines)
+        used, lines = [cells[row] for row in self._used], [table.lines[row] for row in self._used]
+        levels[self._used], warnings = as_levels(used, lines, warns_of_case=is_grouping)
         for warning in warnings:
             log.warning("%s, column '%s', %s", table.path, column, warning)
         return self._of_units(name, levels, may_average=False)
@@ -135,14 +139,17 @@ def complete(
         disagrees = np.isin(np.arange(len(kept)), people.disagreeing[name])
         reason = f"whose rows of {path} differ in '{name}' (keep one, or choose with --session)"
         reasons[reason] = kept & disagrees
-        reasons[f"who have no '{name}' in {path}"] = kept & ~_is_given(values) & ~disagrees
+        advice = " (if one value holds for a person, repeat it in each row)" * (
+            people.noun != "people"
+        )
+        reasons[f"who have no '{name}' in {path}{advice}"] = kept & ~_is_given(values) & ~disagrees
         kept = kept & _is_given(values)
     for reason, flags in reasons.items():
         if flags.any():
             who = join_some(np.array(people.names)[flags], 20)
             log.warning("Left out %d %s %s: %s.", flags.sum(), people.noun, reason, who)
     if spare := len(people.table) - len({row for rows in people.rows for row in rows}):
-        log.info("%d row(s) of %s have no results.", spare, path)
+        log.info("%d row(s) of %s match none of the chosen results.", spare, path)
     for code in people.missing:
         own = map(people.column_of, names)
         if not any(coded_rows(people.table, name, [code]).get(code) for name in own):

@@ -1,9 +1,11 @@
 """Tables of participants. People are matched by ID, and never by the order of the rows."""
 
+import logging
 import os
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from gpufc.errors import InputError, join_some
@@ -24,6 +26,7 @@ ID_COLUMNS = (
 SESSION_COLUMNS = ("session_id", "session", "ses", "visit")
 _NO_ONE = "no_filename"  # as ABIDE marks people without a scan
 _VISIT = re.compile(r"(?<=\d)(_V\d+_MR|_\d+_\d_0)$")
+log = logging.getLogger("gpufc")
 
 
 class Occasion(NamedTuple):
@@ -104,9 +107,29 @@ class PeopleTable:
                 f"No ID in {table.path} ({join_some(filter(None, table.text(column)), 3)}) is that "
                 f"of anyone in the results ({join_some(names, 3)}). Give the cohort's own table."
             )
+        self._check_single_sessions(units, rows)
         is_vague = [any(map(self._is_vague, unit)) for unit in units]
         noun = "people" if is_by_person else "sessions of people"
         return Participants(table, names, rows, is_vague, self._missing, noun)
+
+    def _check_single_sessions(
+        self, units: Sequence[Collection[Occasion]], rows: Sequence[tuple[int, ...]]
+    ) -> None:
+        """A person's only row serves all their sessions, though it may name one."""
+        stated = self._labels("ses", SESSION_COLUMNS)
+        others = {
+            own.subject
+            for unit, of_unit in zip(units, rows, strict=True)
+            for own, row in product(unit, () if self.lists_sessions else of_unit)
+            if own.session and stated[row] and _loose(own.session) != _loose(stated[row])
+        }
+        if others:
+            log.warning(
+                f"{self.path} has one row for each person, and that row names another session than "
+                f"some results of {len(others)} people ({join_some(sorted(others), 3)}). Its "
+                "values are used for those too. If they change over time, give a row for each "
+                "session, or choose the table's session with --session."
+            )
 
     def _fits(self, occasion: Occasion, part: tuple[str, ...]) -> bool:
         session = _loose(occasion.session) if self.lists_sessions else ""
