@@ -17,6 +17,24 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 threadpool_limits(1, "blas")
 
 ROOT = Path(__file__).parent.parent
+# These run the commands many times over, for what other tests have already drawn.
+UNDRAWN = (
+    *("engine/test_histories.py", "engine/test_naming", "engine/test_keeping"),
+    *("commands/test_cohort_records", "commands/test_declarations"),
+    *("commands/test_glm_designs", "commands/test_predict_sites"),
+)
+
+
+@pytest.fixture(autouse=True)
+def quick_outputs(request, monkeypatch):
+    """Waiting for the disk and rendering figures would take a fifth of the tests' time."""
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    if request.path.relative_to(ROOT / "tests").as_posix().startswith(UNDRAWN):
+        monkeypatch.setattr(
+            "matplotlib.figure.Figure.savefig", lambda _, to, **__: to.write(b"PNG")
+        )
+        monkeypatch.setattr("matplotlib.figure.Figure.draw_without_rendering", lambda _: None)
+        monkeypatch.setattr("nilearn.plotting.plot_connectome", lambda *_, **__: None)
 
 
 @pytest.fixture(scope="session")

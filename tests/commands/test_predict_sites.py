@@ -216,10 +216,10 @@ def test_harmonising_is_learnt_in_the_training_fold(sited, monkeypatch):
     sizes, fit = [], Combat.fit
     monkeypatch.setattr(Combat, "fit", lambda x, *rest: sizes.append(x.shape[0]) or fit(x, *rest))
     [row] = gpufc.predict(out, harmonise="site", folds=4, permutations=19, **given).itertuples()
-    assert row.r < 0.3 and row.p > 0.05 and sizes == [48] + [36] * 4
+    assert row.r < 0.3 and row.p > 0.05 and sizes == [36] * 4 + [48]
     gpufc.predict(out, harmonise="site", fold_by="site", **given | {"target": "age"})
     folds = read_tsv(out / "group/predict-sites/folds.tsv")
-    assert folds.held_out.tolist() == [0, 1, 2] and sizes[6:9] == [32] * 3
+    assert folds.held_out.tolist() == [0, 1, 2] and sizes[5:8] == [32] * 3
     table = gpufc.predict(
         out, participants=people, target="age", model="krr", harmonise="site", fold_by="site"
     )

@@ -33,7 +33,8 @@ def write_design(
     folder: Path, result_set: ResultSet, kind: str, table: Mapping[str, np.ndarray]
 ) -> Path:
     """`kind` is the measure, or the model. Numbers keep all their digits."""
-    path = folder / file_name({"atlas": result_set.atlas}, result_set.variant, f"{kind}_design.tsv")
+    name = file_name({"atlas": result_set.atlas}, result_set.variant, f"{kind}_design.tsv")
+    path = folder / f"model_{name}"  # since programs find the results themselves as atlas-*
     text = {name: np.array([*map(level_name, x.tolist())]) for name, x in table.items()}
     write_bytes(path, columns_bytes(text))
     return path

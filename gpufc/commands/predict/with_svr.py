@@ -103,7 +103,7 @@ def _save_edges(
     kept = first & second
     if not kept.any():
         raise InputError(f"Those networks have no usable edge in {result_set.label}. Name others.")
-    for k in range(-1, study.fold.max() + 1 if differ_by_fold(study) else 0):
+    for k in [*range(study.fold.max() + 1), -1] if differ_by_fold(study) else [-1]:
         np.save(folder / f"{edges_name(k)}.npy", features.array(study.fold != k, kept).T)
     return np.flatnonzero(features.columns)[kept]
 
